@@ -1,0 +1,1 @@
+"""Penalised-likelihood PET reconstruction."""

@@ -1,0 +1,1 @@
+"""Scanners, sinogram layouts and image grids: frozen values."""

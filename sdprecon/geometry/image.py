@@ -1,0 +1,86 @@
+"""An array that never travels without its affine."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.geometry.grid import Grid, Placement, triple
+
+_SAME_PLACE_VOXELS = 0.01  # headers round their numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A 3D array (2D has one slice), the matrix from its indices to RAS mm, and its unit."""
+
+    data: np.ndarray
+    affine: np.ndarray
+    unit: str = ""
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def centre_ras_mm(self) -> np.ndarray:
+        return (self.affine @ [*(np.array(self.data.shape) - 1) / 2, 1])[:3]
+
+    def turned_like(self, affine: np.ndarray) -> "Image":
+        """The same voxels, with axes swapped and flipped to run most nearly as `affine`'s do."""
+        cosines = _directions(affine).T @ _directions(self.affine)
+        order = max(itertools.permutations(range(3)), key=lambda p: abs(cosines[range(3), p]).sum())
+        data = self.data.transpose(order)
+        turned = self.affine[:, [*order, 3]].astype(float)
+        for axis in np.flatnonzero(cosines[range(3), order] < 0):
+            data = np.flip(data, axis)
+            turned[:, 3] += turned[:, axis] * (data.shape[axis] - 1)
+            turned[:, axis] *= -1
+        return replace(self, data=data, affine=turned)
+
+    def lies_on(self, shape: tuple[int, ...], affine: np.ndarray) -> bool:
+        """Whether these are that grid's voxels, in any axis order."""
+        turned = self.turned_like(affine)
+        if turned.data.shape != tuple(shape):
+            return False
+        corners = np.array([[*c, 1] for c in itertools.product(*((0, n - 1) for n in shape))]).T
+        moved = np.linalg.solve(affine, turned.affine @ corners) - corners
+        return bool(np.abs(moved).max() < _SAME_PLACE_VOXELS)
+
+    def resampled(self, shape: tuple[int, ...], affine: np.ndarray) -> "Image":
+        """This image on another grid: linear interpolation, zero outside its box.
+
+        Where the new voxels are larger, the old ones are averaged first, so that a small hot spot
+        cannot fall between the samples.
+        """
+        turned = self.turned_like(affine)
+        data = np.ascontiguousarray(turned.data, np.float32)
+        if self.lies_on(shape, affine):
+            return Image(data, affine, self.unit)
+        from scipy import ndimage
+
+        to_old = np.linalg.solve(turned.affine, affine)
+        for axis, ratio in enumerate(np.linalg.norm(to_old[:3, :3], axis=0)):
+            if ratio > 1 + _SAME_PLACE_VOXELS:
+                reach = np.ceil(ratio / 2)
+                box = np.clip(ratio / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
+                data = ndimage.correlate1d(data, box / box.sum(), axis, mode="nearest")
+        values = ndimage.affine_transform(data, to_old, output_shape=shape, order=1, mode="nearest")
+        inside = ndimage.affine_transform(
+            np.ones(data.shape, np.uint8), to_old, output_shape=shape, order=0, mode="grid-constant"
+        )
+        return Image(values * inside, affine, self.unit)
+
+    def grid(self, placement: Placement) -> Grid:
+        """These voxels as a grid in the scanner's frame; `resampled` gives the matching array."""
+        turned = self.turned_like(np.diag([*placement.signs, 1.0]))
+        if np.abs(_directions(turned.affine) - np.diag(placement.signs)).max() > 1e-4:
+            raise InputError("its axes are oblique to the scanner's")
+        nx, ny, nz = turned.data.shape
+        centre = (turned.centre_ras_mm - placement.origin_ras_mm) * placement.signs
+        return Grid((nx, ny, nz), triple(turned.voxel_mm), triple(centre))
+
+
+def _directions(affine: np.ndarray) -> np.ndarray:
+    return affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)

@@ -1,0 +1,164 @@
+"""Which line of response each element of a sinogram measures.
+
+Sinograms are float32 arrays of shape (views, bins, planes), with the planes of all segments joined
+in the order of `Layout.segments`. The line of view angle phi, radial position s, axial position m
+and slope tan(theta) runs, in the scanner's frame, through
+
+    x = s cos(phi) + t sin(phi),    y = s sin(phi) - t cos(phi),    z = m - t tan(theta).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.geometry.scanner import Scanner, TimeOfFlight
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The planes that merge ring differences `lowest` to `highest`, centred on the scanner."""
+
+    lowest: int
+    highest: int
+    planes: int
+
+    @property
+    def ring_difference(self) -> float:
+        return (self.lowest + self.highest) / 2
+
+    @property
+    def step(self) -> int:
+        """Distance between planes, in half ring pitches."""
+        return 2 if self.lowest == self.highest else 1
+
+
+def span_segments(rings: int, span: int, max_ring_difference: int) -> tuple[Segment, ...]:
+    """Segments from the most negative ring difference to the most positive.
+
+    An even span has one more ring difference in the direct segment: GE's 2 gives -1..1, 2..3, ...
+    """
+    if not 0 <= max_ring_difference < rings:
+        raise InputError(f"max_ring_difference must lie in 0..{rings - 1} for {rings} rings")
+    direct = min(span // 2, max_ring_difference)
+    positive = [
+        (low, min(low + span - 1, max_ring_difference))
+        for low in range(direct + 1, max_ring_difference + 1, span)
+    ]
+    ranges = [(-high, -low) for low, high in reversed(positive)] + [(-direct, direct), *positive]
+    return tuple(Segment(low, high, _most_planes(rings, low, high)) for low, high in ranges)
+
+
+def _most_planes(rings: int, lowest: int, highest: int) -> int:
+    nearest = max(lowest, -highest, 0)
+    return rings - nearest if lowest == highest else 2 * (rings - nearest) - 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A scanner's lines, binned.
+
+    `bin_size_mm` is set for evenly spaced bins (arc-corrected or parallel-beam data).
+    `strip_bins` is the width of one bin's strip in bin spacings: 2 where the interleaved bins of a
+    ring are a whole detector wide.
+    """
+
+    scanner: Scanner
+    views: int
+    bins: int
+    segments: tuple[Segment, ...] = (Segment(0, 0, 1),)
+    bin_size_mm: float | None = None
+    radial_offset_bins: float = 0.0
+    strip_bins: float = 1.0
+    tof: TimeOfFlight | None = None
+
+    def __post_init__(self) -> None:
+        if self.views < 1 or self.bins < 1 or not self.segments:
+            raise InputError("a sinogram needs at least one view, one bin and one segment")
+        reach = self.bins // 2 + abs(self.radial_offset_bins)
+        if self.bin_size_mm is None:
+            if math.isinf(self.scanner.radius_mm):
+                raise InputError("a parallel beam needs bin_size_mm")
+            if 2 * reach >= self.scanner.detectors:
+                raise InputError(
+                    f"{self.bins} bins do not fit a ring of {self.scanner.detectors} detectors"
+                )
+        elif not 0 < max(reach, 0.5) * self.bin_size_mm < self.scanner.radius_mm:
+            raise InputError(
+                f"{self.bins} bins of {self.bin_size_mm:g} mm do not fit a ring of radius "
+                f"{self.scanner.radius_mm:g} mm"
+            )
+        for segment in self.segments:
+            self._check(segment)
+        if self.planes >= 2**16:
+            raise InputError(f"{self.planes} planes are more than the 65535 supported")
+
+    def _check(self, segment: Segment) -> None:
+        rings = self.scanner.rings
+        name = f"the segment of ring differences {segment.lowest}..{segment.highest}"
+        if not -rings < segment.lowest <= segment.highest < rings:
+            raise InputError(f"{name} does not fit {rings} rings")
+        most = _most_planes(rings, segment.lowest, segment.highest)
+        if not 0 < segment.planes <= most or (segment.step == 1 and segment.planes % 2 == 0):
+            raise InputError(f"{name} has {segment.planes} planes; {rings} rings give {most}")
+
+    @property
+    def planes(self) -> int:
+        return sum(segment.planes for segment in self.segments)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.views, self.bins, self.planes
+
+    @property
+    def view_mashing(self) -> int:
+        """Detector angles merged in one view; 1 where the views do not divide them."""
+        mashing, rest = divmod(self.scanner.detectors, 2 * self.views)
+        return 1 if rest else mashing
+
+    def angles(self) -> np.ndarray:
+        """phi of each view, in radians. A mashed view lies in the middle of those it merges."""
+        first = math.radians(self.scanner.view_offset_deg)
+        first += (self.view_mashing - 1) * math.pi / self.scanner.detectors
+        return first + math.pi * np.arange(self.views) / self.views
+
+    def _bin_numbers(self) -> np.ndarray:
+        return np.arange(self.bins) - self.bins // 2 + self.radial_offset_bins
+
+    def radial_mm(self) -> np.ndarray:
+        """s of each bin."""
+        if self.bin_size_mm is not None:
+            return self._bin_numbers() * self.bin_size_mm
+        return self.scanner.radius_mm * np.sin(np.pi * self._bin_numbers() / self.scanner.detectors)
+
+    def spacing_mm(self) -> np.ndarray:
+        """The distance between neighbouring bins, at each bin."""
+        if self.bin_size_mm is not None:
+            return np.full(self.bins, float(self.bin_size_mm))
+        return np.pi * self.half_chord_mm() / self.scanner.detectors
+
+    def strip_mm(self) -> np.ndarray:
+        """The width of each bin's strip."""
+        return self.strip_bins * self.spacing_mm()
+
+    def half_chord_mm(self) -> np.ndarray:
+        """Half the transaxial distance between each bin's two detectors."""
+        return np.sqrt(self.scanner.radius_mm**2 - self.radial_mm() ** 2)
+
+    def field_radius_mm(self) -> float:
+        """Radius of the transaxial field of view."""
+        return float(np.max(np.abs(self.radial_mm()) + self.spacing_mm() / 2))
+
+    def axial_mm(self) -> np.ndarray:
+        """m of each plane."""
+        steps = [(np.arange(s.planes) - (s.planes - 1) / 2) * s.step for s in self.segments]
+        return np.concatenate(steps) * self.scanner.ring_pitch_mm / 2
+
+    def segment_of_plane(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.segments)), [s.planes for s in self.segments])
+
+    def slopes(self) -> np.ndarray:
+        """tan(theta), of shape (bins, segments)."""
+        rise = np.array([s.ring_difference for s in self.segments]) * self.scanner.ring_pitch_mm
+        return rise / (2 * self.half_chord_mm()[:, None])

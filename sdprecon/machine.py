@@ -1,0 +1,97 @@
+"""What this process may really use: CPUs, memory and a cache folder."""
+
+import math
+import os
+import tempfile
+from pathlib import Path
+
+from sdprecon.errors import InputError
+
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _control_groups(controller: str) -> list[Path]:
+    """This process's cgroup folders (v1 and v2) with their parents: any may set the limit."""
+    folders = []
+    for line in _words(Path("/proc/self/cgroup")):
+        _, _, rest = line.partition(":")
+        controllers, _, group = rest.partition(":")
+        if not controllers or controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            folders += [_CGROUP / controllers / part for part in (own, *own.parents)]
+    return folders
+
+
+def usable_cpus() -> int:
+    """The CPUs in the affinity mask, lowered by a cgroup quota or by OMP_NUM_THREADS."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for folder in _control_groups("cpu"):
+        quota = _words(folder / "cpu.max") or (
+            _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2 and quota[0].isdigit():
+            limits.append(math.ceil(int(quota[0]) / int(quota[1])))
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdigit():
+        limits.append(int(asked))
+    return min((limit for limit in limits if limit), default=1)
+
+
+def usable_memory_bytes() -> float:
+    """Physical memory, lowered by a cgroup or address-space limit; infinite where unknown."""
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for folder in _control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            limits += [int(word) for word in _words(folder / name) if word.isdigit()]
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed_bytes: float, what: str) -> None:
+    """Refuse work that cannot fit, before anything is allocated."""
+    usable = usable_memory_bytes()
+    if needed_bytes > usable:
+        raise InputError(
+            f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, "
+            f"and this process may use {usable / 1e9:,.1f} GB"
+        )
+
+
+def cache_folder(name: str) -> Path | None:
+    """A writable cache folder, or None. Homes on clusters are often read-only."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    asked = os.environ.get("SDPRECON_CACHE")
+    chosen = [asked and Path(asked).absolute(), Path(home) / "sdprecon"]
+    for root in chosen:
+        if root and Path(root).is_absolute() and _writable(Path(root) / name):
+            return Path(root) / name
+    try:
+        spare = Path(tempfile.gettempdir()) / f"sdprecon-{user}"
+        spare.mkdir(mode=0o700, exist_ok=True)
+    except OSError:
+        return None
+    # Cached kernels are executed, so a folder that someone else made is not trusted.
+    if spare.lstat().st_uid == user and _writable(spare / name):
+        return spare / name
+    return None
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""A measurement, the likelihood, the prior, and the objective with its subsets."""

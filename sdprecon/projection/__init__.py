@@ -1,0 +1,1 @@
+"""Forward and back projectors, the PSF, and their kernels."""

@@ -1,0 +1,1 @@
+"""Phantoms and the physics that turns them into counts."""

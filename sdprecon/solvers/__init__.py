@@ -1,0 +1,1 @@
+"""Iterations over an objective. They neither print nor open files."""

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of files that this project did not write."""
+    folder = os.environ.get("SDPRECON_TEST_DATA")
+    if not folder:
+        pytest.skip("SDPRECON_TEST_DATA does not name the folder of third-party test data")
+    return Path(folder).resolve()

@@ -1,0 +1,29 @@
+"""The paper's uniform phantom: four hot and two cold discs in a warm one.
+
+The paper gives the inserts' radii and contrasts; the outer radius and their places are ours.
+"""
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.simulation.phantoms.phantom import WATER_PER_MM, Canvas, Phantom
+from sdprecon.simulation.phantoms.shapes import cylinder, on_circle
+
+_PIXEL_MM = 300 / 256
+_BODY_PIXELS, _RING_PIXELS, _BACKGROUND_PIXELS = 100, 60, 25
+_INSERTS = (("hot", 4), ("hot", 6), ("cold", 8), ("cold", 10), ("hot", 12), ("hot", 14))
+_ACTIVITY = {"hot": 10.0, "cold": 0.0}
+
+
+def uniform(grid: Grid) -> Phantom:
+    """The same in every slice. An ROI's name gives its radius in the paper's pixels."""
+    canvas = Canvas(grid)
+    canvas.paint(cylinder(grid, (0, 0), _BODY_PIXELS * _PIXEL_MM), 1.0, WATER_PER_MM)
+    for place, (kind, pixels) in enumerate(_INSERTS):
+        disc = cylinder(grid, on_circle(_RING_PIXELS * _PIXEL_MM, 60 * place), pixels * _PIXEL_MM)
+        canvas.add(disc, _ACTIVITY[kind] - 1)
+        canvas.mark(f"{kind}_{pixels}", disc)
+    canvas.mark("background", cylinder(grid, (0, 0), _BACKGROUND_PIXELS * _PIXEL_MM))
+    if canvas.rois:
+        canvas.rois["all"] = np.any(list(canvas.rois.values()), axis=0)
+    return canvas.finish()

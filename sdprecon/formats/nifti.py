@@ -1,0 +1,84 @@
+"""NIfTI images."""
+
+import gzip
+import logging
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.formats.atomic import replacing
+from sdprecon.formats.text import reading
+from sdprecon.geometry.image import Image
+from sdprecon.machine import require_memory
+
+SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img")
+MAX_DEFLATE_RATIO = 1032  # the format cannot compress further
+
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_log = logging.getLogger(__name__)
+
+
+def _open(path: Path) -> Any:
+    import nibabel
+
+    file: Any = nibabel.load(path, mmap=False)
+    if not isinstance(file, nibabel.Nifti1Pair):
+        raise InputError(f"{path}: not NIfTI; Analyze images, for one, do not tell left from right")
+    stored = file.dataobj
+    if file.get_data_dtype().kind not in "iuf":
+        raise InputError(f"{path}: holds {file.get_data_dtype()}, not real numbers")
+    size = math.prod(map(int, file.shape))
+    needed = size * file.get_data_dtype().itemsize + getattr(stored, "offset", 0)
+    data_path = Path(str(file.file_map["image"].filename))
+    held = data_path.stat().st_size
+    if needed > held * (MAX_DEFLATE_RATIO if data_path.suffix.lower() == ".gz" else 1):
+        raise InputError(
+            f"{path}: its shape {file.shape} needs {needed:,} bytes, and the file has {held:,}"
+        )
+    require_memory(needed + 4 * size, f"{path}: an array of shape {file.shape}")
+    return file
+
+
+def read_nifti_array(path: Path) -> np.ndarray:
+    """The scaled values in the file's axis order, whatever its affine."""
+    with reading(path, "NIfTI"):
+        return _open(path).get_fdata(dtype=np.float32)
+
+
+def read_nifti(path: Path) -> Image:
+    with reading(path, "NIfTI"):
+        file = _open(path)
+        if math.prod(file.shape[3:]) != 1:
+            raise InputError(f"{path}: has shape {file.shape}; one volume is expected")
+        data = file.get_fdata(dtype=np.float32).reshape((*file.shape, 1, 1)[:3])
+        header, affine = file.header, np.array(file.affine, float)
+    if not header["sform_code"] and not header["qform_code"]:
+        _log.warning(
+            "%s states no orientation; its axes are taken as left, anterior, superior", path
+        )
+    affine[:3] *= _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path}: its affine is singular or not finite")
+    unit = re.fullmatch(r"unit: (.*)", header["descrip"].item().decode(errors="replace"))
+    return Image(data, affine, unit[1] if unit else "")
+
+
+def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:
+    """The same image always gives the same bytes."""
+    import nibabel
+
+    file = nibabel.Nifti1Image(np.asarray(image.data, dtype), image.affine)
+    file.set_qform(image.affine, "scanner")
+    file.set_sform(image.affine, "scanner")
+    file.header.set_xyzt_units("mm")
+    if image.unit:
+        file.header["descrip"] = f"unit: {image.unit}".encode()[:79]
+    content = file.to_bytes()
+    with replacing(path) as stream:
+        stream.write(
+            gzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content
+        )

@@ -1,0 +1,36 @@
+"""Copies between plain images and the padded buffers that kernels work in."""
+
+import numpy as np
+
+from sdprecon.projection.jit import helper, kernel
+from sdprecon.projection.simd import LANES, load, store
+
+
+@helper
+def copy(target: np.ndarray, to: int, source: np.ndarray, at: int, count: int) -> None:
+    """Copy `count` values between flat arrays."""
+    if count < LANES:
+        for n in range(count):
+            target[to + n] = source[at + n]
+        return
+    for n in range(0, count - LANES, LANES):
+        store(target, to + n, load(source, at + n))
+    store(target, to + count - LANES, load(source, at + count - LANES))
+
+
+@kernel
+def copy_box(
+    target: np.ndarray,
+    target_steps: tuple[int, int, int],
+    source: np.ndarray,
+    source_steps: tuple[int, int, int],
+    shape: tuple[int, int, int],
+    start: int,
+    stop: int,
+) -> None:
+    """Copy planes `start` to `stop` of a box; steps are (origin, plane stride, column stride)."""
+    for i in range(start, stop):
+        for j in range(shape[1]):
+            to = target_steps[0] + i * target_steps[1] + j * target_steps[2]
+            at = source_steps[0] + i * source_steps[1] + j * source_steps[2]
+            copy(target, to, source, at, shape[2])

@@ -1,0 +1,84 @@
+"""Separable image filters: the PSF, smoothing, and resampling along one axis."""
+
+import math
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid, Triple
+from sdprecon.geometry.scanner import FWHM_PER_SIGMA
+from sdprecon.projection.filter_kernels import mix_runs, mix_within_runs
+from sdprecon.projection.simd import LANES, round_up
+from sdprecon.projection.threads import run_ranges
+
+_GAUSSIAN_SIGMAS = 4
+
+
+class AxisFilter:
+    """Multiplies every line of an image along `axis` by a banded (outputs, inputs) matrix."""
+
+    def __init__(self, matrix: np.ndarray, axis: int, threads: int = 1) -> None:
+        self._matrix = np.ascontiguousarray(matrix, np.float32)
+        self._axis, self._threads = axis, threads
+        rows, columns = matrix.shape
+        self._transposed = np.zeros((columns, round_up(rows)), np.float32)
+        self._transposed[:, :rows] = matrix.T
+        self._band = _band(self._matrix != 0)
+        self._piece_band = _band(self._transposed.reshape(columns, -1, LANES).any(axis=2).T)
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        rows, columns = self._matrix.shape
+        before, after = image.shape[: self._axis], image.shape[self._axis + 1 :]
+        lines, run = math.prod(before), math.prod(after)
+        source = np.require(image, np.float32, "CW").reshape(lines, columns, run)
+        out = np.empty((lines, rows, run), np.float32)
+
+        def across(start: int, stop: int) -> None:
+            mix_runs(out, source, self._matrix, self._band, start, stop)
+
+        def within(start: int, stop: int) -> None:
+            scratch = np.empty(round_up(rows), np.float32)
+            flat = source.reshape(lines, columns)
+            mix_within_runs(
+                out.ravel(), flat, self._transposed, self._piece_band, scratch, start, stop
+            )
+
+        if run == 1:
+            run_ranges(self._threads, lines, within, rows)
+        else:
+            run_ranges(self._threads, lines * rows, across, run)
+        return out.reshape(*before, rows, *after)
+
+
+def _band(used: np.ndarray) -> np.ndarray:
+    """The first column in use in each row, and the one after the last."""
+    stop = (used.shape[1] - used[:, ::-1].argmax(axis=1)) * used.any(axis=1)
+    return np.stack([used.argmax(axis=1), stop], axis=1)
+
+
+class Gaussian:
+    """A Gaussian blur, mirrored at the image's faces: its own adjoint, and flat stays flat."""
+
+    def __init__(self, grid: Grid, fwhm_mm: float | Triple, threads: int = 1) -> None:
+        sigmas = np.broadcast_to(fwhm_mm, 3) / np.array(grid.voxel_mm) / FWHM_PER_SIGMA
+        self._filters = [
+            AxisFilter(_gaussian_matrix(size, sigma), axis, threads)
+            for axis, (size, sigma) in enumerate(zip(grid.shape, sigmas, strict=True))
+            if size > 1 and sigma > 0
+        ]
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        """The blurred image; with no width, the same array."""
+        for along_axis in self._filters:
+            image = along_axis(image)
+        return image
+
+
+def _gaussian_matrix(size: int, sigma: float) -> np.ndarray:
+    reach = min(round(_GAUSSIAN_SIGMAS * sigma), 8 * size)
+    offsets = np.arange(-reach, reach + 1)
+    weights = np.exp(-0.5 * (offsets / sigma) ** 2)
+    rows = np.arange(size)[:, None]
+    folded = (rows + offsets) % (2 * size)
+    columns = np.minimum(folded, 2 * size - 1 - folded)
+    shares = np.tile(weights / weights.sum(), size)
+    return np.bincount((rows * size + columns).ravel(), shares, size * size).reshape(size, size)

@@ -1,0 +1,81 @@
+"""How kernels are compiled and where the compiled code is kept."""
+
+import contextlib
+import functools
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import binding
+
+from sdprecon.machine import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they do without reference counts, which threads would fight over.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+
+@functools.cache
+def _kernel_folder() -> Path | None:
+    """One folder for each version of the kernels and kind of CPU.
+
+    Numba notices neither a changed helper in another file nor two nodes of a mixed cluster
+    writing one index at once.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    digest.update(binding.get_host_cpu_name().encode())
+    with contextlib.suppress(RuntimeError):
+        digest.update(binding.get_host_cpu_features().flatten().encode())
+    here = Path(__file__)
+    for source in sorted([here, here.with_name("simd.py"), *here.parents[1].glob("*/*kernels.py")]):
+        digest.update(source.read_bytes())
+    return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It runs without the GIL and checks no bounds."""
+    folder = _kernel_folder()
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    try:
+        compiled = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    _make_cache_optional(compiled._cache)
+    return compiled
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    inner = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return inner(function)
+
+
+def _make_cache_optional(cache: Any) -> None:
+    """A full disk or a damaged cache file costs a compilation, not the run."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_or_compile(*arguments: Any) -> Any:
+        try:
+            found = load(*arguments)
+        except Exception:  # unpickling can raise anything
+            found = None
+            with contextlib.suppress(OSError):
+                cache.flush()
+        if found is None:
+            _announce_compilation()
+        return found
+
+    def save_if_possible(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    cache.load_overload, cache.save_overload = load_or_compile, save_if_possible
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    logging.getLogger(__name__).info("Compiling kernels for this CPU; later runs reuse them")

@@ -1,0 +1,293 @@
+"""Kernels of the 3D projector: all oblique lines of one path from two running sums.
+
+Let f(r, z) be the image where the path crosses row r. A line through it has the sum
+
+    p(m) = sum over r of f(r, m + u + a r),      interpolated linearly in z.
+
+With S1(z) the sum of f over all rows and S2(r, z) = sum over q < r of (r - q) f(q, z), summation
+by parts turns p into a term at the last row, plus |a| times the second difference in m of
+
+    Q(m) = sum over the slices j that the line crosses of S2(row of the crossing, m + j).
+
+That is the same number as Joseph's sum, at the cost of one step for each slice crossed instead of
+one for each row, and all planes of a segment take that step together as a vector.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdprecon.projection.copy_kernels import copy
+from sdprecon.projection.jit import helper, kernel
+from sdprecon.projection.path_kernels import gather, scatter, start_walk
+from sdprecon.projection.paths import Paths
+from sdprecon.projection.simd import (
+    LANES,
+    WIDE,
+    add_to,
+    fill,
+    fill_wide,
+    load,
+    load_wide,
+    store,
+)
+
+BLOCK_ROWS = 128  # S2 grows as rows squared, and its float32 rounding with it
+
+
+class Segments(NamedTuple):
+    """A segment's `samples` lines are one slice apart, and the first is at `first_slice`."""
+
+    first_slice: np.ndarray
+    samples: np.ndarray
+    buffer_at: np.ndarray
+    first_plane: np.ndarray
+    planes: np.ndarray
+    step: np.ndarray
+    rise: np.ndarray  # (bins, segments) slices for each mm of t
+    stretch: np.ndarray  # (bins, segments) 1 / cos(theta)
+    padding: int  # zeros before and after each row of the slab
+    coverage: np.ndarray  # the share of events that the TOF bins catch at each mm of |t|, or empty
+
+
+class Scratch(NamedTuple):
+    slab: np.ndarray  # S2 of each row, then S1
+    ends: np.ndarray  # the term at the last row
+    crossings: np.ndarray  # Q
+    line: np.ndarray
+
+
+@helper
+def _coverage(table: np.ndarray, depth_mm: float) -> np.float32:
+    place = min(abs(depth_mm), len(table) - 2.0)
+    whole = int(place)
+    return table[whole] + (table[whole + 1] - table[whole]) * np.float32(place - whole)
+
+
+@helper
+def _sum_rows(
+    slab: np.ndarray,
+    image: np.ndarray,
+    paths: Paths,
+    segments: Segments,
+    v: int,
+    b: int,
+    first: int,
+    rows: int,
+) -> None:
+    walk, stride = start_walk(paths, v, b), paths.lanes + segments.padding
+    depth, step = paths.depth_mm[v, b], paths.step_mm[v]
+    for lane in range(0, paths.lanes, WIDE):
+        at = segments.padding + lane
+        once, twice = fill_wide(0), fill_wide(0)
+        for row in range(first, first + rows):
+            values = gather(image, walk, row, lane)
+            if len(segments.coverage):
+                values *= _coverage(segments.coverage, depth + row * step)
+            once += values
+            twice += once
+            at += stride
+            store(slab, at, twice)
+        store(slab, at + stride, once)
+
+
+@helper
+def _unsum_rows(
+    slab: np.ndarray,
+    image: np.ndarray,
+    paths: Paths,
+    segments: Segments,
+    v: int,
+    b: int,
+    first: int,
+    rows: int,
+) -> None:
+    """The transpose of `_sum_rows`. It leaves the slab clear."""
+    walk, stride = start_walk(paths, v, b), paths.lanes + segments.padding
+    depth, step = paths.depth_mm[v, b], paths.step_mm[v]
+    for lane in range(0, paths.lanes, WIDE):
+        at = segments.padding + lane + (rows + 1) * stride
+        once, twice = load_wide(slab, at), fill_wide(0)
+        store(slab, at, twice)
+        for row in range(first + rows - 1, first - 1, -1):
+            at -= stride
+            twice += load_wide(slab, at)
+            once += twice
+            store(slab, at, fill_wide(0))
+            values = once
+            if len(segments.coverage):
+                values *= _coverage(segments.coverage, depth + row * step)
+            scatter(image, walk, row, lane, values)
+
+
+@helper
+def _course(start: float, slope: float, rows: int) -> tuple[int, float, int, int, float, float]:
+    """A line's last slice and fraction; its first crossed slice, how many, where, how far apart."""
+    end = start + slope * (rows - 1)
+    first, last = math.floor(start), math.floor(end)
+    crossed = min(first, last) + 1
+    apart = 1 / slope if first != last else 0.0
+    return last, end - last, crossed, abs(last - first), (crossed - start) * apart, apart
+
+
+@helper
+def _read_segment(
+    scratch: Scratch, stride: int, at: int, to: int, samples: int, start: float, slope: float, rows: int
+) -> None:
+    slab = scratch.slab
+    last, fraction, crossed, count, first_row, apart = _course(start, slope, rows)
+    for lane in range(0, samples + 2, LANES):
+        twice = at + lane + last + (rows - 1) * stride
+        once = twice + 2 * stride
+        low = load(slab, once)
+        end = low + (load(slab, once + 1) - low) * fraction
+        add_to(scratch.ends, to + lane, end - (load(slab, twice + 1) - load(slab, twice)) * slope)
+        summed = load(scratch.crossings, to + lane)
+        for n in range(count):
+            place = first_row + n * apart
+            row = int(place)
+            near = at + lane + crossed + n + row * stride
+            low = load(slab, near)
+            summed += low + (load(slab, near + stride) - low) * (place - row)
+        store(scratch.crossings, to + lane, summed)
+
+
+@helper
+def _write_segment(
+    scratch: Scratch, stride: int, at: int, to: int, samples: int, start: float, slope: float, rows: int
+) -> None:
+    slab = scratch.slab
+    last, fraction, crossed, count, first_row, apart = _course(start, slope, rows)
+    for lane in range(0, samples + 2, LANES):
+        twice = at + lane + last + (rows - 1) * stride
+        here, before = load(scratch.ends, to + lane), load(scratch.ends, to + lane - 1)
+        add_to(slab, twice + 2 * stride, here + (before - here) * fraction)
+        add_to(slab, twice, (here - before) * slope)
+        values = load(scratch.crossings, to + lane)
+        for n in range(count):
+            place = first_row + n * apart
+            row = int(place)
+            near = at + lane + crossed + n + row * stride
+            far = values * (place - row)
+            add_to(slab, near, values - far)
+            add_to(slab, near + stride, far)
+
+
+@helper
+def _second_difference(values: np.ndarray, at: int) -> Any:
+    here = load(values, at)
+    return (load(values, at - 1) - here) + (load(values, at + 1) - here)
+
+
+@helper
+def _collect_planes(scratch: Scratch, segments: Segments, b: int, step_mm: float, rays: int) -> None:
+    """From `ends` and `crossings`, whose element 1 is a segment's first sample, to `line`."""
+    ends, line = scratch.ends, scratch.line
+    for s in range(len(segments.samples)):
+        at, to = segments.buffer_at[s] + 1, segments.first_plane[s]
+        slope = abs(segments.rise[b, s] * step_mm)
+        scale = np.float32(abs(step_mm) * segments.stretch[b, s] / rays)
+        for lane in range(0, segments.samples[s], LANES):
+            bend = _second_difference(scratch.crossings, at + lane)
+            values = (load(ends, at + lane) + bend * slope) * scale
+            if segments.step[s] == 1:
+                store(line, to + lane, values)
+            else:
+                store(ends, at + lane, values)
+        if segments.step[s] == 2:
+            for p in range(segments.planes[s]):
+                middle = at + 2 * p + 1
+                line[to + p] = 0.5 * ends[middle] + 0.25 * (ends[middle - 1] + ends[middle + 1])
+
+
+@helper
+def _spread_planes(scratch: Scratch, segments: Segments, b: int, step_mm: float, rays: int) -> None:
+    """The transpose of `_collect_planes`."""
+    ends, line = scratch.ends, scratch.line
+    for s in range(len(segments.samples)):
+        at, to = segments.buffer_at[s] + 1, segments.first_plane[s]
+        scale = np.float32(abs(step_mm) * segments.stretch[b, s] / rays)
+        if segments.step[s] == 1:
+            for lane in range(0, segments.samples[s], LANES):
+                store(ends, at + lane, load(line, to + lane) * scale)
+            store(ends, at + segments.samples[s], fill(0))
+        else:
+            ends[at] = 0
+            for p in range(segments.planes[s]):
+                quarter = 0.25 * scale * line[to + p]
+                ends[at + 2 * p] += quarter
+                ends[at + 2 * p + 1] = 2 * quarter
+                ends[at + 2 * p + 2] = quarter
+    for s in range(len(segments.samples)):
+        at, slope = segments.buffer_at[s], abs(segments.rise[b, s] * step_mm)
+        for lane in range(0, segments.samples[s] + 2, LANES):
+            store(scratch.crossings, at + lane, _second_difference(ends, at + lane) * slope)
+
+
+@kernel
+def project_lines(
+    out: np.ndarray,
+    image: np.ndarray,
+    views: np.ndarray,
+    paths: Paths,
+    segments: Segments,
+    scratch: Scratch,
+    first_bin: int,
+    stop_bin: int,
+) -> None:
+    """`out` is the flat (views, bins, planes) result."""
+    bins, stride = paths.across.shape[1], paths.lanes + segments.padding
+    planes = len(out) // (len(views) * bins)
+    for n, v in enumerate(views):
+        step = paths.step_mm[v]
+        for b in range(first_bin, stop_bin):
+            for at in range(0, len(scratch.ends), LANES):
+                store(scratch.ends, at, fill(0))
+                store(scratch.crossings, at, fill(0))
+            first, stop = paths.first_row[v, b], paths.stop_row[v, b]
+            for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
+                rows = (stop - first) // blocks_left
+                _sum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
+                depth = paths.depth_mm[v, b] + first * step
+                for s in range(len(segments.samples)):
+                    at, rise = segments.padding + segments.first_slice[s] - 1, segments.rise[b, s]
+                    to, samples = segments.buffer_at[s], segments.samples[s]
+                    _read_segment(scratch, stride, at, to, samples, rise * depth, rise * step, rows)
+                first += rows
+            _collect_planes(scratch, segments, b, step, paths.rays)
+            copy(out, (n * bins + b) * planes, scratch.line, 0, planes)
+
+
+@kernel
+def backproject_lines(
+    image: np.ndarray,
+    values: np.ndarray,
+    views: np.ndarray,
+    paths: Paths,
+    segments: Segments,
+    scratch: Scratch,
+    axis: int,
+    first_row: int,
+    stop_row: int,
+) -> None:
+    """Adds the views that walk along `axis` to some rows only, so threads can share one image."""
+    bins, stride = paths.across.shape[1], paths.lanes + segments.padding
+    planes = len(values) // (len(views) * bins)
+    for n, v in enumerate(views):
+        step = paths.step_mm[v]
+        for b in range(bins if paths.axis[v] == axis else 0):
+            first, stop = max(paths.first_row[v, b], first_row), min(paths.stop_row[v, b], stop_row)
+            if first >= stop:
+                continue
+            copy(scratch.line, 0, values, (n * bins + b) * planes, planes)
+            _spread_planes(scratch, segments, b, step, paths.rays)
+            for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
+                rows = (stop - first) // blocks_left
+                depth = paths.depth_mm[v, b] + first * step
+                for s in range(len(segments.samples)):
+                    at, rise = segments.padding + segments.first_slice[s] - 1, segments.rise[b, s]
+                    to, samples = segments.buffer_at[s], segments.samples[s]
+                    _write_segment(scratch, stride, at, to, samples, rise * depth, rise * step, rows)
+                _unsum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
+                first += rows

@@ -1,0 +1,107 @@
+"""The 3D projector without time of flight."""
+
+import functools
+import math
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.geometry.layout import Layout
+from sdprecon.projection import line_kernels as kernels
+from sdprecon.projection.base import Projector
+from sdprecon.projection.paths import Columns, Paths, plane_steps, trace_paths
+from sdprecon.projection.simd import LANES, aligned_zeros, round_up
+from sdprecon.projection.threads import run_parts
+from sdprecon.projection.timing import coverage_table
+
+
+class LineProjector(Projector):
+    """Joseph's line integrals for a cylindrical scanner; see `line_kernels` for the method.
+
+    Given a TOF layout it gives the sum over the TOF bins, which may not cover the whole line.
+    """
+
+    def __init__(self, layout: Layout, grid: Grid, threads: int, radius_mm: float) -> None:
+        super().__init__(layout, grid)
+        self._threads = threads
+        self._columns = Columns(layout, grid, threads)
+        self._paths = paths = trace_paths(layout, grid, self._columns, radius_mm)
+        self._segments = _segments(layout, grid, self._columns, paths)
+        self._source, self._target = self._columns.buffer(), self._columns.buffer()
+        self._bin_cuts = _cuts((paths.stop_row - paths.first_row + 16).sum(axis=0), threads)
+        self._row_cuts = [_cuts(_paths_per_row(paths, axis), threads) for axis in (0, 1)]
+
+    def _scratch(self) -> kernels.Scratch:
+        segments = self._segments
+        stride = self._paths.lanes + segments.padding
+        samples = int(segments.buffer_at[-1]) + round_up(segments.samples[-1]) + 3 * LANES
+        sizes = ((kernels.BLOCK_ROWS + 4) * stride, samples, samples, self.layout.planes + LANES)
+        return kernels.Scratch(*map(aligned_zeros, sizes))
+
+    def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
+        self._columns.put(self._source, image)
+        out = np.empty(self.values_shape(views), np.float32)
+
+        def work(part: int) -> None:
+            kernels.project_lines(
+                out.ravel(), self._source.flat, views, self._paths, self._segments,
+                self._scratch(), self._bin_cuts[part], self._bin_cuts[part + 1],
+            )  # fmt: skip
+
+        run_parts(self._threads, work)
+        return out
+
+    def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
+        def work(axis: int, part: int) -> None:
+            kernels.backproject_lines(
+                self._target.flat, values.ravel(), views, self._paths, self._segments,
+                self._scratch(), axis, self._row_cuts[axis][part], self._row_cuts[axis][part + 1],
+            )  # fmt: skip
+
+        self._target.clear()
+        for axis in (0, 1):
+            run_parts(self._threads, functools.partial(work, axis))
+        return self._columns.take(self._target)
+
+
+def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> kernels.Segments:
+    planes, step = np.array([s.planes for s in layout.segments]), plane_steps(layout, grid)
+    # A tube that is a ring pitch wide is three lines, weighted 1/4, 1/2, 1/4.
+    samples = np.where(step == 1, planes, 2 * planes + 1)
+    first_slice = columns.centre - samples // 2
+    room = np.array([round_up(count + 1) + LANES for count in samples])
+    slopes = layout.slopes()
+    rise = -slopes / columns.slice_mm
+    shift = np.abs(rise * farthest_depth(paths)[:, None]).max(axis=0) + 3
+    outside = np.maximum(shift - first_slice, first_slice + samples + shift - columns.lanes)
+    return kernels.Segments(
+        first_slice=first_slice,
+        samples=samples,
+        buffer_at=LANES + np.cumsum(room) - room,
+        first_plane=np.cumsum(planes) - planes,
+        planes=planes,
+        step=step,
+        rise=rise,
+        stretch=np.hypot(1, slopes),
+        padding=round_up(max(math.ceil(outside.max()), 1)),
+        coverage=coverage_table(layout.tof, float(farthest_depth(paths).max())),
+    )
+
+
+def farthest_depth(paths: Paths) -> np.ndarray:
+    """The largest |t| on any path of each bin."""
+    ends = paths.depth_mm + np.array([paths.first_row, paths.stop_row]) * paths.step_mm[:, None]
+    return np.where(paths.stop_row > paths.first_row, np.abs(ends), 0).max(axis=(0, 1))
+
+
+def _paths_per_row(paths: Paths, axis: int) -> np.ndarray:
+    chosen, size = paths.axis == axis, paths.rows[axis] + 1
+    entering = np.bincount(paths.first_row[chosen].ravel(), minlength=size)
+    return np.cumsum(entering - np.bincount(paths.stop_row[chosen].ravel(), minlength=size))[:-1]
+
+
+def _cuts(work: np.ndarray, parts: int) -> list[int]:
+    """Boundaries of consecutive ranges with nearly equal work."""
+    middles = np.cumsum(work) - work / 2
+    inner = np.searchsorted(middles, work.sum() * np.arange(1, parts) / parts)
+    return [0, *inner.tolist(), len(work)]

@@ -1,0 +1,125 @@
+"""Where the transaxial path of each (view, bin) runs through a column-wise image.
+
+All planes of one view and bin share that path. It is walked row by row along the image axis that
+it follows most closely, interpolating between two z-columns in each row (Joseph's method).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.geometry.layout import Layout
+from sdprecon.projection.filters import AxisFilter
+from sdprecon.projection.padded import Padded
+from sdprecon.projection.simd import WIDE, round_up
+
+
+class Paths(NamedTuple):
+    """In row r, the path is at column `across + r * drift` and at depth t = `depth + r * step`.
+
+    Columns count from the zero border, so the image's first is 1.
+    """
+
+    axis: np.ndarray  # (views,) 0 where rows are x, 1 where they are y
+    drift: np.ndarray  # (views,)
+    step_mm: np.ndarray  # (views,) signed
+    ray_spacing: np.ndarray  # (views, bins) in columns
+    across: np.ndarray  # (views, bins)
+    depth_mm: np.ndarray  # (views, bins)
+    first_row: np.ndarray  # (views, bins)
+    stop_row: np.ndarray  # (views, bins)
+    rays: int  # side by side in one bin, so that small voxels do not fall between bins
+    rows: tuple[int, int]  # along x and y
+    strides: tuple[int, int]
+    lanes: int  # floats in one column
+
+
+class Columns:
+    """An image as padded z-columns, on slices of half the ring pitch.
+
+    Other slice spacings are resampled on the way in, and by the transpose on the way out.
+    """
+
+    def __init__(self, layout: Layout, grid: Grid, threads: int) -> None:
+        self.slice_mm = layout.scanner.ring_pitch_mm / 2
+        self._resample: tuple[AxisFilter, AxisFilter] | None = None
+        nx, ny, self.slices = grid.shape
+        places = grid.axis_mm(2) / self.slice_mm
+        self.centre = -round(places[0])
+        if layout.scanner.rings == 1 and self.slices == 1:
+            self.centre = 0
+        elif np.abs(places + self.centre - np.arange(self.slices)).max() > 0.01:
+            self.centre = layout.scanner.rings
+            self.slices = 2 * self.centre + 1
+            lattice = np.arange(self.slices) - self.centre
+            matrix = _resampling(lattice, places, grid.voxel_mm[2] / self.slice_mm)
+            self._resample = AxisFilter(matrix, 2, threads), AxisFilter(matrix.T, 2, threads)
+        self.lanes = round_up(self.slices, WIDE)
+        # An odd number of columns spreads the rows over the cache's sets.
+        self.strides = (((ny + 3) | 1) * self.lanes, self.lanes)
+        self._shape, self._threads = (nx, ny, self.slices), threads
+
+    def buffer(self) -> Padded:
+        size = (self._shape[0] + 3) * self.strides[0]
+        return Padded(self._shape, (sum(self.strides), *self.strides), size, self._threads)
+
+    def put(self, buffer: Padded, image: np.ndarray) -> None:
+        buffer.put(self._resample[0](image) if self._resample else image)
+
+    def take(self, buffer: Padded) -> np.ndarray:
+        return self._resample[1](buffer.take()) if self._resample else buffer.take()
+
+
+def _resampling(lattice: np.ndarray, places: np.ndarray, thickness: float) -> np.ndarray:
+    """Interpolates thick slices, averages thin ones, and is zero outside the image."""
+    weights = np.maximum(0, 1 - np.abs(lattice[:, None] - places) / max(thickness, 1))
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
+    low, high = places[0] - thickness / 2, places[-1] + thickness / 2
+    inside = np.minimum(lattice + 0.5, high) - np.maximum(lattice - 0.5, low)
+    return weights * np.maximum(inside, 0)[:, None]
+
+
+def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) -> Paths:
+    """Rows outside the image, the detector ring or `radius_mm` are left out."""
+    phi, s = layout.angles(), layout.radial_mm()
+    voxel, first = np.array(grid.voxel_mm[:2]), np.array(grid.first_mm()[:2])
+    normal = np.stack([np.cos(phi), np.sin(phi)], axis=1)
+    direction = np.stack([np.sin(phi), -np.cos(phi)], axis=1)
+    axis = np.argmax(np.abs(direction) / voxel, axis=1)
+    other, each = 1 - axis, np.arange(layout.views)
+
+    def by_view(values: np.ndarray) -> np.ndarray:
+        return values[:, None]
+
+    step = voxel[axis] / direction[each, axis]
+    drift = step * direction[each, other] / voxel[other]
+    depth = (by_view(first[axis]) - by_view(normal[each, axis]) * s) / by_view(direction[each, axis])
+    across_mm = by_view(normal[each, other]) * s + by_view(direction[each, other]) * depth
+    across = (across_mm - by_view(first[other])) / by_view(voxel[other]) + 1
+
+    strip = layout.strip_mm()
+    rays = max(1, math.ceil(strip.max() / voxel.min() - 0.25))
+    ray_spacing = strip / rays / by_view(voxel[other] * np.abs(normal[each, other]))
+
+    outer = radius_mm + 1.5 * voxel.max() + strip.max()
+    reach = np.minimum(np.sqrt(np.maximum(outer**2 - s**2, 0)), layout.half_chord_mm())
+    by_depth = np.sort([(-reach - depth) / by_view(step), (reach - depth) / by_view(step)], axis=0)
+    margin, sizes = ray_spacing * (rays - 1) / 2, np.array(grid.shape[:2])
+    edges = np.array([-margin - across, by_view(sizes[other]) + 1 + margin - across])
+    by_edge = np.sort(edges / by_view(np.where(np.abs(drift) < 1e-12, 1e-12, drift)), axis=0)
+    first_row = np.clip(np.ceil(np.maximum(by_depth[0], by_edge[0])), 0, by_view(sizes[axis]))
+    stop_row = np.clip(np.ceil(np.minimum(by_depth[1], by_edge[1])), first_row, by_view(sizes[axis]))
+    return Paths(
+        axis, drift, step, ray_spacing, across, depth,
+        first_row.astype(np.int64), stop_row.astype(np.int64),
+        rays, (grid.shape[0], grid.shape[1]), columns.strides, columns.lanes,
+    )  # fmt: skip
+
+
+def plane_steps(layout: Layout, grid: Grid) -> np.ndarray:
+    """Half the axial width of each segment's tubes, in slices; a 2D problem has no width."""
+    if layout.scanner.rings == 1 and grid.shape[2] == 1:
+        return np.ones(1, np.int64)
+    return np.array([segment.step for segment in layout.segments])

@@ -1,0 +1,196 @@
+"""Kernels of the 2D projector: shear the image's rows onto a fine profile, then bin it.
+
+`shift`, `phase` and `fraction` say where a row's first pixel lands on the profile: at fine node
+shift x phases + phase, with `fraction` of its weight on the next node. Each phase is kept as a
+contiguous row of `sheared`, so that all inner loops are vector loads.
+"""
+
+import numpy as np
+
+from sdprecon.projection.jit import helper, kernel
+from sdprecon.projection.simd import (
+    LANES,
+    WIDE,
+    add_to,
+    fill,
+    fill_wide,
+    load,
+    load_wide,
+    store,
+    total,
+    transpose_block,
+)
+
+
+@helper
+def _area_below(s: float, long: float, short: float) -> float:
+    """The share of a pixel below s. It projects to a trapezoid: two boxes, convolved."""
+    outside = (long + short) / 2 - abs(s)
+    if outside <= 0:
+        tail = 0.0
+    elif outside < short:
+        tail = outside * outside / (2 * long * short)
+    else:
+        tail = (outside - short / 2) / long
+    return tail if s < 0 else 1 - tail
+
+
+@kernel
+def strip_weights(
+    weights: np.ndarray,
+    first_mm: np.ndarray,
+    node_mm: np.ndarray,
+    sides_mm: np.ndarray,
+    strip_mm: np.ndarray,
+    area_mm2: float,
+) -> None:
+    """The mean length of a strip's rays inside a pixel that is centred on each fine node."""
+    views, bins, taps = weights.shape
+    for v in range(views):
+        long, short = sides_mm[v, 0], sides_mm[v, 1]
+        for b in range(bins):
+            half, scale = strip_mm[b] / 2, area_mm2 / strip_mm[b]
+            for k in range(taps):
+                s = first_mm[v, b] + k * node_mm[v]
+                inside = _area_below(s + half, long, short) - _area_below(s - half, long, short)
+                weights[v, b, k] = inside * scale
+
+
+@kernel
+def mirror_halves(rows: np.ndarray, side: int, stride: int) -> None:
+    """Fill the second square of `rows` with the transpose of the first."""
+    for i in range(0, side, LANES):
+        for j in range(0, side, LANES):
+            to, at = WIDE + (side + j) * stride + i, WIDE + i * stride + j
+            transpose_block(rows, to, stride, rows, at, stride)
+
+
+@kernel
+def fold_halves(rows: np.ndarray, side: int, stride: int, block: np.ndarray) -> None:
+    """Add the transpose of the second square of `rows` to the first."""
+    for i in range(0, side, LANES):
+        for j in range(0, side, LANES):
+            transpose_block(block, 0, LANES, rows, WIDE + (side + j) * stride + i, stride)
+            for n in range(LANES):
+                add_to(rows, WIDE + (i + n) * stride + j, load(block, n * LANES))
+
+
+@helper
+def _shear(
+    sheared: np.ndarray,
+    length: int,
+    rows: np.ndarray,
+    side: int,
+    shift: np.ndarray,
+    source: np.ndarray,
+    fraction: np.ndarray,
+    phase_starts: np.ndarray,
+) -> None:
+    """Rows come sorted by phase and shift, so those that reach one piece are consecutive."""
+    width = sheared.shape[1]
+    for at in range(0, length, WIDE):
+        store(sheared, at, fill_wide(0))
+    for phase in range(len(phase_starts) - 1):
+        first = last = phase_starts[phase]
+        for at in range(0, length, WIDE):
+            while last < phase_starts[phase + 1] and shift[last] < at + WIDE:
+                last += 1
+            while first < last and shift[first] + side <= at:
+                first += 1
+            whole, upper = fill_wide(0), fill_wide(0)
+            for n in range(np.uintp(first), np.uintp(last)):
+                piece = load_wide(rows, source[n] + at)
+                whole += piece
+                upper += piece * fraction[n]
+            add_to(sheared, phase * width + at, whole - upper)
+            store(sheared, (phase + 1) * width + at, upper)
+
+
+@kernel
+def project_strips(
+    out: np.ndarray,
+    rows: np.ndarray,
+    side: int,
+    views: np.ndarray,
+    lengths: np.ndarray,
+    shift: np.ndarray,
+    source: np.ndarray,
+    fraction: np.ndarray,
+    phase_starts: np.ndarray,
+    first_node: np.ndarray,
+    weights: np.ndarray,
+    sheared: np.ndarray,
+    fine: np.ndarray,
+) -> None:
+    phases = np.uintp(sheared.shape[0] - 1)
+    _, bins, taps = weights.shape
+    for n, v in enumerate(views):
+        _shear(sheared, lengths[v], rows, side, shift[v], source[v], fraction[v], phase_starts[v])
+        for i in range(np.uintp(lengths[v] - 1)):
+            sheared[0, i + np.uintp(1)] += sheared[phases, i]
+        for phase in range(phases):
+            for i in range(np.uintp(lengths[v])):
+                fine[i * phases + phase] = sheared[phase, i]
+        for b in range(bins):
+            summed = fill(0)
+            for k in range(0, taps, LANES):
+                summed += load(weights, (v * bins + b) * taps + k) * load(fine, first_node[v, b] + k)
+            out[n, b, 0] = total(summed)
+
+
+@helper
+def _spread(
+    fine: np.ndarray, values: np.ndarray, first_node: np.ndarray, weights: np.ndarray
+) -> None:
+    bins, taps = weights.shape
+    for at in range(0, len(fine), LANES):
+        store(fine, at, fill(0))
+    # Neighbouring bins overlap; visiting them far apart keeps stores from stalling loads.
+    for offset in range(8):
+        for b in range(offset, bins, 8):
+            for k in range(0, taps, LANES):
+                add_to(fine, first_node[b] + k, load(weights, b * taps + k) * values[b, 0])
+
+
+@kernel
+def backproject_strips(
+    rows: np.ndarray,
+    side: int,
+    stride: int,
+    values: np.ndarray,
+    views: np.ndarray,
+    turned: np.ndarray,
+    lengths: np.ndarray,
+    target: np.ndarray,
+    fraction: np.ndarray,
+    first_node: np.ndarray,
+    weights: np.ndarray,
+    sheared: np.ndarray,
+    fine: np.ndarray,
+    batch: np.ndarray,
+) -> None:
+    """Several views of one orientation are added to each row while it is in registers."""
+    _, phase_rows, width = sheared.shape
+    phases = np.uintp(phase_rows - 1)
+    for half in range(2):
+        held = 0
+        for n, v in enumerate(views):
+            if turned[v] == half:
+                _spread(fine, values[n], first_node[v], weights[v])
+                for phase in range(np.uintp(phase_rows)):
+                    for i in range(np.uintp(lengths[v])):
+                        sheared[held, phase, i] = fine[i * phases + phase]
+                batch[held] = v
+                held += 1
+            if held == len(batch) or (held and n == len(views) - 1):
+                for r in range(np.uintp(side)):
+                    row = WIDE + (half * side + np.intp(r)) * stride
+                    for at in range(0, side, WIDE):
+                        summed = load_wide(rows, row + at)
+                        for h in range(held):
+                            lower = h * phase_rows * width + target[batch[h], r] + at
+                            low = load_wide(sheared, lower)
+                            rise = load_wide(sheared, lower + width) - low
+                            summed += low + rise * fraction[batch[h], r]
+                        store(rows, row + at, summed)
+                held = 0

@@ -1,0 +1,37 @@
+"""Running kernels side by side. Work is divided in advance, so results repeat bit for bit."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+_LEAST_SHARE = 100_000  # elements; waking a thread costs more than fewer would
+
+
+@functools.cache
+def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads - 1)
+
+
+def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
+    """Call `work(0)` ... `work(threads - 1)` at once."""
+    others = [_pool(threads, os.getpid()).submit(work, part) for part in range(1, threads)]
+    try:
+        first = work(0)
+    finally:
+        wait(others)
+    return [first, *(other.result() for other in others)]
+
+
+def run_ranges(
+    threads: int, count: int, work: Callable[[int, int], Result], item_size: int = 1
+) -> list[Result]:
+    """Share `range(count)` out as `work(start, stop)`; each item covers `item_size` elements."""
+    parts = min(threads, count, count * item_size // _LEAST_SHARE)
+    if parts <= 1:
+        return [work(0, count)]
+    return run_parts(parts, lambda part: work(count * part // parts, count * (part + 1) // parts))

@@ -1,0 +1,119 @@
+"""How an image is shown: which way up, through which point, and in which colours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdprecon.geometry.image import Image
+
+ACTIVITY_COLOURS, DIFFERENCE_COLOURS = "inferno", "RdBu_r"
+
+_FOCUS_SMOOTHING_MM = 20.0
+_FOCUS_REACH_MM = 150.0  # keeps a whole-body view off the brain and the bladder
+_WINDOW_SAMPLES = 500_000
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A view of an upright image along `axis`. `letters` mark its left, right, top and bottom."""
+
+    name: str
+    axis: int
+    letters: str
+
+    @property
+    def across_down(self) -> list[int]:
+        return [axis for axis in range(3) if axis != self.axis]
+
+
+AXIAL = Plane("axial", 2, "RLAP")
+CORONAL = Plane("coronal", 1, "RLSI")
+SAGITTAL = Plane("sagittal", 0, "APSI")
+
+
+def upright(image: Image) -> Image:
+    """The image with axes towards left, posterior and inferior, and zero where it is not finite.
+
+    Any plane of it, transposed, is in radiological orientation.
+    """
+    turned = image.turned_like(np.diag([-1.0, -1.0, -1.0, 1.0]))
+    data = np.nan_to_num(turned.data.astype(np.float32), copy=False, posinf=0, neginf=0)
+    return Image(data, turned.affine, image.unit)
+
+
+def planes_of(image: Image) -> list[Plane]:
+    """The one plane of an upright 2D image, or all three."""
+    planes = [AXIAL, CORONAL, SAGITTAL]
+    return [plane for plane in planes if image.data.shape[plane.axis] == 1][:1] or planes
+
+
+def size_mm(image: Image, plane: Plane) -> np.ndarray:
+    """The width and height of a view."""
+    return (image.voxel_mm * image.data.shape)[plane.across_down]
+
+
+def focus(image: Image) -> tuple[int, ...]:
+    """The voxel through which to cut: in an active structure, preferably near the middle."""
+    shape = image.data.shape
+    if min(shape) == 1 or not image.data.max() > 0:
+        return tuple(n // 2 for n in shape)
+    from scipy import ndimage
+
+    widths = np.minimum(2 * (_FOCUS_SMOOTHING_MM / image.voxel_mm // 2) + 1, shape).astype(int)
+    score = ndimage.uniform_filter(image.data, widths, mode="constant")
+    offsets = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in shape))
+    for offset, voxel_mm in zip(offsets, image.voxel_mm, strict=True):
+        score /= (1 + (offset * voxel_mm / _FOCUS_REACH_MM) ** 2).astype(np.float32)
+    # The smoothed peak is a plateau around a small spot: centre on the activity under it.
+    peak = np.unravel_index(score.argmax(), shape)
+    box = [slice(max(p - w // 2, 0), p + w // 2 + 1) for p, w in zip(peak, widths, strict=True)]
+    weights = np.maximum(image.data[tuple(box)], 0).astype(np.float64) ** 2
+    if not weights.any():
+        return tuple(n // 2 for n in shape)
+    centre = ndimage.center_of_mass(weights)
+    return tuple(int(side.start + round(c)) for side, c in zip(box, centre, strict=True))
+
+
+def robust_peak(values: np.ndarray) -> float:
+    """The top of a colour scale: the maximum, unless a few values lie far above the rest."""
+    positive = values[values > 0]
+    if positive.size == 0:
+        return 0.0
+    sample = positive[:: positive.size // _WINDOW_SAMPLES + 1]
+    body = sample[sample >= 0.05 * np.quantile(sample, 0.99)]
+    return float(min(positive.max(), 1.25 * np.quantile(body, 0.995, method="lower")))
+
+
+def window(values: np.ndarray) -> tuple[float, float]:
+    """The ends of a colour scale that includes zero and is never empty."""
+    low, high = 0.0 - robust_peak(-values), robust_peak(values)
+    if -low < 0.02 * high:
+        low = 0.0
+    return (low, high) if high > low else (0.0, 1.0)
+
+
+def levels(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Indices into a palette, as uint8."""
+    return np.rint((np.clip(values, low, high) - low) / (high - low) * 255).astype(np.uint8)
+
+
+def palette(name: str) -> np.ndarray:
+    """A colour map as uint8 RGB, of shape (256, 3)."""
+    from matplotlib import colormaps
+
+    return colormaps[name](np.arange(256), bytes=True)[:, :3]
+
+
+def ticks(low: float, high: float, most: int = 5) -> list[float]:
+    """Round values between two ends."""
+    from matplotlib.ticker import MaxNLocator
+
+    unit = 10.0 ** np.floor(np.log10(high - low))  # the locator has an absolute resolution
+    values = MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low / unit, high / unit)
+    slack = 1e-6 * (high - low)
+    return [float(v * unit) + 0.0 for v in values if low - slack <= v * unit <= high + slack]
+
+
+def one_line(text: str) -> str:
+    """Text that can be drawn: control characters and undecodable bytes become spaces."""
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -1,0 +1,107 @@
+"""Quick pictures of an image and of a sinogram, as PNG files' bytes."""
+
+import math
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.evaluation import display
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout
+
+_TOP_PX, _BOTTOM_PX, _GAP_PX, _BAR_ROOM_PX = 70, 34, 22, 112
+_HIGHEST_PX, _WIDEST_PX, _LOWEST_BAR_PX = 512, 1500, 160
+_NARROWEST_COLUMN_PX = 130
+
+
+def preview_png(image: Image, title: str) -> bytes:
+    """One panel in 2D; in 3D three planes and a coronal maximum intensity projection (MIP).
+
+    All share one size scale and one colour scale, and are in radiological orientation.
+    """
+    from sdprecon.evaluation.sheet import Sheet
+
+    image = display.upright(image)
+    panels = _panels(image)
+    sizes_mm = np.array([display.size_mm(image, plane) for _, plane, _ in panels])
+    px_per_mm = min(_HIGHEST_PX / sizes_mm.max(), _WIDEST_PX / sizes_mm[:, 0].sum())
+    sizes = np.maximum(np.rint(sizes_mm * px_per_mm), 1).astype(int).tolist()
+    columns = [max(width, _NARROWEST_COLUMN_PX) + 2 * _GAP_PX for width, _ in sizes]
+    tallest = max(_LOWEST_BAR_PX, *(height for _, height in sizes))
+    sheet = Sheet(sum(columns) + _BAR_ROOM_PX, _TOP_PX + tallest + _BOTTOM_PX)
+    sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
+
+    low, high = display.window(image.data)
+    colours = display.palette(display.ACTIVITY_COLOURS)
+    for i, (caption, plane, values) in enumerate(panels):
+        width, height = sizes[i]
+        x, y = sum(columns[:i]) + (columns[i] - width) // 2, _TOP_PX + (tallest - height) // 2
+        sheet.paste(display.levels(values.T, low, high), colours, x, y, width, height)
+        middle, level = x + width / 2, y + height / 2
+        sheet.text(caption, middle, _TOP_PX - 28)
+        places = (x - 9, level), (x + width + 9, level), (middle, y - 9), (middle, y + height + 10)
+        for letter, place in zip(plane.letters, places, strict=True):
+            sheet.text(letter, *place)
+    sheet.colour_bar(colours, low, high, image.unit, sum(columns) + 4, _TOP_PX, tallest)
+    return sheet.png()
+
+
+def _panels(image: Image) -> list[tuple[str, display.Plane, np.ndarray]]:
+    point, planes = display.focus(image), display.planes_of(image)
+    ras_mm = np.round(image.affine @ [*point, 1]) + 0.0
+    panels = []
+    for plane in planes:
+        if len(planes) == 1:
+            width_mm, height_mm = display.size_mm(image, plane)
+            caption = f"{plane.name}, {width_mm:.0f} x {height_mm:.0f} mm"
+        else:
+            caption = f"{plane.name}, {'xyz'[plane.axis]} = {ras_mm[plane.axis]:.0f} mm"
+        panels.append((caption, plane, image.data.take(point[plane.axis], plane.axis)))
+    if len(planes) > 1:
+        panels.append(("MIP", display.CORONAL, image.data.max(display.CORONAL.axis)))
+    return panels
+
+
+def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
+    """A (views, bins, planes) sinogram; with several planes, three summaries of it.
+
+    They are the middle plane of the most direct segment, the mean of all planes, and the mean of
+    all views, which shows the segments one below another.
+    """
+    from sdprecon.evaluation.sheet import Sheet
+
+    if sinogram.shape != layout.shape:
+        raise InputError(f"the sinogram has shape {sinogram.shape}, but its layout {layout.shape}")
+    direct = np.argmin([abs(segment.ring_difference) for segment in layout.segments])
+    direct_planes = np.flatnonzero(layout.segment_of_plane() == direct)
+    middle = direct_planes[direct_planes.size // 2]
+    angles = [f"{math.degrees(angle):.0f}°" for angle in layout.angles()]
+    panels = [(f"plane {middle}: angle against radial position", sinogram[:, :, middle], angles)]
+    if layout.planes > 1:
+        numbers = [str(plane) for plane in range(layout.planes)]
+        panels.append(("mean of all planes", sinogram.mean(2, dtype=np.float32), angles))
+        panels.append(("each plane: mean of all views", sinogram.mean(0, np.float32).T, numbers))
+
+    left, width, height = 46, 340, 420
+    column = left + width + 90
+    sheet = Sheet(column * len(panels), _TOP_PX + height + _BOTTOM_PX)
+    sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
+    colours, radial_mm = display.palette(display.ACTIVITY_COLOURS), layout.radial_mm()
+    for i, (caption, values, row_labels) in enumerate(panels):
+        values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+        x, (low, high) = i * column + left, display.window(values)
+        sheet.paste(display.levels(values, low, high), colours, x, _TOP_PX, width, height)
+        sheet.text(caption, x + width / 2, _TOP_PX - 16)
+        sheet.colour_bar(colours, low, high, "", x + width + 8, _TOP_PX, height)
+        for row, at in _five_cells(len(row_labels)):
+            sheet.text(row_labels[row], x - 5, _TOP_PX + at * height, anchor=1, size=11)
+        for cell, at in _five_cells(layout.bins):
+            label = f"{round(radial_mm[cell])} mm"
+            sheet.text(label, x + at * width, _TOP_PX + height + 14, size=11)
+    return sheet.png()
+
+
+def _five_cells(count: int) -> list[tuple[int, float]]:
+    """Evenly spread cells of an axis, with their centres as fractions of its length."""
+    cells = {min(quarter * count // 4, count - 1) for quarter in range(5)}
+    return [(cell, (cell + 0.5) / count) for cell in sorted(cells)]

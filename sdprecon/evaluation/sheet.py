@@ -1,0 +1,80 @@
+"""A picture laid out in pixels.
+
+It draws on matplotlib's Agg renderer directly: importing and building figures and axes would
+take longer than a 2D reconstruction. Text is never parsed as mathtext.
+"""
+
+import io
+import warnings
+
+import numpy as np
+from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.font_manager import FontProperties
+from PIL import Image as Bitmap
+
+from sdprecon.evaluation.display import levels, one_line, ticks
+
+_PAPER = (24, 24, 28, 255)
+_INK = "#e6e6e6"
+_BAR_PX = 14
+_LONGEST_TEXT = 200
+
+
+class Sheet:
+    """Positions are in pixels from the top left corner."""
+
+    def __init__(self, width: int, height: int) -> None:
+        self.width = width
+        self._renderer = RendererAgg(width, height, 72)
+        self._pixels = np.asarray(self._renderer.buffer_rgba())
+        self._pixels[:] = _PAPER
+
+    def paste(
+        self, indices: np.ndarray, colours: np.ndarray, x: int, y: int, width: int, height: int
+    ) -> None:
+        """Stretch uint8 (rows, columns) indices into a (256, 3) palette over a rectangle."""
+        bitmap = Bitmap.fromarray(np.ascontiguousarray(indices))
+        stretched = bitmap.resize((width, height), Bitmap.Resampling.BILINEAR)
+        self._pixels[y : y + height, x : x + width, :3] = colours[np.asarray(stretched)]
+
+    def text(
+        self,
+        text: str,
+        x: float,
+        y: float,
+        *,
+        anchor: float = 0.5,
+        size: int = 12,
+        room: float = np.inf,
+    ) -> None:
+        """Write a line centred on y, cut to `room` pixels. `anchor` 0 starts at x; 1 ends there."""
+        font = FontProperties(family=["DejaVu Sans"], size=size)
+        pen = self._renderer.new_gc()
+        pen.set_foreground(_INK)
+        text = one_line(text[:_LONGEST_TEXT])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")
+            while True:
+                width = self._renderer.get_text_width_height_descent(text, font, False)[0]
+                if width <= room or len(text) < 3:
+                    break
+                text = text[: min(int(len(text) * room / width), len(text) - 2)] + "…"
+            if text.strip():
+                self._renderer.draw_text(pen, x - anchor * width, y + 0.36 * size, text, font, 0)
+
+    def colour_bar(
+        self, colours: np.ndarray, low: float, high: float, unit: str, x: int, y: int, height: int
+    ) -> None:
+        """An upright bar with its ticks to the right and its unit below, up to the sheet's edge."""
+        ramp = levels(np.linspace(1, 0, height), 0, 1)[:, None]
+        self.paste(ramp, colours, x, y, _BAR_PX, height)
+        for value in ticks(low, high):
+            row = y + round((high - value) / (high - low) * (height - 1))
+            self._pixels[row, x + _BAR_PX : x + _BAR_PX + 4] = 255
+            self.text(f"{value:g}", x + _BAR_PX + 7, row, anchor=0, size=11)
+        self.text(unit, x, y + height + 16, anchor=0, size=11, room=self.width - x - 2)
+
+    def png(self) -> bytes:
+        file = io.BytesIO()
+        Bitmap.fromarray(self._pixels).convert("RGB").save(file, "png", compress_level=3)
+        return file.getvalue()

@@ -1,0 +1,73 @@
+import io
+
+import matplotlib.image
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from sdprecon.errors import InputError
+from sdprecon.evaluation.display import window
+from sdprecon.evaluation.preview import preview_png, sinogram_png
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout, span_segments
+from sdprecon.geometry.scanner import Scanner
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def panels(png):
+    """Left to right, each panel's width / height and where its bright spot is, from 0 to 1."""
+    pixels = matplotlib.image.imread(io.BytesIO(png))[:, :, :3]
+    labels, _ = ndimage.label(np.abs(pixels - pixels[0, 0]).max(2) > 0.01)
+    found = []
+    for box in sorted(ndimage.find_objects(labels), key=lambda box: box[1].start):
+        bright = pixels[box][:, :, 1] > 0.6
+        height, width = bright.shape
+        if min(height, width) > 50:
+            row, column = ndimage.center_of_mass(bright)
+            found.append((width / height, column / width, row / height))
+    return found
+
+
+def test_a_right_anterior_superior_spot_is_shown_radiologically_to_scale():
+    data = np.zeros((40, 20, 10))
+    data[29:31, 15:17, 8] = 1
+    png = preview_png(Image(data, np.diag([2, 3, 4, 1.0])), "")
+    axial, coronal, sagittal = (80 / 60, 0.25, 0.2), (80 / 40, 0.25, 0.15), (60 / 40, 0.2, 0.15)
+    np.testing.assert_allclose(panels(png), [axial, coronal, sagittal, coronal], atol=0.02)
+    turned = np.array([[0, -2, 0, 78], [0, 0, 3, 0], [4, 0, 0, 0], [0, 0, 0, 1.0]])
+    assert preview_png(Image(data.transpose(2, 0, 1)[:, ::-1], turned), "") == png
+
+
+def test_a_2d_image_has_one_panel():
+    data = np.zeros((20, 20, 1))
+    data[4:6, 1:3] = 1
+    found = panels(preview_png(Image(data, np.diag([1, 2, 4, 1.0])), "2D"))
+    np.testing.assert_allclose(found, [(0.5, 0.75, 0.9)], atol=0.02)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (9, 1, 7), (3, 4, 5), (2000, 2, 2)])
+@pytest.mark.parametrize("value", [0, -3, 1e-30, 1e30, np.nan])
+def test_constant_images_and_odd_text_are_drawn(shape, value):
+    image = Image(np.full(shape, value, np.float32), np.eye(4), r"$\bad{$")
+    assert preview_png(image, "$\\frac{$ 漢\n\udcff" + "x" * 999).startswith(b"\x89PNG")
+
+
+def test_a_hot_spot_does_not_darken_the_rest():
+    data = np.zeros((50, 50, 1))
+    data[10:40, 10:40] = 2
+    assert window(data) == (0, 2)
+    data[20, 20] = 1e6
+    assert window(data) == (0, 2.5)
+
+
+@pytest.mark.parametrize("rings", [1, 3])
+def test_a_sinogram_has_views_down_and_bins_across(rings):
+    layout = Layout(Scanner(80, 100.0, rings), 40, 20, span_segments(rings, 1, rings - 1))
+    sinogram = np.zeros(layout.shape, np.float32)
+    sinogram[9:11, 15:17, layout.planes // 2] = 1
+    found = panels(sinogram_png(sinogram, layout, "$"))
+    expected = [(0.8, 0.25), (0.8, 0.25), (0.8, 0.5)][:rings]
+    np.testing.assert_allclose([panel[1:] for panel in found], expected, atol=0.02)
+    with pytest.raises(InputError, match="shape"):
+        sinogram_png(sinogram.T, layout, "")

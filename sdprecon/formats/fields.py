@@ -1,6 +1,5 @@
 """The building blocks of a YAML file's schema."""
 
-import math
 import numbers
 from pathlib import Path
 from typing import Annotated, Any
@@ -42,7 +41,7 @@ def _number(value: object) -> float:
         return parse_number(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise PydanticCustomError("number_type", "Input should be a number")
-    if not abs(value) < 1e308 or math.isnan(value):
+    if value <= -1e308 or not value < 1e308:
         raise InputError(f"expected a finite number, not {quoted(value)}")
     return float(value)
 

@@ -1,0 +1,209 @@
+"""Arrays in NumPy, MATLAB, HDF5, NIfTI, CSV and raw files. Shapes are known before values."""
+
+import functools
+import math
+import zipfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.formats.csv_table import read_csv
+from sdprecon.formats.description import ArraySource
+from sdprecon.formats.nifti import MAX_DEFLATE_RATIO, read_nifti_array
+from sdprecon.formats.text import import_extra, quoted, reading, suggestion
+from sdprecon.machine import require_memory
+
+Index = tuple[int | slice, ...]
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredArray:
+    """`fetch(index)` reads a part, and `fetch(())` the whole; the caller owns the result."""
+
+    path: Path
+    shape: Shape
+    fetch: Callable[[Index], np.ndarray]
+
+    def read(self, index: Index = ()) -> np.ndarray:
+        kept = [n for n, i in zip(self.shape, index, strict=False) if isinstance(i, slice)]
+        size = math.prod(kept if index else self.shape)
+        require_memory(8 * size, f"{self.path}: an array of shape {self.shape}")
+        with reading(self.path, "an array"):
+            values = np.asarray(self.fetch(index))
+        _check_type(self.path, values.dtype)
+        return values
+
+
+def open_array(source: ArraySource, raw_shape: Shape | None = None) -> StoredArray:
+    """`raw_shape` is for raw binary that states none; -1 in it stands for the rest of the file."""
+    path, name = Path(str(source.file)), source.variable or source.key
+    suffix = ".nii" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+    with reading(path, f"a {suffix} array" if suffix else "an array"):
+        if source.dtype is None and suffix in _CONTAINERS:
+            return _CONTAINERS[suffix](path, name)
+        if name is not None:
+            raise InputError(f"{path}: holds no named arrays, so {quoted(name)} is not in it")
+        if source.dtype is not None and suffix not in (*_CONTAINERS, ".npy", ".nii", ".csv"):
+            return _raw(path, source, source.shape or raw_shape)
+        if source.dtype is not None:
+            raise InputError(f"{path}: states its own type; dtype is for raw binary")
+        if suffix == ".npy":
+            return open_npy(path)
+        if suffix in (".nii", ".csv", ".tsv", ".txt"):
+            values = read_nifti_array(path) if suffix == ".nii" else read_csv(path)
+            return _loaded(path, values.shape, lambda: values)
+    raise InputError(
+        f"{path}: not .npy, .npz, .mat, .h5, .nii, .csv or .hs; for raw binary give its dtype"
+    )
+
+
+def _check_type(path: Path, dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError(
+            f"{path}: holds pickled objects, which are never loaded; save plain numbers"
+        )
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path}: holds {dtype}, not real numbers")
+
+
+def _loaded(path: Path, shape: Shape, load: Callable[[], np.ndarray]) -> StoredArray:
+    """An array whose format cannot be read in parts."""
+
+    @functools.cache
+    def whole() -> np.ndarray:
+        require_memory(8 * math.prod(shape), f"{path}: an array of shape {shape}")
+        return load()
+
+    return StoredArray(path, shape, lambda index: whole()[index].copy() if index else load())
+
+
+def _mapped(path: Path, dtype: np.dtype, shape: Shape, offset: int, order: Any) -> StoredArray:
+    needed, held = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    if needed != held:
+        raise InputError(
+            f"{path}: {dtype.name} of shape {shape} needs {needed:,} bytes, "
+            f"and the file has {held:,}"
+        )
+
+    def fetch(index: Index) -> np.ndarray:
+        if not index:
+            return np.fromfile(path, dtype, offset=offset).reshape(shape, order=order)
+        return np.array(np.memmap(path, dtype, "r", offset, shape, order)[index])
+
+    return StoredArray(path, shape, fetch)
+
+
+def _npy_header(path: Path, stream: IO[bytes]) -> tuple[Shape, bool, np.dtype]:
+    if stream.read(1) == b"\x80":
+        raise InputError(f"{path}: is a pickle, which is never loaded; save it with numpy.save")
+    stream.seek(0)
+    npy = np.lib.format
+    old = npy.read_magic(stream) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+        stream
+    )
+    _check_type(path, dtype)
+    return shape, fortran, dtype
+
+
+def open_npy(path: Path) -> StoredArray:
+    with reading(path, "a .npy array"), path.open("rb") as stream:
+        shape, fortran, dtype = _npy_header(path, stream)
+        return _mapped(path, dtype, shape, stream.tell(), "F" if fortran else "C")
+
+
+def _raw(path: Path, source: ArraySource, shape: Shape | None) -> StoredArray:
+    try:
+        dtype = np.dtype(str(source.dtype))
+    except (TypeError, ValueError, SyntaxError):
+        raise InputError(f"{path}: dtype {quoted(source.dtype)} is not a NumPy type") from None
+    _check_type(path, dtype)
+    if shape is None:
+        raise InputError(f"{path}: raw binary needs its axes, or its shape")
+    return _mapped(path, dtype, shape, source.offset, source.order)
+
+
+def _choose(path: Path, name: str | None, names: Iterable[str]) -> str:
+    held = list(names)
+    if name is None and len(held) == 1:
+        return held[0]
+    if name is not None and name.lstrip("/") in held:
+        return name.lstrip("/")
+    listed = ", ".join(held[:20]) or "no arrays"
+    if name is None:
+        raise InputError(f"{path}: holds {listed}; name one with `variable`")
+    raise InputError(f"{path}: holds {listed}, not {quoted(name)}{suggestion(name, held)}")
+
+
+def _npz(path: Path, name: str | None) -> StoredArray:
+    with zipfile.ZipFile(path) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        member = members[_choose(path, name, members)]
+        with archive.open(member) as stream:
+            shape, _, dtype = _npy_header(path, stream)
+    needed = math.prod(shape) * dtype.itemsize
+    if needed > member.file_size:
+        raise InputError(
+            f"{path}: shape {shape} needs {needed:,} bytes, and the array has {member.file_size:,}"
+        )
+
+    def load() -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    return _loaded(path, shape, load)
+
+
+def _mat(path: Path, name: str | None) -> StoredArray:
+    from scipy import io, sparse
+
+    if io.matlab.matfile_version(str(path))[0] == 2:
+        return _hdf5(path, name, matlab=True)
+    held = {variable: (shape, kind) for variable, shape, kind in io.whosmat(str(path))}
+    chosen = _choose(path, name, held)
+    shape, kind = held[chosen]
+    if kind in ("struct", "cell", "char", "object", "function", "opaque"):
+        raise InputError(f"{path}: {chosen} is a {kind}; save the array as a variable of its own")
+    if kind != "sparse" and math.prod(shape) > MAX_DEFLATE_RATIO * path.stat().st_size:
+        raise InputError(f"{path}: is too small to hold {chosen}, of shape {shape}")
+
+    def load() -> np.ndarray:
+        values = io.loadmat(str(path), variable_names=[chosen])[chosen]
+        return values.toarray() if sparse.issparse(values) else values
+
+    return _loaded(path, shape, load)
+
+
+def _hdf5(path: Path, name: str | None, matlab: bool = False) -> StoredArray:
+    """MATLAB stores its axes in reverse; they are given back as MATLAB shows them."""
+    h5py = import_extra("h5py", "hdf5", path)
+    step = -1 if matlab else 1
+    with h5py.File(path, "r") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        arrays = [n for n in names if isinstance(file[n], h5py.Dataset) and n[0] != "#"]
+        chosen = _choose(path, name, arrays)
+        if file[chosen].external or file[chosen].is_virtual:
+            raise InputError(f"{path}: {chosen} is stored in other files, which is not supported")
+        if file[chosen].dtype.kind not in "biuf":
+            raise InputError(f"{path}: {chosen} holds {file[chosen].dtype}, not real numbers")
+        shape = tuple(file[chosen].shape[::step])
+
+    def fetch(index: Index) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            values = file[chosen][index[::step]]
+        return values.T if matlab else values
+
+    return StoredArray(path, shape, fetch)
+
+
+_CONTAINERS: dict[str, Callable[[Path, str | None], StoredArray]] = {
+    ".npz": _npz,
+    ".mat": _mat,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), _hdf5),
+}

@@ -1,0 +1,104 @@
+"""Data of any kind: a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from sdprecon.errors import InputError
+from sdprecon.formats.contents import Dataset, PetricPrior
+from sdprecon.formats.dataset_yaml import (
+    FILE_NAME,
+    describe,
+    read_dataset_yaml,
+    write_beds,
+    write_dataset,
+)
+from sdprecon.formats.description import ArraySource, MeasuredInput
+from sdprecon.formats.interfile_header import read_header
+from sdprecon.formats.interfile_layout import read_sinogram_header
+from sdprecon.formats.interfile_sinogram import write_sinogram
+from sdprecon.formats.petric import PROMPTS, read_petric
+from sdprecon.formats.terms import dataset_from, geometry_of
+from sdprecon.formats.text import find_path, naming, resolve_path
+from sdprecon.formats.yaml_file import read_yaml
+from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.layout import Layout
+
+__all__ = [
+    "Dataset",
+    "PetricPrior",
+    "bed_paths",
+    "dataset_from",
+    "read_dataset",
+    "read_layout",
+    "write_beds",
+    "write_dataset",
+    "write_sinogram",
+]
+
+
+def _is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml", ".json")
+
+
+def _description(path: Path | str) -> Path:
+    """The YAML file or Interfile header that describes the data at `path`."""
+    path = resolve_path(path)
+    if path.is_dir():
+        found = find_path(FILE_NAME, path) or find_path(PROMPTS, path)
+        if found is None:
+            raise InputError(f"{path}: holds neither {FILE_NAME} nor PETRIC's {PROMPTS}")
+        return found
+    if _is_yaml(path) or path.suffix.lower() == ".hs":
+        return path
+    if path.suffix.lower() in (".hdr", ".h33", ".stir"):
+        read_header(path)  # names the dialect
+    raise InputError(
+        f"{path}: expected a dataset YAML, an Interfile .hs header or a folder; "
+        "an array needs a dataset YAML that names it and describes the scanner"
+    )
+
+
+def read_dataset(path: Path | str) -> Dataset:
+    """One bed position."""
+    file = _description(path)
+    if _is_yaml(file):
+        return read_dataset_yaml(read_yaml(file))
+    if resolve_path(path).is_dir():
+        return read_petric(file.parent)
+    dataset = dataset_from(None, None, MeasuredInput(counts=ArraySource(file=file)))
+    alone = f"{file.name} comes alone: no normalisation, attenuation or background is modelled"
+    return replace(dataset, doubts=(*dataset.doubts, alone))
+
+
+def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
+    """The layout, the placement and `Dataset.voxel_units`; the data files need not exist."""
+    file = _description(path)
+    if not _is_yaml(file):
+        stored = read_sinogram_header(file)
+        return stored.layout, stored.placement, True
+    document = read_yaml(file)
+    kept = {"format_version", "scanner", "voxel_units", "beds"}
+    values = {key: value for key, value in document.values.items() if key in kept}
+    if isinstance(given := document.values.get("input"), dict):
+        counts = given.get("counts")
+        name = counts.get("file") if isinstance(counts, dict) else counts
+        kept = {"position", "origin_ras_mm", "counts" if str(name).lower().endswith(".hs") else ""}
+        values["input"] = {key: value for key, value in given.items() if key in kept}
+    described = describe(replace(document, values=values))
+    if described.beds:
+        raise InputError(f"{file}: lists {len(described.beds)} bed positions; name one of them")
+    with naming(file):
+        layout, placement, header = geometry_of(described.scanner, described.input, [])
+    stated = described.voxel_units
+    return layout, placement, header is not None if stated is None else stated
+
+
+def bed_paths(path: Path | str) -> list[Path]:
+    """The dataset of each bed position; `[path]` where there is one."""
+    file = _description(path)
+    if _is_yaml(file) and "beds" in (document := read_yaml(file)).values:
+        beds = describe(document).beds
+        if not beds or len(set(beds)) < len(beds):
+            raise InputError(f"{document.where(('beds',))}: list each bed position once")
+        return list(beds)
+    return [Path(path)]

@@ -81,7 +81,10 @@ def robust_peak(values: np.ndarray) -> float:
         return 0.0
     sample = positive[:: positive.size // _WINDOW_SAMPLES + 1]
     body = sample[sample >= 0.05 * np.quantile(sample, 0.99)]
-    return float(min(positive.max(), 1.25 * np.quantile(body, 0.995, method="lower")))
+    bulk = 1.25 * np.quantile(body, 0.995, method="nearest")
+    # Small structures of moderate contrast, such as a phantom's inserts, stay on the scale too.
+    details = min(np.quantile(body, 0.9999, method="lower"), 5 * np.median(body))
+    return float(min(positive.max(), max(bulk, details)))
 
 
 def window(values: np.ndarray) -> tuple[float, float]:

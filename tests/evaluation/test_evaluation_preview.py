@@ -61,6 +61,12 @@ def test_a_hot_spot_does_not_darken_the_rest():
     assert window(data) == (0, 2.5)
 
 
+def test_a_small_insert_of_moderate_contrast_stays_on_the_scale():
+    data = np.ones((100, 100, 10))
+    data[:5, :5, :4] = 4
+    assert window(data) == (0, 4)
+
+
 @pytest.mark.parametrize("rings", [1, 3])
 def test_a_sinogram_has_views_down_and_bins_across(rings):
     layout = Layout(Scanner(80, 100.0, rings), 40, 20, span_segments(rings, 1, rings - 1))

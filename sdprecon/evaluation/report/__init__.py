@@ -1,0 +1,7 @@
+"""One self-contained HTML page that compares reconstructions."""
+
+from sdprecon.evaluation.report.charts import Curve
+from sdprecon.evaluation.report.page import ReportEntry, render_report
+from sdprecon.evaluation.table import Table
+
+__all__ = ["Curve", "ReportEntry", "Table", "render_report"]

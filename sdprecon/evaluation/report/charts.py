@@ -1,0 +1,121 @@
+"""Line charts, as SVG pictures with their legends in HTML."""
+
+import base64
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdprecon.evaluation.convergence import Log
+from sdprecon.evaluation.display import one_line
+from sdprecon.evaluation.report.markup import Markup, join, section, tag
+
+Series = tuple[Sequence[float | None] | np.ndarray, Sequence[float | None] | np.ndarray]
+
+# Okabe and Ito's colours stay distinct for colour-blind readers.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_LINES = ("solid", "dashed", "dotted")
+_EFFORTS = {"iteration": "iteration", "data_passes": "data passes", "seconds": "seconds"}
+_MOST_MARKERS = 30
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A chart with linear axes. `point_labels[i]` is written beside point i of every series."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: Mapping[str, Series]
+    point_labels: Sequence[str] | None = None
+
+
+def curve_section(curve: Curve) -> Markup:
+    series = list(curve.series.values())
+    chart = _chart(series, curve.x_label, curve.y_label, curve.point_labels or (), log_y=False)
+    return section(curve.title, _legend(list(curve.series)), tag("div", chart, class_="charts"))
+
+
+def convergence_section(logs: Sequence[tuple[str, Log]]) -> Markup:
+    """The objective and the NRMSD of named runs, against each measure of effort."""
+    objectives = np.array([v for _, log in logs for v in log.get("objective", ())], float)
+    lowest = objectives[np.isfinite(objectives)].min(initial=np.inf)
+    rows = []
+    for column, label, floor in (
+        ("objective", "objective minus the lowest", lowest),
+        ("nrmsd", "NRMSD", 0.0),
+    ):
+        with np.errstate(invalid="ignore"):
+            heights = [np.array(log.get(column, ()), float) - floor for _, log in logs]
+        if not any((np.isfinite(y) & (y > 0)).any() for y in heights):
+            continue
+        charts = []
+        for effort, effort_label in _EFFORTS.items():
+            series = [(log.get(effort, ()), y) for (_, log), y in zip(logs, heights, strict=True)]
+            if any(len(x) for x, _ in series):
+                charts.append(_chart(series, effort_label, label, (), log_y=True))
+        rows.append(tag("div", *charts, class_="charts"))
+    if not rows:
+        return Markup()
+    note = (
+        f"The lowest objective in any run is {lowest:.12g}. "
+        "Objectives compare only between runs on the same data with the same prior."
+    )
+    notes = [tag("p", note)] if np.isfinite(lowest) else []
+    return section("Convergence", *notes, _legend([name for name, _ in logs]), *rows)
+
+
+def _style(index: int) -> tuple[str, str]:
+    return _COLOURS[index % len(_COLOURS)], _LINES[index // len(_COLOURS) % len(_LINES)]
+
+
+def _legend(names: Sequence[str]) -> Markup:
+    keys = [
+        join(tag("i", style="border-color: {}; border-top-style: {}".format(*_style(i))), name)
+        for i, name in enumerate(names)
+    ]
+    return tag("ul", *(tag("li", key) for key in keys), class_="legend")
+
+
+def _chart(
+    series: Sequence[Series], x_label: str, y_label: str, point_labels: Sequence[str], log_y: bool
+) -> Markup:
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    # The user's own settings stay out, and the same input gives the same bytes.
+    settings = {"svg.hashsalt": "sdprecon", "font.size": 9}
+    file = io.BytesIO()
+    with style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")
+        figure = Figure(figsize=(4.4, 3.2))
+        axes = figure.add_axes((0.19, 0.15, 0.77, 0.81))
+        for index, pair in enumerate(series):
+            points = np.array(list(zip(*pair, strict=False)), float).reshape(-1, 2)
+            shown = np.isfinite(points).all(1) & ((points[:, 1] > 0) | (not log_y))
+            colour, line = _style(index)
+            marker = "o" if shown.sum() <= _MOST_MARKERS else ""
+            axes.plot(*points[shown].T, color=colour, linestyle=line, marker=marker, markersize=3)
+            for label, point, visible in zip(point_labels, points, shown, strict=False):
+                if visible:
+                    axes.annotate(
+                        one_line(str(label)),
+                        tuple(point),
+                        (0, 5),
+                        textcoords="offset points",
+                        fontsize=7,
+                        ha="center",
+                        parse_math=False,
+                    )
+        if point_labels:
+            axes.margins(0.12)
+        if log_y:
+            axes.set_yscale("log")
+        axes.set_xlabel(one_line(x_label), parse_math=False)
+        axes.set_ylabel(one_line(y_label), parse_math=False)
+        axes.grid(color="#e4e4e4")
+        figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+    return tag("img", src=source, alt=f"{y_label} against {x_label}")

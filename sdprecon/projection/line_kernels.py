@@ -20,7 +20,7 @@ import numpy as np
 
 from sdprecon.projection.copy_kernels import copy
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import gather, scatter, start_walk
+from sdprecon.projection.path_kernels import fixed, gather, scatter, split, start_walk
 from sdprecon.projection.paths import Paths
 from sdprecon.projection.simd import (
     LANES,
@@ -122,13 +122,14 @@ def _unsum_rows(
 
 
 @helper
-def _course(start: float, slope: float, rows: int) -> tuple[int, float, int, int, float, float]:
+def _course(start: float, slope: float, rows: int) -> tuple[int, float, int, int, int, int]:
     """A line's last slice and fraction; its first crossed slice, how many, where, how far apart."""
     end = start + slope * (rows - 1)
     first, last = math.floor(start), math.floor(end)
     crossed = min(first, last) + 1
     apart = 1 / slope if first != last else 0.0
-    return last, end - last, crossed, abs(last - first), (crossed - start) * apart, apart
+    row, count = min(max((crossed - start) * apart, 0.0), rows - 1.0), abs(last - first)
+    return last, end - last, crossed, count, fixed(row), fixed(apart if count > 1 else 0.0)
 
 
 @helper
@@ -145,11 +146,10 @@ def _read_segment(
         add_to(scratch.ends, to + lane, end - (load(slab, twice + 1) - load(slab, twice)) * slope)
         summed = load(scratch.crossings, to + lane)
         for n in range(count):
-            place = first_row + n * apart
-            row = int(place)
+            row, share = split(max(first_row + n * apart, 0))
             near = at + lane + crossed + n + row * stride
             low = load(slab, near)
-            summed += low + (load(slab, near + stride) - low) * (place - row)
+            summed += low + (load(slab, near + stride) - low) * share
         store(scratch.crossings, to + lane, summed)
 
 
@@ -166,10 +166,9 @@ def _write_segment(
         add_to(slab, twice, (here - before) * slope)
         values = load(scratch.crossings, to + lane)
         for n in range(count):
-            place = first_row + n * apart
-            row = int(place)
+            row, share = split(max(first_row + n * apart, 0))
             near = at + lane + crossed + n + row * stride
-            far = values * (place - row)
+            far = values * share
             add_to(slab, near, values - far)
             add_to(slab, near + stride, far)
 

@@ -8,7 +8,19 @@ from sdprecon.projection.jit import helper
 from sdprecon.projection.paths import Paths
 from sdprecon.projection.simd import add_to, fill_wide, load_wide
 
-Walk = tuple[float, float, float, int, float, int, int]
+Walk = tuple[int, int, int, int, int, int, int]
+
+
+@helper
+def fixed(place: float) -> int:
+    """Positions step in fixed point, which keeps the floating-point units free for vectors."""
+    return int(place * 2.0**32)
+
+
+@helper
+def split(place: int) -> tuple[int, np.float32]:
+    """The whole part and the fraction of a fixed-point position."""
+    return place >> 32, np.float32(place & 0xFFFFFFFF) * np.float32(2.0**-32)
 
 
 @helper
@@ -17,17 +29,16 @@ def start_walk(paths: Paths, v: int, b: int) -> Walk:
     axis = paths.axis[v]
     spacing = paths.ray_spacing[v, b]
     first_ray = paths.across[v, b] - spacing * (paths.rays - 1) / 2
-    border = paths.rows[1 - axis] + 1.0
+    drift, border = fixed(paths.drift[v]), (paths.rows[1 - axis] + 1) << 32
     row_stride, column_stride = paths.strides[axis], paths.strides[1 - axis]
-    return first_ray, paths.drift[v], spacing, paths.rays, border, row_stride, column_stride
+    return fixed(first_ray), drift, fixed(spacing), paths.rays, border, row_stride, column_stride
 
 
 @helper
 def _locate(walk: Walk, row: int, ray: int) -> tuple[int, np.float32]:
     first_ray, drift, spacing, _, border, row_stride, column_stride = walk
-    place = min(max(first_ray + row * drift + ray * spacing, 0.0), border)
-    column = int(place)
-    return (row + 1) * row_stride + column * column_stride, np.float32(place - column)
+    column, fraction = split(min(max(first_ray + row * drift + ray * spacing, 0), border))
+    return (row + 1) * row_stride + column * column_stride, fraction
 
 
 @helper

@@ -18,6 +18,7 @@ LANES = 16
 WIDE = 3 * LANES  # three independent chains hide the latency of a running sum
 
 _INT = ir.IntType(32)
+_PART = ir.VectorType(ir.FloatType(), LANES)
 _Emit = Callable[..., Any]
 
 
@@ -33,36 +34,36 @@ def round_up(size: float, multiple: int = LANES) -> int:
 
 
 class Vector(types.Type):
+    """Held as an array of 16-lane parts: LLVM would break a 48-lane vector into scalars."""
+
     def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+        self.parts = lanes // LANES
         super().__init__(name=f"Vector{lanes}")
-
-
-def _llvm_type(lanes: int) -> Any:
-    return ir.VectorType(ir.FloatType(), lanes)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, _llvm_type(vector.lanes))
+        super().__init__(manager, vector, ir.ArrayType(_PART, vector.parts))
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int) -> Any:
+def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, parts: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _llvm_type(lanes).as_pointer())
+    first = builder.bitcast(builder.gep(data, [index]), _PART.as_pointer())
+    return [builder.gep(first, [_INT(part)]) for part in range(parts)]
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(picks)), picks))
 
 
-def _as_vector(context: Any, builder: Any, kind: Any, value: Any, lanes: int) -> Any:
+def _parts(context: Any, builder: Any, kind: Any, value: Any, parts: int) -> Any:
+    """A vector's parts; a number is put in every lane."""
     if isinstance(kind, Vector):
-        return value
-    empty = ir.Constant(_llvm_type(lanes), None)
-    number = context.cast(builder, value, kind, types.float32)
-    return _shuffle(builder, builder.insert_element(empty, number, _INT(0)), empty, [0] * lanes)
+        return cgutils.unpack_tuple(builder, value, parts)
+    empty = ir.Constant(_PART, None)
+    number = builder.insert_element(empty, context.cast(builder, value, kind, types.float32), _INT(0))
+    return [_shuffle(builder, number, empty, [0] * LANES)] * parts
 
 
 def _check(array: Any) -> None:
@@ -70,57 +71,54 @@ def _check(array: Any) -> None:
         raise TypeError(f"vectors need a C-ordered float32 array, not {array}")
 
 
-def _loader(lanes: int) -> Any:
+def _loader(vector: Vector) -> Any:
     def typed(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return builder.load(_pointer(context, builder, array, values[0], values[1], lanes), align=4)
+            sources = _pointers(context, builder, array, values[0], values[1], vector.parts)
+            return cgutils.pack_array(builder, [builder.load(at, align=4) for at in sources])
 
         _check(array)
-        return Vector(lanes)(array, types.intp), emit
+        return vector(array, types.intp), emit
 
     return intrinsic(typed)
 
 
-def _filler(lanes: int) -> Any:
+def _filler(vector: Vector) -> Any:
     def typed(_: Any, number: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return _as_vector(context, builder, number, values[0], lanes)
+            parts = _parts(context, builder, number, values[0], vector.parts)
+            return cgutils.pack_array(builder, parts)
 
-        return Vector(lanes)(number), emit
+        return vector(number), emit
 
     return intrinsic(typed)
 
 
-load, load_wide = _loader(LANES), _loader(WIDE)
-fill, fill_wide = _filler(LANES), _filler(WIDE)
+def _storer(adding: bool) -> Any:
+    def typed(_: Any, array: Any, index: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+            targets = _pointers(context, builder, array, values[0], values[1], vector.parts)
+            for at, part in zip(targets, cgutils.unpack_tuple(builder, values[2]), strict=True):
+                if adding:
+                    part = builder.fadd(builder.load(at, align=4), part, flags=["contract"])
+                builder.store(part, at, align=4)
+
+        _check(array)
+        return types.void(array, types.intp, vector), emit
+
+    return intrinsic(typed)
 
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        target = _pointer(context, builder, array, values[0], values[1], vector.lanes)
-        builder.store(values[2], target, align=4)
-
-    _check(array)
-    return types.void(array, types.intp, vector), emit
-
-
-@intrinsic
-def add_to(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        target = _pointer(context, builder, array, values[0], values[1], vector.lanes)
-        summed = builder.fadd(builder.load(target, align=4), values[2], flags=["contract"])
-        builder.store(summed, target, align=4)
-
-    _check(array)
-    return types.void(array, types.intp, vector), emit
+load, load_wide = _loader(Vector(LANES)), _loader(Vector(WIDE))
+fill, fill_wide = _filler(Vector(LANES)), _filler(Vector(WIDE))
+store, add_to = _storer(adding=False), _storer(adding=True)
 
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
     """0, 1, ..., 15."""
-    numbers = ir.Constant(_llvm_type(LANES), [float(lane) for lane in range(LANES)])
-    return Vector(LANES)(), lambda *_: numbers
+    numbers = ir.Constant(_PART, [float(lane) for lane in range(LANES)])
+    return Vector(LANES)(), lambda *_: ir.Constant(ir.ArrayType(_PART, 1), [numbers])
 
 
 @intrinsic
@@ -128,7 +126,7 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of 16 lanes, in a fixed order."""
 
     def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        part = values[0]
+        (part,) = cgutils.unpack_tuple(builder, values[0])
         for half in (8, 4, 2, 1):
             low = _shuffle(builder, part, part, list(range(half)))
             part = builder.fadd(low, _shuffle(builder, part, part, list(range(half, 2 * half))))
@@ -146,7 +144,7 @@ def transpose_block(
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         def row(kind: Any, array: Any, start: Any, stride: Any, number: int) -> Any:
             index = builder.add(start, builder.mul(stride, stride.type(number)))
-            return _pointer(context, builder, kind, array, index, LANES)
+            return _pointers(context, builder, kind, array, index, 1)[0]
 
         rows = [builder.load(row(source, *values[3:], n), align=4) for n in range(LANES)]
         # Interleaving the two halves four times is a transposition.
@@ -166,8 +164,9 @@ def _binary(combine: _Emit) -> Any:
         result = left if isinstance(left, Vector) else right
 
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            a = _as_vector(context, builder, left, values[0], result.lanes)
-            return combine(builder, a, _as_vector(context, builder, right, values[1], result.lanes))
+            lefts = _parts(context, builder, left, values[0], result.parts)
+            pairs = zip(lefts, _parts(context, builder, right, values[1], result.parts), strict=True)
+            return cgutils.pack_array(builder, [combine(builder, a, b) for a, b in pairs])
 
         return result(left, right), emit
 
@@ -177,9 +176,10 @@ def _binary(combine: _Emit) -> Any:
 def _unary(name: str) -> Any:
     def typed(_: Any, vector: Any) -> Any:
         def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-            kind = ir.FunctionType(values[0].type, [values[0].type])
-            full_name = f"llvm.{name}.v{vector.lanes}f32"
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
+            kind = ir.FunctionType(_PART, [_PART])
+            function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32")
+            parts = cgutils.unpack_tuple(builder, values[0])
+            return cgutils.pack_array(builder, [builder.call(function, [part]) for part in parts])
 
         return vector(vector), emit
 

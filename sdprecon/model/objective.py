@@ -1,0 +1,66 @@
+"""The penalised objective F + beta R, and its split into subsets of views."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdprecon.model.likelihood import Likelihood
+from sdprecon.model.prior import RelativeDifferencePrior
+from sdprecon.model.system import subset_views
+from sdprecon.projection.threads import run_ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """`share` is its fraction of the views, and so of the prior."""
+
+    views: np.ndarray
+    share: float
+    sensitivity: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Gradients mean nothing outside `likelihood.support`, where no solver moves."""
+
+    likelihood: Likelihood
+    prior: RelativeDifferencePrior
+    beta: float
+
+    def without_tof(self) -> "Objective":
+        return replace(self, likelihood=self.likelihood.without_tof())
+
+    def subsets(self, count: int) -> list[Subset]:
+        """The subset objectives add up to the whole, for any count."""
+        system = self.likelihood.system
+        parts = zip(
+            subset_views(system.layout.views, count), system.subset_sensitivities(count), strict=True
+        )
+        return [Subset(views, len(views) / system.layout.views, part) for views, part in parts]
+
+    def value(self, image: np.ndarray) -> float:
+        return self.likelihood.value(image) + self.beta * self.prior.value(image)
+
+    def subset_gradient(self, image: np.ndarray, subset: Subset) -> np.ndarray:
+        gradient = self.likelihood.ratio_backprojection(image, subset.views)
+        flat, sensitivity = gradient.ravel(), subset.sensitivity.ravel()
+        run_ranges(
+            self.likelihood.system.threads,
+            flat.size,
+            lambda start, stop: np.subtract(
+                sensitivity[start:stop], flat[start:stop], out=flat[start:stop]
+            ),
+        )
+        self.add_prior_gradient(gradient, image, subset.share)
+        return gradient
+
+    def gradient(self, image: np.ndarray) -> np.ndarray:
+        gradient = self.likelihood.sensitivity.copy()
+        for views in self.likelihood.system.blocks:
+            gradient -= self.likelihood.ratio_backprojection(image, views)
+        self.add_prior_gradient(gradient, image)
+        return gradient
+
+    def add_prior_gradient(self, out: np.ndarray, image: np.ndarray, share: float = 1.0) -> None:
+        if self.beta:
+            self.prior.add_gradient(out, image, self.beta * share)

@@ -1,0 +1,92 @@
+"""The relative difference prior (RDP)."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.model import prior_kernels as kernels
+from sdprecon.projection.padded import Padded
+from sdprecon.projection.simd import LANES, round_up
+from sdprecon.projection.threads import run_ranges
+
+Convention = Literal["paper", "stir"]
+
+_LEAST_EPSILON = 1e-30  # so that two zeros give 0 / tiny, not 0 / 0
+
+
+@dataclass(frozen=True, eq=False)
+class PriorSettings:
+    """R(f) = sum_j sum_k w_jk kappa_j kappa_k (f_j - f_k)^2 / (f_j + f_k + gamma |f_j - f_k| + eps).
+
+    k runs over the 8 or 26 neighbours of j, so each pair counts twice. The paper has w = 1; STIR
+    has w = (x voxel size / distance) / 2.
+    """
+
+    gamma: float = 2.0
+    epsilon: float = 0.0
+    convention: Convention = "paper"
+    kappa: np.ndarray | None = None
+
+
+class RelativeDifferencePrior:
+    """Value, gradient and Hessian diagonal. Derivatives are left out far from `support`."""
+
+    def __init__(
+        self, grid: Grid, settings: PriorSettings, support: np.ndarray, threads: int = 1
+    ) -> None:
+        self.settings, self._threads = settings, threads
+        nx, ny, nz = grid.shape
+        # In 2D the y axis takes z's place as the vector lane.
+        self._shape = planes, runs, length = (nx, ny, nz) if nz > 1 else (1, nx, ny)
+        voxel_mm = np.array(grid.voxel_mm if nz > 1 else (0, *grid.voxel_mm[:2]))
+        run_stride = round_up(length + 1)
+        strides = ((runs + 1) * run_stride, run_stride, 1)
+        border = (strides[0] if planes > 1 else 0) + 2 * run_stride
+        steps, size = (border, strides[0], strides[1]), planes * strides[0] + 2 * border
+        self._image = Padded(self._shape, steps, size, threads)
+        self._kappa = Padded(self._shape, steps, size, threads)
+        self._kappa.put(np.ones(grid.shape) if settings.kappa is None else settings.kappa)
+
+        moves = np.array([m for m in itertools.product((-1, 0, 1), repeat=3) if any(m)])
+        moves = moves[np.all(np.abs(moves) < self._shape, axis=1)]
+        self._offsets = moves @ strides
+        distances = np.linalg.norm(moves * voxel_mm, axis=1)
+        stir = settings.convention == "stir"
+        self.weights = grid.voxel_mm[0] / distances / 2 if stir else np.ones(len(moves))
+
+        inside = support.reshape(self._shape)
+        stops = (length - inside[..., ::-1].argmax(axis=2)) * inside.any(axis=2)
+        self._support_spans = np.stack([inside.argmax(axis=2) // LANES * LANES, stops], axis=2)
+        self._all_spans = np.tile([0, length], (planes, runs, 1))
+
+    def value(self, image: np.ndarray) -> float:
+        terms = np.zeros(image.shape, np.float32)
+        self._add(terms, image, kernels.VALUE, 1, self._all_spans)
+        return float(terms.sum(dtype=np.float64))
+
+    def add_gradient(self, out: np.ndarray, image: np.ndarray, scale: float) -> None:
+        """out += scale x the gradient."""
+        self._add(out, image, kernels.GRADIENT, 2 * scale, self._support_spans)
+
+    def hessian_diagonal(self, image: np.ndarray) -> np.ndarray:
+        out = np.zeros(image.shape, np.float32)
+        self._add(out, image, kernels.CURVATURE, 2, self._support_spans)
+        return out
+
+    def _add(
+        self, out: np.ndarray, image: np.ndarray, what: int, scale: float, spans: np.ndarray
+    ) -> None:
+        self._image.put(image)
+        target, weights = out.reshape(self._shape), (scale * self.weights).astype(np.float32)
+        gamma, epsilon = float(self.settings.gamma), max(self.settings.epsilon, _LEAST_EPSILON)
+
+        def work(start: int, stop: int) -> None:
+            kernels.add_pair_sums(
+                target, self._image.flat, self._kappa.flat, self._image.steps, self._offsets,
+                weights, spans, gamma, float(epsilon), what, np.empty(LANES, np.float32), start, stop,
+            )  # fmt: skip
+
+        run_ranges(self._threads, self._shape[0], work, self._shape[1] * self._shape[2])

@@ -1,0 +1,73 @@
+"""The system matrix A = factors x line integrals x PSF, restricted to the support."""
+
+import math
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid, Triple
+from sdprecon.geometry.layout import Layout
+from sdprecon.model.measurement import Measurement
+from sdprecon.projection.base import Projector
+from sdprecon.projection.filters import Gaussian
+from sdprecon.projection.projector import make_projector
+from sdprecon.projection.tof import TofProjector
+
+_BLOCK = 2**22  # bins projected at once when all views are wanted
+
+
+def subset_views(views: int, subsets: int) -> list[np.ndarray]:
+    """Subset i holds views i, i + subsets, ..."""
+    return [np.arange(first, views, subsets) for first in range(subsets)]
+
+
+def view_blocks(layout: Layout) -> list[np.ndarray]:
+    """All views, in groups small enough that their sinograms cost little memory."""
+    return subset_views(layout.views, min(layout.views, math.ceil(math.prod(layout.shape) / _BLOCK)))
+
+
+class System:
+    """Projects through the PSF, with or without TOF, and counts the work done."""
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        grid: Grid,
+        support: np.ndarray,
+        psf_fwhm_mm: float | Triple = 0.0,
+        threads: int = 1,
+    ) -> None:
+        self.layout, self.grid, self.threads = measurement.layout, grid, threads
+        self._factors = measurement.factors
+        self._psf = Gaussian(grid, psf_fwhm_mm, threads)
+        radius_mm = grid.radius_mm()[support.any(axis=2)].max() + 2 * np.max(psf_fwhm_mm)
+        self._projectors: dict[bool, Projector] = {
+            False: make_projector(self.layout, grid, threads, radius_mm)
+        }
+        if measurement.tof is not None:
+            bins = measurement.tof.bins
+            self._projectors[True] = TofProjector(self.layout, grid, bins, threads, radius_mm)
+        self._sensitivities: dict[int, list[np.ndarray]] = {}
+        self.views_projected = 0
+        self.blocks = view_blocks(self.layout)
+
+    def data_passes(self, views_projected: int) -> float:
+        """One data pass is a forward and a back projection of everything."""
+        return views_projected / (2 * self.layout.views)
+
+    def forward(self, image: np.ndarray, views: np.ndarray, tof: bool = False) -> np.ndarray:
+        """Line integrals, before the factors."""
+        self.views_projected += len(views)
+        return self._projectors[tof].forward(self._psf(image), views)
+
+    def back(self, values: np.ndarray, views: np.ndarray, tof: bool = False) -> np.ndarray:
+        self.views_projected += len(views)
+        return self._psf(self._projectors[tof].back(values, views))
+
+    def subset_sensitivities(self, subsets: int) -> list[np.ndarray]:
+        """A_i^T 1 for each subset. TOF bins sum to their line, so this serves TOF too."""
+        if subsets not in self._sensitivities:
+            self._sensitivities[subsets] = [
+                self.back(self._factors[views], views)
+                for views in subset_views(self.layout.views, subsets)
+            ]
+        return self._sensitivities[subsets]

@@ -1,0 +1,127 @@
+"""The TOF projector, onto a sparse list of bins."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.geometry.layout import Layout
+from sdprecon.projection import tof_kernels as kernels
+from sdprecon.projection.base import Projector
+from sdprecon.projection.lines import farthest_depth
+from sdprecon.projection.paths import Columns, plane_steps, trace_paths
+from sdprecon.projection.simd import LANES, aligned_zeros, round_up
+from sdprecon.projection.threads import run_parts, run_ranges
+from sdprecon.projection.timing import SIGMAS, bin_centres_mm, bin_weight
+from sdprecon.projection.tof_bins import TofBins
+
+# The longest depth node, measured along the row axis: in TOF sigmas, and in slices climbed.
+_NODE_SIGMAS = 1 / 6
+_NODE_SLICES = 0.32
+
+
+class TofPaths:
+    """The geometry that projecting TOF bins and drawing TOF events share."""
+
+    def __init__(self, layout: Layout, grid: Grid, threads: int, radius_mm: float) -> None:
+        if (tof := layout.tof) is None:
+            raise ValueError("the layout has no TOF bins")
+        self.columns = columns = Columns(layout, grid, threads)
+        self.paths = paths = trace_paths(layout, grid, columns, radius_mm)
+        slopes = layout.slopes()
+        rise = -slopes / columns.slice_mm
+        steepest = max(np.abs(rise[layout.bins // 2]).max(), 1e-9)
+        longest_mm = min(_NODE_SIGMAS * tof.sigma_mm, _NODE_SLICES / steepest)
+        rows_per_node = max(1, int(longest_mm / max(grid.voxel_mm[:2])))
+        node_mm = np.abs(paths.step_mm) * rows_per_node
+
+        reach = np.floor((SIGMAS * tof.sigma_mm + tof.bin_mm / 2) / node_mm).astype(np.int64)
+        phases = np.arange(2**kernels.PHASE_BITS) / 2**kernels.PHASE_BITS
+        nodes = np.arange(2 * reach.max() + 2 * LANES + 2) - LANES - phases[:, None]
+        response = [bin_weight((nodes - r) * mm, tof) for r, mm in zip(reach, node_mm, strict=True)]
+
+        plane_slice = columns.centre + layout.axial_mm() / columns.slice_mm
+        depth = farthest_depth(paths) + (2 * LANES + 1) * node_mm.max()
+        shift = np.abs(rise * depth[:, None]).max(axis=0)[layout.segment_of_plane()] + 5
+        outside = np.maximum(shift - plane_slice, plane_slice + shift - columns.lanes)
+        padding = round_up(max(math.ceil(outside.max()), 1))
+        self.tables = kernels.Tables(
+            rows_per_node, padding, plane_slice + padding, layout.segment_of_plane().astype(np.uintp),
+            plane_steps(layout, grid), rise, np.hypot(1, slopes).astype(np.float32),
+            bin_centres_mm(tof), reach, np.array(response, np.float32),
+        )  # fmt: skip
+        self.nodes = round_up(max(paths.rows) / rows_per_node + 1)
+        self.slices = columns.lanes + 2 * padding
+
+
+class TofProjector(Projector):
+    """Values are one number for each listed bin of the chosen views, view after view."""
+
+    def __init__(
+        self, layout: Layout, grid: Grid, bins: TofBins, threads: int = 1, radius_mm: float = math.inf
+    ) -> None:
+        super().__init__(layout, grid)
+        bins.check(layout)
+        self._geometry = TofPaths(layout, grid, threads, radius_mm)
+        self._entries = (bins.starts, bins.plane, bins.tof_bin)
+        self._view_sizes = np.diff(bins.starts[:: layout.bins])
+        self._threads = threads
+        self._source = self._geometry.columns.buffer()
+        self._targets = [self._geometry.columns.buffer() for _ in range(threads)]
+
+    def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
+        return (int(self._view_sizes[views].sum()),)
+
+    def _run(
+        self, kernel: Callable[..., None], first: np.ndarray, second: np.ndarray, views: np.ndarray, part: int
+    ) -> None:
+        geometry, sizes = self._geometry, self._view_sizes[views]
+        width = (geometry.nodes // LANES | 1) * LANES  # odd, to use all the cache's sets
+        scratch = kernels.Scratch(
+            aligned_zeros(geometry.nodes * geometry.paths.lanes).reshape(geometry.nodes, -1),
+            aligned_zeros(geometry.slices * width).reshape(-1, width),
+        )
+        kernel(
+            first, second, views, np.cumsum(sizes) - sizes, self._entries,
+            geometry.paths, geometry.tables, scratch, part, self._threads,
+        )  # fmt: skip
+
+    def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
+        self._geometry.columns.put(self._source, image)
+        out, source = np.empty(self.values_shape(views), np.float32), self._source.flat
+        run_parts(self._threads, lambda p: self._run(kernels.project_bins, out, source, views, p))
+        return out
+
+    def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
+        def work(part: int) -> None:
+            self._targets[part].flat.fill(0)
+            self._run(kernels.backproject_bins, self._targets[part].flat, values, views, part)
+
+        def add_up(start: int, stop: int) -> None:
+            for other in self._targets[1:]:
+                self._targets[0].flat[start:stop] += other.flat[start:stop]
+
+        run_parts(self._threads, work)
+        run_ranges(self._threads, self._targets[0].flat.size, add_up)
+        return self._geometry.columns.take(self._targets[0])
+
+
+class DepthSampler:
+    """Draws where along its line each event of an image happened. Threads may share it."""
+
+    def __init__(self, layout: Layout, grid: Grid, image: np.ndarray) -> None:
+        self._geometry = TofPaths(layout, grid, 1, math.inf)
+        self._source = self._geometry.columns.buffer()
+        self._geometry.columns.put(self._source, image)
+
+    def draw(self, view: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """t in mm for the (bins, planes) `counts` of one view, line after line."""
+        geometry = self._geometry
+        depths = np.empty(int(counts.sum()))
+        kernels.draw_depths(
+            depths, random.random(len(depths)), counts, self._source.flat, view, geometry.paths,
+            geometry.tables, np.zeros((geometry.nodes, geometry.slices), np.float32),
+            np.zeros(geometry.nodes, np.float32),
+        )  # fmt: skip
+        return depths

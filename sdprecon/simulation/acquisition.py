@@ -1,0 +1,114 @@
+"""From a phantom to counts: blur, attenuation, efficiencies, scatter, randoms, Poisson noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.geometry.grid import Grid, Triple
+from sdprecon.geometry.layout import Layout
+from sdprecon.model.measurement import Measurement
+from sdprecon.model.system import view_blocks
+from sdprecon.projection.filters import Gaussian
+from sdprecon.projection.projector import make_projector
+from sdprecon.projection.threads import run_ranges
+from sdprecon.simulation.efficiencies import Efficiencies
+from sdprecon.simulation.events import EventSource
+
+SCATTER_FWHM_MM = 100.0
+_ROUNDING = 1e-4  # of the largest line integral on a path: the 3D projector's noise lies below
+
+
+@dataclass(frozen=True)
+class Physics:
+    """scatter_fraction = S / (T + S) and random_fraction = R / (T + S + R)."""
+
+    counts: float
+    scatter_fraction: float = 0.0
+    random_fraction: float = 0.0
+    psf_fwhm_mm: float | Triple = 0.0
+    attenuation: bool = True
+    efficiency_spread: float = 0.0
+    noise: bool = True
+
+
+class Acquisition:
+    """The expected sinograms of one bed position.
+
+    The phantom is multiplied by `scale` to give the counts asked for. If `scale` is fixed, as it
+    is across bed positions, the factors change instead, as a longer scan would change them.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        grid: Grid,
+        activity: np.ndarray,
+        attenuation_per_mm: np.ndarray,
+        physics: Physics,
+        threads: int = 1,
+        scale: float | None = None,
+    ) -> None:
+        self._layout, self._grid, self._physics, self._threads = layout, grid, physics, threads
+        self._sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
+        self._smooth = Gaussian(grid, SCATTER_FWHM_MM, threads)(activity)
+        self.factors = np.empty(layout.shape, np.float32)
+        self.trues, self.scatter = np.empty_like(self.factors), np.empty_like(self.factors)
+        self._project(attenuation_per_mm)
+
+        trues, scatter = (float(a.sum(dtype=np.float64)) for a in (self.trues, self.scatter))
+        if trues <= 0:
+            raise InputError("the phantom has no activity in the scanner's field of view")
+        coincident = physics.counts * (1 - physics.random_fraction)
+        needed = coincident * (1 - physics.scatter_fraction) / trues
+        self.scale = needed if scale is None else scale
+        self.factors *= needed / self.scale
+        self.trues *= needed
+        self.scatter *= coincident * physics.scatter_fraction / scatter
+        self.randoms = physics.counts * physics.random_fraction / self.trues.size
+
+    def _project(self, attenuation_per_mm: np.ndarray) -> None:
+        layout, physics = self._layout, self._physics
+        projector = make_projector(replace(layout, tof=None), self._grid, self._threads)
+        spread = physics.efficiency_spread
+        efficiencies = Efficiencies(layout, spread) if spread else None
+        images = (attenuation_per_mm * physics.attenuation, self._sharp, self._smooth)
+
+        def fill(views: np.ndarray) -> None:
+            depth, sharp, smooth = (projector.forward(image, views) for image in images)
+
+            def work(start: int, stop: int) -> None:
+                for n, view in enumerate(views[start:stop], start):
+                    efficiency = efficiencies.of_view(view) if efficiencies else 1
+                    self.factors[view] = np.exp(-np.maximum(depth[n], 0)) * efficiency
+                    real = sharp[n] > _ROUNDING * sharp[n].max(axis=1, keepdims=True)
+                    self.trues[view] = self.factors[view] * sharp[n] * real
+                    self.scatter[view] = np.maximum(smooth[n], 0) * efficiency
+
+            run_ranges(self._threads, len(views), work, depth[0].size)
+
+        for views in view_blocks(layout):
+            fill(views)
+
+    def measure(self, seed: int, bed: int = 0) -> Measurement:
+        """Draw the counts. This uses the expected sinograms up: their memory holds the result."""
+        layout, counts, background = self._layout, self.trues, self.scatter
+        del self.trues, self.scatter
+        events = None
+        if layout.tof is not None:
+            events = EventSource(layout, self._grid, self._sharp, self._smooth, self._threads)
+
+        def work(start: int, stop: int) -> None:
+            for view in range(start, stop):
+                # A stream for each view makes the counts independent of the number of threads.
+                random = np.random.default_rng([seed, bed, view])
+                if events is not None:
+                    counts[view] = events.draw(view, counts[view], background[view], self.randoms, random)
+                background[view] += self.randoms
+                if events is None:
+                    mean = counts[view] + background[view]
+                    counts[view] = random.poisson(mean) if self._physics.noise else mean
+
+        run_ranges(self._threads, layout.views, work, counts[0].size)
+        tof = events.collected() if events else None
+        return Measurement(layout, counts, self.factors, background, tof)

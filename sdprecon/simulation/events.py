@@ -1,0 +1,102 @@
+"""TOF data drawn event by event, a view at a time, so the dense TOF sinogram never exists."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.geometry.layout import Layout, Segment
+from sdprecon.model.measurement import TofCounts
+from sdprecon.projection.timing import SIGMAS
+from sdprecon.projection.tof import DepthSampler, TofProjector
+from sdprecon.projection.tof_bins import TofBins
+
+_KINDS = (np.uint16, np.uint16, np.float32, np.float32)  # plane, TOF bin, counts, background
+
+
+class EventSource:
+    """Trues happen where the activity is, and are timed with a Gaussian error.
+
+    Scatter follows the TOF profile of the smoothed image, and randoms are spread evenly.
+    """
+
+    def __init__(
+        self, layout: Layout, grid: Grid, sharp: np.ndarray, smooth: np.ndarray, threads: int
+    ) -> None:
+        assert layout.tof is not None
+        self._layout, self._tof = layout, layout.tof
+        self._depths = DepthSampler(layout, grid, sharp)
+        self._profiles = _scatter_profiles(layout, self._tof.bins, grid, smooth, threads)
+        self._sizes = np.zeros((layout.views, layout.bins), np.int64)
+        self._columns: list[dict[int, np.ndarray]] = [{} for _ in _KINDS]
+
+    def draw(
+        self,
+        view: int,
+        trues: np.ndarray,
+        scatter: np.ndarray,
+        randoms: float,
+        random: np.random.Generator,
+    ) -> np.ndarray:
+        """Keeps one view's TOF bins, and returns their (bins, planes) sums."""
+        tof_bins, planes, profiles = self._tof.bins, self._layout.planes, self._profiles[view]
+        keys = np.concatenate(
+            [
+                self._true_keys(view, random.poisson(trues), random),
+                self._scatter_keys(profiles, random.poisson(scatter), random),
+                random.integers(trues.size * tof_bins, size=random.poisson(randoms * trues.size)),
+            ]
+        )
+        keys, counts = np.unique(keys, return_counts=True)
+        line, tof_bin = np.divmod(keys, tof_bins)
+        radial, plane = np.divmod(line, planes)
+        background = scatter.ravel()[line] * profiles[radial, tof_bin] + randoms / tof_bins
+        found = (plane, tof_bin, counts, background)
+        for column, values, kind in zip(self._columns, found, _KINDS, strict=True):
+            column[view] = values.astype(kind)
+        self._sizes[view] = np.bincount(radial, minlength=self._layout.bins)
+        return np.bincount(line, counts, trues.size).reshape(trues.shape)
+
+    def _true_keys(self, view: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        depth_mm = self._depths.draw(view, counts, random)
+        errors = random.standard_normal(len(depth_mm))
+        while len(far := np.flatnonzero(np.abs(errors) > SIGMAS)):
+            errors[far] = random.standard_normal(len(far))
+        tof = self._tof
+        tof_bin = np.floor((depth_mm + errors * tof.sigma_mm) / tof.bin_mm + tof.bins / 2).astype(int)
+        keys = np.repeat(np.arange(counts.size), counts.ravel()) * tof.bins + tof_bin
+        return keys[(tof_bin >= 0) & (tof_bin < tof.bins)]
+
+    def _scatter_keys(
+        self, profiles: np.ndarray, counts: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        line = np.repeat(np.arange(counts.size), counts.ravel())
+        radial, bins = line // counts.shape[1], self._tof.bins
+        # Each radial bin's profile sums to 1, so one search over all of them serves.
+        found = np.searchsorted(np.cumsum(profiles), radial + random.random(len(line)))
+        return line * bins + np.clip(found - radial * bins, 0, bins - 1)
+
+    def collected(self) -> TofCounts:
+        joined = []
+        for column in self._columns:
+            joined.append(np.concatenate([column.pop(view) for view in sorted(column)]))
+        plane, tof_bin, counts, background = joined
+        starts = np.concatenate([[0], np.cumsum(self._sizes)])
+        return TofCounts(TofBins(starts, plane, tof_bin), counts, background)
+
+
+def _scatter_profiles(
+    layout: Layout, bins: int, grid: Grid, smooth: np.ndarray, threads: int
+) -> np.ndarray:
+    """(views, bins, TOF bins), summing to 1 over the TOF bins, and shared by all planes."""
+    ring = replace(layout, scanner=replace(layout.scanner, rings=1), segments=(Segment(0, 0, 1),))
+    paths = layout.views * layout.bins
+    every = TofBins(
+        np.arange(paths + 1) * bins,
+        np.zeros(paths * bins, np.uint16),
+        np.tile(np.arange(bins, dtype=np.uint16), paths),
+    )
+    flat = replace(grid, shape=(*grid.shape[:2], 1))
+    values = TofProjector(ring, flat, every, threads).forward(smooth.sum(axis=2, keepdims=True))
+    profiles = values.reshape(layout.views, layout.bins, bins) + np.float64(1e-9 * values.max())
+    return profiles / profiles.sum(axis=2, keepdims=True)

@@ -1,0 +1,80 @@
+"""BSREM with subiteration-dependent preconditioners (Guo et al. 2022).
+
+    f <- P_t(f - lambda_k alpha_ki nu_ki S(f) grad Phi_i(f))
+
+Plain BSREM is the case alpha = nu = 1.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sdprecon.model.objective import Objective
+from sdprecon.solvers.base import Solver, State, Watcher
+from sdprecon.solvers.smoothness import smoothness_weights
+from sdprecon.solvers.update_kernels import bsrem_update
+
+
+@dataclass(frozen=True)
+class SdpParameters:
+    """The paper's symbols; its J is the number of the subiteration, counted from 1."""
+
+    alpha: Literal["one", "nesterov", "rational"]  # BSREM; P1 and M1; P2 and M2
+    weighted: bool  # nu varies in P1 and P2, and is 1 in the others
+    lambda0: float  # the step of iteration k is lambda0 / (a k + 1)
+    a: float
+    t: float  # where P_t puts a value that reached 0
+    upper: float = math.inf  # U
+    rho: float = 1.0  # the rational alpha is (rho (J - 1) + delta2) / (J - 1 + delta1)
+    delta1: float = 1.0
+    delta2: float = 1.0
+    nu1: float = 1.0  # nu is clipped to nu1..nu2
+    nu2: float = 1.0
+    j0: int = 3  # nu is 1 up to J = j0, follows the image up to j1, and then stays
+    j1: int = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class SdpState(State):
+    nesterov_t: float
+    nu: np.ndarray
+
+
+class Sdp(Solver[SdpState]):
+    state_type = SdpState
+
+    def __init__(self, objective: Objective, subsets: int, parameters: SdpParameters) -> None:
+        super().__init__(objective, subsets)
+        self.parameters = parameters
+        sensitivity = objective.likelihood.sensitivity
+        self._inverse_p = np.divide(
+            subsets, sensitivity, out=np.zeros_like(sensitivity), where=self.support
+        )
+
+    def start(self, image: np.ndarray) -> SdpState:
+        """S(f) is zero at the bounds, so a start that touches them is moved inside by P_t."""
+        p = self.parameters
+        inside = np.where(image <= 0, p.t, np.where(image >= p.upper, p.upper - p.t, image))
+        return SdpState((inside * self.support).astype(np.float32), 0, 1.0, np.ones_like(image))
+
+    def iterate(self, state: SdpState, watch: Watcher | None = None) -> SdpState:
+        p, k = self.parameters, state.iteration
+        image, t, nu = state.image.copy(), state.nesterov_t, state.nu
+        for j, subset in enumerate(self.subsets, start=k * len(self.subsets) + 1):
+            next_t = (1 + math.sqrt(1 + 4 * t * t)) / 2
+            alpha = {
+                "one": 1.0,
+                "nesterov": 1 + (t - 1) / next_t,
+                "rational": (p.rho * (j - 1) + p.delta2) / (j - 1 + p.delta1),
+            }[p.alpha]
+            t = next_t
+            if p.weighted and p.j0 < j <= p.j1:
+                nu = smoothness_weights(image, p.nu1, p.nu2, self.threads)
+            gradient = self.objective.subset_gradient(image, subset)
+            if watch:
+                watch(image, gradient)
+            step = alpha * p.lambda0 / (p.a * k + 1)
+            self.each_voxel(bsrem_update, (image, gradient, self._inverse_p, nu), step, p.t, p.upper)
+        return SdpState(image, k + 1, t, nu)

@@ -1,0 +1,68 @@
+"""Kernels behind the paper's nu."""
+
+import math
+
+import numpy as np
+
+from sdprecon.projection.jit import helper, kernel
+from sdprecon.projection.simd import LANES, fill, larger, load, root, store, total
+
+
+@helper
+def _neighbours(index: int, size: int, stride: int) -> tuple[int, int, np.float32]:
+    """Offsets and weight of a central difference, which is one-sided at the ends."""
+    before, after = min(index, 1), min(size - 1 - index, 1)
+    return -before * stride, after * stride, np.float32(0.5 if before + after == 2 else 1)
+
+
+@helper
+def _sum_above(values: np.ndarray, start: int, count: int, least: float) -> float:
+    """Short float32 sums, added up in float64."""
+    whole, summed = start + count // LANES * LANES, 0.0
+    for first in range(start, whole, 32 * LANES):
+        part = fill(0)
+        for at in range(first, min(first + 32 * LANES, whole), LANES):
+            part += larger(load(values, at), least)
+        summed += total(part)
+    for at in range(whole, start + count):
+        summed += max(values.flat[at], least)
+    return summed
+
+
+@kernel
+def gradient_magnitude(
+    out: np.ndarray, sums: np.ndarray, image: np.ndarray, start: int, stop: int
+) -> None:
+    planes, runs, length = image.shape
+    source, target = image.flat, out.flat
+    vectors = length - 2 >= LANES
+    for i in range(start, stop):
+        sums[i] = _sum_above(image, i * runs * length, runs * length, 0.0)
+        x0, x1, wx = _neighbours(i, planes, runs * length)
+        for j in range(runs):
+            y0, y1, wy = _neighbours(j, runs, length)
+            first = (i * runs + j) * length
+            for k in range(1, length - 1 if vectors else 0, LANES):
+                at = first + min(k, length - 1 - LANES)
+                dx = (load(image, at + x1) - load(image, at + x0)) * wx
+                dy = (load(image, at + y1) - load(image, at + y0)) * wy
+                dz = (load(image, at + 1) - load(image, at - 1)) * 0.5
+                store(out, at, root(dx * dx + dy * dy + dz * dz))
+            for k in range(0, length, length - 1 if vectors else 1):
+                at, (z0, z1, wz) = first + k, _neighbours(k, length, 1)
+                sx = (source[at + x1] - source[at + x0]) * wx
+                sy = (source[at + y1] - source[at + y0]) * wy
+                sz = (source[at + z1] - source[at + z0]) * wz
+                target[at] = math.sqrt(sx * sx + sy * sy + sz * sz)
+
+
+@kernel
+def sum_above(sums: np.ndarray, planes: np.ndarray, least: float, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        sums[i] = _sum_above(planes, i * planes.shape[1], planes.shape[1], least)
+
+
+@kernel
+def clipped_inverse(values: np.ndarray, least: float, top: float, low: float, high: float) -> None:
+    for j in range(len(values)):
+        values[j] = min(max(top / max(values[j], least), low), high)

@@ -1,0 +1,44 @@
+"""The solvers' element-wise updates, each in one sweep over flat arrays.
+
+Comparisons are written so that a NaN stays a NaN, for the loop to notice.
+"""
+
+import numpy as np
+
+from sdprecon.projection.jit import kernel
+
+_ZERO = np.float32(0)
+
+
+@kernel
+def em_update(
+    image: np.ndarray,
+    ratios: np.ndarray,
+    subset_sensitivity: np.ndarray,
+    sensitivity: np.ndarray,
+    share: float,
+    level: float,
+) -> None:
+    for j in range(len(image)):
+        # A voxel that this subset hardly sees keeps its value.
+        seen = subset_sensitivity[j] > np.float32(1e-3) * share * sensitivity[j]
+        value = image[j] * (ratios[j] / subset_sensitivity[j]) if seen else image[j]
+        # Denormal numbers are slow on many CPUs.
+        image[j] = _ZERO if value < np.float32(1e-20) * level else value
+
+
+@kernel
+def bsrem_update(
+    image: np.ndarray,
+    gradient: np.ndarray,
+    inverse_p: np.ndarray,
+    nu: np.ndarray,
+    step: float,
+    t: float,
+    upper: float,
+) -> None:
+    for j in range(len(image)):
+        f = image[j]
+        value = f - step * nu[j] * (min(f, upper - f) * inverse_p[j]) * gradient[j]
+        value = t if value <= _ZERO else upper - t if value >= upper else value
+        image[j] = value if inverse_p[j] > _ZERO else _ZERO

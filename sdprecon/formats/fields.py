@@ -30,14 +30,20 @@ class Section(BaseModel):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             unknown = [key for key in values if key not in known]
             if unknown:
-                hint = suggestion(unknown[0], known) or f"; the keys here are {', '.join(known)}"
-                context = {"key": unknown[0], "hint": hint, "count": len(unknown)}
+                near = suggestion(unknown[0], known)
+                hint = near or f"; the keys here are {', '.join(known)}"
+                context = {
+                    "key": unknown[0],
+                    "hint": hint,
+                    "count": len(unknown),
+                    "near": bool(near),
+                }
                 raise PydanticCustomError("unknown_key", "unknown key {key}{hint}", context)
         return values
 
 
 def _number(value: object) -> float:
-    if isinstance(value, str):
+    if isinstance(value, str) and any(letter.isdigit() for letter in value):
         return parse_number(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise PydanticCustomError("number_type", "Input should be a number")

@@ -170,8 +170,10 @@ def _is_mismatch(error: ErrorDetails) -> bool:
     return error["type"].endswith(("_type", "_parsing")) or error["type"] == "literal_error"
 
 
-def _fit(error: ErrorDetails) -> tuple[bool, int]:
-    return not _is_mismatch(error), -error["ctx"]["count"] if error["type"] == "unknown_key" else 0
+def _fit(error: ErrorDetails) -> tuple[bool, int, bool]:
+    if error["type"] == "unknown_key":
+        return True, -error["ctx"]["count"], error["ctx"]["near"]
+    return not _is_mismatch(error), 0, True
 
 
 def _wanted(error: ErrorDetails) -> str:

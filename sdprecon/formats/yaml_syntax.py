@@ -63,7 +63,7 @@ def _scalar(text: str) -> Any:
 class _Builder:
     def __init__(self, text: str, name: str) -> None:
         self.events = yaml.parse(text, yaml.SafeLoader)
-        self.name = name
+        self.text, self.name = text, name
         self.lines: dict[Key, int] = {}
         self.anchors: dict[str, Any] = {}
         self.values = 0
@@ -109,11 +109,22 @@ class _Builder:
             value = []
             while not isinstance(item := next(self.events), yaml.SequenceEndEvent):
                 value.append(self.value(item, (*path, len(value))))
+            if event.flow_style and all(isinstance(number, int | float) for number in value):
+                self.check_commas(event, item)
         else:
             value = self.mapping(path)
         if event.anchor:
             self.anchors[event.anchor] = value
         return value
+
+    def check_commas(self, start: Any, end: Any) -> None:
+        listed = re.sub(r"#.*", "", self.text[start.start_mark.index : end.end_mark.index])
+        if re.search(r"[0-9],[0-9]", listed) and re.search(r", +[-+.0-9]", listed):
+            self.refuse(
+                start,
+                f"{quoted(listed)} may hold a decimal comma; write decimals in a list with a "
+                "point, and put a space after every comma",
+            )
 
     def mapping(self, path: Key) -> dict:
         own: dict = {}

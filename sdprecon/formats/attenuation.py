@@ -68,14 +68,16 @@ def survival(image: Image, layout: Layout, placement: Placement, doubts: list[st
         x, y, _ = placement.origin_ras_mm
         placement = replace(placement, origin_ras_mm=(x, y, float(image.centre_ras_mm[2])))
     grid = _grid(image, layout, placement)
-    affine = placement.affine(grid)
-    if not image.lies_on(grid.shape, affine):
+    if not image.lies_on(grid.shape, placement.affine(grid)):
         doubts.append(f"attenuation_map: resampled to {grid.shape} voxels in the scanner's frame")
     reach = np.abs(image.affine[2, :3]) @ image.data.shape / 2
     shift = abs(image.centre_ras_mm[2] - placement.origin_ras_mm[2])
     if shift + grid.axis_mm(2)[-1] > reach:
         doubts.append("attenuation_map: it is shorter than the scanner; the rest is taken as air")
-    values = image.resampled(grid.shape, affine).data
+    if layout.scanner.rings > 1:
+        # The end rings' tubes reach one slice beyond the usual ones.
+        grid = replace(grid, shape=(grid.shape[0], grid.shape[1], grid.shape[2] + 2))
+    values = image.resampled(grid.shape, placement.affine(grid)).data
     if image.data.any() and not values.any():
         raise InputError("it lies outside the scanner; check input.origin_ras_mm")
     integrals = make_projector(replace(layout, tof=None), grid, threads=1).forward(values)

@@ -13,6 +13,7 @@ from sdprecon.formats.text import DECIMAL, quoted, read_text, reading
 MAX_CSV_BYTES = 32 * 2**20
 
 _NUMBER = re.compile(rf"{DECIMAL}|[-+]?(nan|inf)", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # #DIV/0! is a cell, not a comment
 _log = logging.getLogger(__name__)
 
 Rows = dict[int, list[str]]
@@ -24,7 +25,7 @@ def read_csv(path: Path) -> np.ndarray:
     lines = {
         number: line
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;"') and not _COMMENT.match(line)
     }
     with reading(path, "CSV"):
         rows = _cells(lines)

@@ -183,7 +183,7 @@ def _stir_grid(header: Header, layout: Layout) -> Grid:
     return Grid((across, across, usual.shape[2]), (voxel, voxel, usual.voxel_mm[2]))
 
 
-def layout_lines(layout: Layout) -> list[str]:
+def layout_lines(layout: Layout, voxel_mm: float | None) -> list[str]:
     """The header lines of a sinogram stored view by view."""
     scanner, tof = layout.scanner, layout.tof
     if math.isinf(scanner.radius_mm) or layout.radial_offset_bins:
@@ -219,7 +219,7 @@ def layout_lines(layout: Layout) -> list[str]:
         _DIAMETER: f"{scanner.radius_mm / 5:.12g}",
         _DEPTH: 0,
         _PITCH: f"{scanner.ring_pitch_mm / 10:.12g}",
-        _BIN_SIZE: bin_cm,
+        _BIN_SIZE: f"{voxel_mm / 10:.12g}" if voxel_mm else bin_cm,
         _VIEW_OFFSET: f"{scanner.view_offset_deg:.12g}",
         "Maximum number of non-arc-corrected bins": layout.bins,
         "Default number of arc-corrected bins": layout.bins,

@@ -67,11 +67,17 @@ def open_sinogram(stored: SinogramHeader, layout: Layout, name: str) -> Sinogram
 
 
 def write_sinogram(
-    path: Path, layout: Layout, placement: Placement, blocks: Iterable[np.ndarray]
+    path: Path,
+    layout: Layout,
+    placement: Placement,
+    blocks: Iterable[np.ndarray],
+    voxel_mm: float | None = None,
 ) -> None:
     """Write a .hs with its .s, or a .npy of shape ([TOF bins,] views, bins, planes).
 
     `blocks` yields one (views, bins, planes) array for each TOF bin, or one without TOF.
+    `voxel_mm`, the x voxel size that the values are in units of, becomes the header's default bin
+    size, so that the grid which it suggests gives back the image's values.
     """
     if path.suffix.lower() == ".npy":
         shape = (layout.tof.bins, *layout.shape) if layout.tof else layout.shape
@@ -84,7 +90,9 @@ def write_sinogram(
     if path.suffix.lower() != ".hs":
         raise InputError(f"{path}: a sinogram is written as .hs or .npy")
     with naming(path):
-        text = header_text(path.with_suffix(".s").name, placement, "Emission", layout_lines(layout))
+        text = header_text(
+            path.with_suffix(".s").name, placement, "Emission", layout_lines(layout, voxel_mm)
+        )
     with replacing(path.with_suffix(".s")) as stream:
         for block in _checked(layout, blocks):
             for planes in _plane_ranges(layout).values():

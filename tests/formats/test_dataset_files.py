@@ -165,6 +165,7 @@ def test_csv_dialects(tmp_path, text):
     ("text", "message"),
     [
         ("1,2\n3,4,5", "line 2: has 3 values"),
+        ("1,2\n#DIV/0!,4", "line 2, column 1"),
         ("1,,2\n3,4,5", "line 1, column 2"),
         ("1.234;2\n3;4", "1.234 is ambiguous"),
         ('"1,234",2\n3,4', "1,234 is ambiguous"),
@@ -240,8 +241,8 @@ def test_attenuation_of_an_off_centre_cylinder(read, tmp_path, rings, water, air
     phi = measurement.layout.angles()[:, None]
     miss = measurement.layout.radial_mm() - (20 * np.cos(phi) - 10 * np.sin(phi))
     near = np.abs(miss) < 45
-    chords = -np.log(measurement.factors[..., rings // 2][near]) / 0.0096
-    np.testing.assert_allclose(chords, 2 * np.sqrt(60**2 - miss[near] ** 2), rtol=0.03)
+    for chords in -np.log(measurement.factors[near].T) / 0.0096:
+        np.testing.assert_allclose(chords, 2 * np.sqrt(60**2 - miss[near] ** 2), rtol=0.03)
 
     moved = Placement("FFS", (100, 100, 0))
     write_image(tmp_path / "mu.nii", Image(values, moved.affine(grid)))
@@ -249,6 +250,17 @@ def test_attenuation_of_an_off_centre_cylinder(read, tmp_path, rings, water, air
         read(scanner, **keys)
     factors = read(scanner, **keys, origin_ras_mm=[100, 100, 0]).measurement.factors
     np.testing.assert_allclose(factors, measurement.factors, rtol=1e-5)
+
+
+def test_an_interfile_map_stays_in_the_scanners_frame(read, tmp_path):
+    grid = Grid((21, 21, 1), (4.0, 4.0, 4.0))
+    lung = np.zeros(grid.shape)
+    lung[15, 5:15] = 0.03
+    write_image(tmp_path / "mu.hv", Image(lung, Placement().affine(grid)))
+    beam = {"geometry": "parallel", "views": 2, "bins": 21, "bin_size_mm": 4}
+    data = read(beam, counts=np.ones((2, 21)), attenuation_map="mu.hv", position="FFS")
+    assert data.measurement.factors[0].argmin() == 15
+    assert -np.log(data.measurement.factors[0]).sum() == pytest.approx(0.03 * 4, rel=0.01)
 
 
 def test_attenuation_units():

@@ -188,7 +188,7 @@ def test_sinograms_come_back(layout, position):
     shape = (layout.tof.bins if layout.tof else 1, *layout.shape)
     values = np.random.default_rng(0).poisson(0.7, shape)
     with TemporaryDirectory() as folder:
-        write_sinogram(Path(folder, "a b.hs"), layout, Placement(position), iter(values))
+        write_sinogram(Path(folder, "a b.hs"), layout, Placement(position), iter(values), 5.0)
         write_sinogram(Path(folder, "a.npy"), layout, Placement(position), iter(values))
         back, saved = read_dataset(Path(folder, "a b.hs")), np.load(Path(folder, "a.npy"))
     own = back.measurement.layout
@@ -198,7 +198,7 @@ def test_sinograms_come_back(layout, position):
         layout.tof,
         layout.strip_bins,
     )
-    assert back.placement.position == position
+    assert (back.placement.position, back.grid.voxel_mm[0]) == (position, 5)
     np.testing.assert_array_equal(dense(back.measurement), values)
     np.testing.assert_array_equal(saved, values if layout.tof else values[0])
 

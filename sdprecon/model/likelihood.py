@@ -36,7 +36,9 @@ class Likelihood:
         self.support = support & (summed > _UNSEEN * summed[support].max())
         self.sensitivity = (summed * self.support).astype(np.float32)
         if not self.support.any():
-            raise InputError("the scanner sees no voxel of the image: check its grid and the factors")
+            raise InputError(
+                "the scanner sees no voxel of the image: check its grid and the factors"
+            )
         self.measurement, self.ignored_counts = drop_unreachable(measurement, system, self.support)
 
         counts = self.measurement.counts.sum(dtype=np.float64)

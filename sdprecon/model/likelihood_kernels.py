@@ -7,7 +7,12 @@ from sdprecon.projection.jit import helper, kernel
 
 @helper
 def _weigh(
-    integral: np.float32, count: np.float32, factor: np.float32, background: np.float32, floor: np.float32, ratio: bool
+    integral: np.float32,
+    count: np.float32,
+    factor: np.float32,
+    background: np.float32,
+    floor: np.float32,
+    ratio: bool,
 ) -> np.float32:
     # The floor keeps the ratio finite where an iterate is zero along a line that has counts.
     mean = factor * max(integral, np.float32(0)) + background
@@ -58,5 +63,10 @@ def weigh_bins(
             m = factors[v, b]
             for e in range(np.uintp(starts[v * bins + b]), np.uintp(starts[v * bins + b + 1])):
                 values[e + shift] = _weigh(
-                    values[e + shift], counts[e], m[planes[e]], background[e], np.float32(floor), ratio
+                    values[e + shift],
+                    counts[e],
+                    m[planes[e]],
+                    background[e],
+                    np.float32(floor),
+                    ratio,
                 )

@@ -34,7 +34,9 @@ class Objective:
         """The subset objectives add up to the whole, for any count."""
         system = self.likelihood.system
         parts = zip(
-            subset_views(system.layout.views, count), system.subset_sensitivities(count), strict=True
+            subset_views(system.layout.views, count),
+            system.subset_sensitivities(count),
+            strict=True,
         )
         return [Subset(views, len(views) / system.layout.views, part) for views, part in parts]
 

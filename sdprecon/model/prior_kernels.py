@@ -56,7 +56,9 @@ def add_pair_sums(
                 at = steps[0] + i * steps[1] + j * steps[2] + k
                 own, summed = load(image, at), fill(0)
                 for n in range(len(offsets)):
-                    pair = _pair(own, load(image, at + offsets[n]), fill(gamma), fill(epsilon), what)
+                    pair = _pair(
+                        own, load(image, at + offsets[n]), fill(gamma), fill(epsilon), what
+                    )
                     summed += pair * (load(kappa, at + offsets[n]) * weights[n])
                 summed *= load(kappa, at)
                 if k + LANES <= length:

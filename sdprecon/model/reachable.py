@@ -46,7 +46,10 @@ def _reachable(
         for view in views:
             at, dead = view, factors[view] == 0
             if bins is not None:
-                at, dead = bins.of_view(view, layout), dead.ravel()[bins.lines_of_view(view, layout)]
+                at, dead = (
+                    bins.of_view(view, layout),
+                    dead.ravel()[bins.lines_of_view(view, layout)],
+                )
             length, lengths = lengths[: dead.size].reshape(dead.shape), lengths[dead.size :]
             missed = (dead | (length < least_mm)) & (background[at] == 0) & (counts[at] > 0)
             if missed.any():

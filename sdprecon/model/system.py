@@ -22,7 +22,9 @@ def subset_views(views: int, subsets: int) -> list[np.ndarray]:
 
 def view_blocks(layout: Layout) -> list[np.ndarray]:
     """All views, in groups small enough that their sinograms cost little memory."""
-    return subset_views(layout.views, min(layout.views, math.ceil(math.prod(layout.shape) / _BLOCK)))
+    return subset_views(
+        layout.views, min(layout.views, math.ceil(math.prod(layout.shape) / _BLOCK))
+    )
 
 
 class System:

@@ -4,12 +4,15 @@ import contextlib
 import functools
 import hashlib
 import logging
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import binding
+from numba.core import event
 
 from sdprecon.machine import cache_folder
 
@@ -79,3 +82,29 @@ def _make_cache_optional(cache: Any) -> None:
 @functools.cache
 def _announce_compilation() -> None:
     logging.getLogger(__name__).info("Compiling kernels for this CPU; later runs reuse them")
+
+
+class _CompilerTime(event.Listener):
+    """Wall time during which any thread compiled or loaded a kernel."""
+
+    def __init__(self) -> None:
+        self.seconds, self._depth, self._since, self._lock = 0.0, 0, 0.0, threading.Lock()
+
+    def on_start(self, _: Any) -> None:
+        with self._lock:
+            self._since = self._since if self._depth else time.perf_counter()
+            self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        with self._lock:
+            self._depth -= 1
+            self.seconds += 0 if self._depth else time.perf_counter() - self._since
+
+
+_compiler_time = _CompilerTime()
+event.register("numba:compiler_lock", _compiler_time)
+
+
+def working_clock() -> float:
+    """Seconds on a clock that stands still during compilation, so first runs compare fairly."""
+    return time.perf_counter() - _compiler_time.seconds

@@ -134,7 +134,14 @@ def _course(start: float, slope: float, rows: int) -> tuple[int, float, int, int
 
 @helper
 def _read_segment(
-    scratch: Scratch, stride: int, at: int, to: int, samples: int, start: float, slope: float, rows: int
+    scratch: Scratch,
+    stride: int,
+    at: int,
+    to: int,
+    samples: int,
+    start: float,
+    slope: float,
+    rows: int,
 ) -> None:
     slab = scratch.slab
     last, fraction, crossed, count, first_row, apart = _course(start, slope, rows)
@@ -155,7 +162,14 @@ def _read_segment(
 
 @helper
 def _write_segment(
-    scratch: Scratch, stride: int, at: int, to: int, samples: int, start: float, slope: float, rows: int
+    scratch: Scratch,
+    stride: int,
+    at: int,
+    to: int,
+    samples: int,
+    start: float,
+    slope: float,
+    rows: int,
 ) -> None:
     slab = scratch.slab
     last, fraction, crossed, count, first_row, apart = _course(start, slope, rows)
@@ -180,7 +194,9 @@ def _second_difference(values: np.ndarray, at: int) -> Any:
 
 
 @helper
-def _collect_planes(scratch: Scratch, segments: Segments, b: int, step_mm: float, rays: int) -> None:
+def _collect_planes(
+    scratch: Scratch, segments: Segments, b: int, step_mm: float, rays: int
+) -> None:
     """From `ends` and `crossings`, whose element 1 is a segment's first sample, to `line`."""
     ends, line = scratch.ends, scratch.line
     for s in range(len(segments.samples)):
@@ -287,6 +303,8 @@ def backproject_lines(
                 for s in range(len(segments.samples)):
                     at, rise = segments.padding + segments.first_slice[s] - 1, segments.rise[b, s]
                     to, samples = segments.buffer_at[s], segments.samples[s]
-                    _write_segment(scratch, stride, at, to, samples, rise * depth, rise * step, rows)
+                    _write_segment(
+                        scratch, stride, at, to, samples, rise * depth, rise * step, rows
+                    )
                 _unsum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
                 first += rows

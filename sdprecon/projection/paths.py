@@ -95,7 +95,9 @@ def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) 
 
     step = voxel[axis] / direction[each, axis]
     drift = step * direction[each, other] / voxel[other]
-    depth = (by_view(first[axis]) - by_view(normal[each, axis]) * s) / by_view(direction[each, axis])
+    depth = (by_view(first[axis]) - by_view(normal[each, axis]) * s) / by_view(
+        direction[each, axis]
+    )
     across_mm = by_view(normal[each, other]) * s + by_view(direction[each, other]) * depth
     across = (across_mm - by_view(first[other])) / by_view(voxel[other]) + 1
 
@@ -110,7 +112,9 @@ def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) 
     edges = np.array([-margin - across, by_view(sizes[other]) + 1 + margin - across])
     by_edge = np.sort(edges / by_view(np.where(np.abs(drift) < 1e-12, 1e-12, drift)), axis=0)
     first_row = np.clip(np.ceil(np.maximum(by_depth[0], by_edge[0])), 0, by_view(sizes[axis]))
-    stop_row = np.clip(np.ceil(np.minimum(by_depth[1], by_edge[1])), first_row, by_view(sizes[axis]))
+    stop_row = np.clip(
+        np.ceil(np.minimum(by_depth[1], by_edge[1])), first_row, by_view(sizes[axis])
+    )
     return Paths(
         axis, drift, step, ray_spacing, across, depth,
         first_row.astype(np.int64), stop_row.astype(np.int64),

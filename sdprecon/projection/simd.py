@@ -54,7 +54,9 @@ def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, par
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(picks)), picks))
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(_INT, len(picks)), picks)
+    )
 
 
 def _parts(context: Any, builder: Any, kind: Any, value: Any, parts: int) -> Any:
@@ -62,7 +64,9 @@ def _parts(context: Any, builder: Any, kind: Any, value: Any, parts: int) -> Any
     if isinstance(kind, Vector):
         return cgutils.unpack_tuple(builder, value, parts)
     empty = ir.Constant(_PART, None)
-    number = builder.insert_element(empty, context.cast(builder, value, kind, types.float32), _INT(0))
+    number = builder.insert_element(
+        empty, context.cast(builder, value, kind, types.float32), _INT(0)
+    )
     return [_shuffle(builder, number, empty, [0] * LANES)] * parts
 
 
@@ -165,7 +169,9 @@ def _binary(combine: _Emit) -> Any:
 
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             lefts = _parts(context, builder, left, values[0], result.parts)
-            pairs = zip(lefts, _parts(context, builder, right, values[1], result.parts), strict=True)
+            pairs = zip(
+                lefts, _parts(context, builder, right, values[1], result.parts), strict=True
+            )
             return cgutils.pack_array(builder, [combine(builder, a, b) for a, b in pairs])
 
         return result(left, right), emit

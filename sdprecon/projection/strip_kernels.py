@@ -134,7 +134,9 @@ def project_strips(
         for b in range(bins):
             summed = fill(0)
             for k in range(0, taps, LANES):
-                summed += load(weights, (v * bins + b) * taps + k) * load(fine, first_node[v, b] + k)
+                summed += load(weights, (v * bins + b) * taps + k) * load(
+                    fine, first_node[v, b] + k
+                )
             out[n, b, 0] = total(summed)
 
 

@@ -59,7 +59,12 @@ class TofProjector(Projector):
     """Values are one number for each listed bin of the chosen views, view after view."""
 
     def __init__(
-        self, layout: Layout, grid: Grid, bins: TofBins, threads: int = 1, radius_mm: float = math.inf
+        self,
+        layout: Layout,
+        grid: Grid,
+        bins: TofBins,
+        threads: int = 1,
+        radius_mm: float = math.inf,
     ) -> None:
         super().__init__(layout, grid)
         bins.check(layout)
@@ -74,7 +79,12 @@ class TofProjector(Projector):
         return (int(self._view_sizes[views].sum()),)
 
     def _run(
-        self, kernel: Callable[..., None], first: np.ndarray, second: np.ndarray, views: np.ndarray, part: int
+        self,
+        kernel: Callable[..., None],
+        first: np.ndarray,
+        second: np.ndarray,
+        views: np.ndarray,
+        part: int,
     ) -> None:
         geometry, sizes = self._geometry, self._view_sizes[views]
         width = (geometry.nodes // LANES | 1) * LANES  # odd, to use all the cache's sets

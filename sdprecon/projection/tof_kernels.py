@@ -239,7 +239,10 @@ def draw_depths(
                 row = by_node[node]
                 low, high = row[z], row[z + np.uintp(1)]
                 if wide:
-                    low, high = row[z - np.uintp(1)] + 2 * low + high, low + 2 * high + row[z + np.uintp(2)]
+                    low, high = (
+                        row[z - np.uintp(1)] + 2 * low + high,
+                        low + 2 * high + row[z + np.uintp(2)],
+                    )
                 summed += np.float32(low) + np.float32(high - low) * up
                 running[node] = summed
                 place += rise

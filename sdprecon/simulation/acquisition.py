@@ -103,7 +103,9 @@ class Acquisition:
                 # A stream for each view makes the counts independent of the number of threads.
                 random = np.random.default_rng([seed, bed, view])
                 if events is not None:
-                    counts[view] = events.draw(view, counts[view], background[view], self.randoms, random)
+                    counts[view] = events.draw(
+                        view, counts[view], background[view], self.randoms, random
+                    )
                 background[view] += self.randoms
                 if events is None:
                     mean = counts[view] + background[view]

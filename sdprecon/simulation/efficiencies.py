@@ -17,7 +17,9 @@ class Efficiencies:
         self._crystals = crystals.astype(np.float32)
         half_angle = np.arccos(layout.radial_mm() / scanner.radius_mm)
         ends = layout.angles()[:, None, None] + np.array([half_angle, -half_angle])
-        self._detectors = np.rint(ends / (2 * np.pi) * scanner.detectors).astype(int) % scanner.detectors
+        self._detectors = (
+            np.rint(ends / (2 * np.pi) * scanner.detectors).astype(int) % scanner.detectors
+        )
 
         rings = np.arange(scanner.rings)
         first, second = (a.ravel() for a in np.meshgrid(rings, rings))

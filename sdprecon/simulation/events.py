@@ -63,7 +63,9 @@ class EventSource:
         while len(far := np.flatnonzero(np.abs(errors) > SIGMAS)):
             errors[far] = random.standard_normal(len(far))
         tof = self._tof
-        tof_bin = np.floor((depth_mm + errors * tof.sigma_mm) / tof.bin_mm + tof.bins / 2).astype(int)
+        tof_bin = np.floor((depth_mm + errors * tof.sigma_mm) / tof.bin_mm + tof.bins / 2).astype(
+            int
+        )
         keys = np.repeat(np.arange(counts.size), counts.ravel()) * tof.bins + tof_bin
         return keys[(tof_bin >= 0) & (tof_bin < tof.bins)]
 

@@ -46,6 +46,10 @@ class Solver(ABC, Generic[SolverState]):
     @abstractmethod
     def iterate(self, state: SolverState, watch: Watcher | None = None) -> SolverState: ...
 
+    def remaining(self, state: SolverState) -> float | None:
+        """The estimated relative distance to the minimiser, from solvers that can tell."""
+        return None
+
     def each_voxel(
         self, kernel: Callable[..., None], images: tuple[np.ndarray, ...], *numbers: float
     ) -> None:

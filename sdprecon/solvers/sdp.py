@@ -16,12 +16,14 @@ from sdprecon.solvers.base import Solver, State, Watcher
 from sdprecon.solvers.smoothness import smoothness_weights
 from sdprecon.solvers.update_kernels import bsrem_update
 
+Alpha = Literal["one", "nesterov", "rational"]
+
 
 @dataclass(frozen=True)
 class SdpParameters:
     """The paper's symbols; its J is the number of the subiteration, counted from 1."""
 
-    alpha: Literal["one", "nesterov", "rational"]  # BSREM; P1 and M1; P2 and M2
+    alpha: Alpha  # BSREM; P1 and M1; P2 and M2
     weighted: bool  # nu varies in P1 and P2, and is 1 in the others
     lambda0: float  # the step of iteration k is lambda0 / (a k + 1)
     a: float
@@ -76,5 +78,7 @@ class Sdp(Solver[SdpState]):
             if watch:
                 watch(image, gradient)
             step = alpha * p.lambda0 / (p.a * k + 1)
-            self.each_voxel(bsrem_update, (image, gradient, self._inverse_p, nu), step, p.t, p.upper)
+            self.each_voxel(
+                bsrem_update, (image, gradient, self._inverse_p, nu), step, p.t, p.upper
+            )
         return SdpState(image, k + 1, t, nu)

@@ -14,7 +14,10 @@ def gradient_magnitude(image: np.ndarray, threads: int = 1) -> tuple[np.ndarray,
     box = image.reshape((nx, ny, nz) if nz > 1 else (1, nx, ny))
     out, sums = np.empty_like(box), np.empty(len(box))
     run_ranges(
-        threads, len(box), lambda a, b: kernels.gradient_magnitude(out, sums, box, a, b), box[0].size
+        threads,
+        len(box),
+        lambda a, b: kernels.gradient_magnitude(out, sums, box, a, b),
+        box[0].size,
     )
     return out.reshape(image.shape), float(sums.sum()) / image.size
 
@@ -25,7 +28,9 @@ def smoothness_weights(image: np.ndarray, nu1: float, nu2: float, threads: int) 
     planes = out.reshape(len(out) if image.shape[2] > 1 else 1, -1)
     least, sums = _LEAST_MU * mean, np.empty(len(planes))
     size = planes.shape[1]
-    run_ranges(threads, len(planes), lambda a, b: kernels.sum_above(sums, planes, least, a, b), size)
+    run_ranges(
+        threads, len(planes), lambda a, b: kernels.sum_above(sums, planes, least, a, b), size
+    )
     numbers = [np.float32(n) for n in (least, sums.sum() / out.size, nu1, nu2)]
     flat = out.ravel()
     run_ranges(threads, flat.size, lambda a, b: kernels.clipped_inverse(flat[a:b], *numbers))

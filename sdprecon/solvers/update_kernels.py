@@ -42,3 +42,18 @@ def bsrem_update(
         value = f - step * nu[j] * (min(f, upper - f) * inverse_p[j]) * gradient[j]
         value = t if value <= _ZERO else upper - t if value >= upper else value
         image[j] = value if inverse_p[j] > _ZERO else _ZERO
+
+
+@kernel
+def svrg_update(
+    image: np.ndarray,
+    gradient: np.ndarray,
+    anchor: np.ndarray,
+    full: np.ndarray,
+    scaling: np.ndarray,
+    weight: float,
+    step: float,
+) -> None:
+    for j in range(len(image)):
+        value = image[j] - step * scaling[j] * (weight * (gradient[j] - anchor[j]) + full[j])
+        image[j] = _ZERO if value < _ZERO else value

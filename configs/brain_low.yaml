@@ -1,0 +1,34 @@
+# The paper's 2D brain at low counts.
+scanner: {preset: d710-2d}  # 576 detectors of 4 mm, 288 views, strips one detector wide
+image: {shape: 256, fov_mm: 300}
+
+input:
+  phantom: brain  # or an image file, with `slice: N`
+  simulation:
+    counts: 6.8e5
+    scatter_fraction: 0.25  # of trues and scatter
+    random_fraction: 0.25  # of all counts
+    psf_fwhm_mm: 6.59
+    seed: 0
+
+prior: {beta: 0.8, gamma: 2, epsilon: 1e-12}
+
+algorithm:
+  name: sdp-p2
+  subsets: 24
+  iterations: 40
+  start: ones
+  t: 1e-4
+  parameters:  # the paper's, by algorithm and number of subsets
+    bsrem:
+      12: {lambda0: 1, a: 1/18}
+      24: {lambda0: 1, a: 1/5}
+    sdp-p1:
+      12: {lambda0: 1, a: 0.5, nu1: 1.6, nu2: 2.4}
+      24: {lambda0: 1, a: 1.3, nu1: 1.4, nu2: 2.5}
+    sdp-p2:
+      12: {lambda0: 1, a: 1.3, rho: 7.5, delta1: 5, nu1: 1.3, nu2: 2.1}
+      24: {lambda0: 1, a: 1.4, rho: 2.2, delta1: 1, nu1: 1.3, nu2: 2.4}
+
+output:
+  reference: paper  # 1000 iterations of BSREM(24), computed once

@@ -1,0 +1,29 @@
+# A torso in 8 bed positions of the D710, by the paper's non-TOF protocol, stitched.
+scanner: {preset: d710}  # 24 rings, 288 views x 381 bins x 553 planes
+image: {shape: 256, fov_mm: 700}  # 47 slices of 3.27 mm
+
+input:
+  phantom: torso
+  simulation:
+    beds: 8
+    bed_overlap: 0.25
+    counts: [4.1e7, 3.4e7, 4.2e7, 4.5e7, 4.6e7, 3.8e7, 3.1e7, 2.6e7]
+    scatter_fraction: 0.3
+    random_fraction: 0.25
+    psf_fwhm_mm: 4.5
+    efficiency_spread: 0.1
+    seed: 0
+
+prior: {beta: 4, gamma: 2}  # the paper's 350 is on the vendor's scale; see docs/method.md
+
+algorithm:
+  before:
+    - {name: osem, iterations: 2}
+  name: sdp-p2
+  subsets: 24
+  iterations: 25
+  parameters:  # the paper's non-TOF rows; its bsrem row is the clinical schedule
+    bsrem:
+      24: {lambda0: 2, a: 1/5}
+    sdp-p2:
+      24: {lambda0: 1.6, a: 1/4, rho: 2.2, delta1: 0.1, delta2: 1.6, nu1: 0.6, nu2: 1.25, j0: 0}

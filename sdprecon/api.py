@@ -1,0 +1,44 @@
+"""The public functions. `settings` maps dotted config keys to values, as --set does."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sdprecon.workflow import reconstruction, simulation
+from sdprecon.workflow.config import as_changes, load_request
+from sdprecon.workflow.runs import Run
+
+
+def simulate(
+    *,
+    config: Path | str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Path | str | None = None,
+    force: bool = False,
+    threads: int | None = None,
+) -> Path:
+    """Simulate the config's phantom, and give the dataset's folder."""
+    request = load_request(config, None, as_changes(settings))
+    made = simulation.simulate(request, _folder(out), force=force, threads=threads)
+    return Path(made["folder"])
+
+
+def reconstruct(
+    data: Path | str | None = None,
+    *,
+    config: Path | str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Path | str | None = None,
+    resume: bool = False,
+    force: bool = False,
+    threads: int | None = None,
+) -> Run:
+    """Reconstruct `data`, or else the config's input, into a run folder."""
+    request = load_request(config, data, as_changes(settings))
+    return reconstruction.reconstruct(
+        request, _folder(out), resume=resume, force=force, threads=threads
+    )
+
+
+def _folder(out: Path | str | None) -> Path | None:
+    return None if out is None else Path(out).expanduser()

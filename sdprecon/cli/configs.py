@@ -1,0 +1,33 @@
+"""`sdprecon configs`."""
+
+from typing import Annotated
+
+import typer
+
+from sdprecon.cli import options
+from sdprecon.cli.output import print_json
+from sdprecon.workflow.bundled import bundled_configs, summary
+
+
+def configs(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this config.")] = None,
+    json: options.Json = False,
+) -> None:
+    """List the bundled configs, or print one to start your own from."""
+    paths = bundled_configs()
+    if name is not None:
+        from sdprecon.formats.text import read_text
+        from sdprecon.formats.yaml_file import read_yaml
+        from sdprecon.workflow.config import find_config
+
+        if json:
+            print_json(read_yaml(find_config(name)).values)
+        else:
+            print(read_text(find_config(name)), end="")
+    elif json:
+        print_json(
+            [{"name": key, "summary": summary(path), "path": path} for key, path in paths.items()]
+        )
+    else:
+        for key, path in paths.items():
+            print(f"{key:{max(map(len, paths))}}  {summary(path)}")

@@ -1,0 +1,61 @@
+"""`sdprecon reconstruct`."""
+
+from typing import Annotated
+
+from sdprecon.cli import options
+from sdprecon.cli.options import option
+from sdprecon.cli.output import print_json
+
+
+def reconstruct(
+    data: options.Data = None,
+    config: options.Config = None,
+    assignments: options.Set = None,
+    algorithm: options.Algorithm = None,
+    beta: options.Beta = None,
+    subsets: options.Subsets = None,
+    iterations: options.Iterations = None,
+    tolerance: Annotated[
+        str | None,
+        option("--tolerance", "T", "Stop auto at this relative distance to the minimiser."),
+    ] = None,
+    like: Annotated[
+        str | None, option("--like", "IMAGE", "Reconstruct on this image's grid.")
+    ] = None,
+    reference: Annotated[
+        str | None, option("--reference", "IMAGE", "For NRMSD: an image, paper, converged or none.")
+    ] = None,
+    threads: options.Threads = None,
+    resume: Annotated[
+        bool, option("--resume", None, "Continue from the folder's checkpoint.")
+    ] = False,
+    out: options.Out = None,
+    force: options.Force = False,
+    json: options.Json = False,
+) -> None:
+    """Reconstruct an image.
+
+    The data is DATA, or else the config's input. Writes a run folder, by default runs/NAME.
+    """
+    from sdprecon.workflow import reconstruction
+    from sdprecon.workflow.config import Change, load_request
+
+    changes = options.changes(
+        assignments, algorithm=algorithm, beta=beta, subsets=subsets, iterations=iterations,
+        tolerance=tolerance, like=like, reference=reference,
+    )  # fmt: skip
+    # Either flag replaces the config's way of stopping, so it must not linger as a limit.
+    if (iterations is None) != (tolerance is None):
+        changes.insert(0, Change(f"algorithm.{'iterations' if tolerance else 'tolerance'}", None))
+    request = load_request(config, data, changes)
+    run = reconstruction.reconstruct(request, out, resume=resume, force=force, threads=threads)
+    if json:
+        print_json({"folder": run.folder, **run.record})
+        return
+    final, nrmsd = run.record["final"], run.record["final"]["nrmsd"]
+    print(
+        f"{run.folder}: {run.record['stages'][-1]['name']}, beta {run.record['prior']['beta']:g}, "
+        f"{final['iteration']} iterations, {final['data_passes']:.1f} data passes, "
+        f"{final['seconds']:.2f} s, objective {final['objective']:.2f}"
+        + ("" if nrmsd is None else f", NRMSD {nrmsd:.2%}")
+    )

@@ -1,0 +1,28 @@
+"""`sdprecon simulate`."""
+
+from sdprecon.cli import options
+from sdprecon.cli.output import print_json
+
+
+def simulate(
+    config: options.Config = None,
+    assignments: options.Set = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    threads: options.Threads = None,
+    force: options.Force = False,
+    json: options.Json = False,
+) -> None:
+    """Simulate a scan of a phantom.
+
+    Writes a dataset folder, by default datasets/NAME. The default config is brain_high.yaml.
+    """
+    from sdprecon.workflow import simulation
+    from sdprecon.workflow.config import load_request
+
+    request = load_request(config, None, options.changes(assignments, seed=seed))
+    made = simulation.simulate(request, out, force=force, threads=threads)
+    if json:
+        print_json(made)
+    else:
+        print(f"{made['folder']}: {sum(made['counts']):,.0f} counts, seed {made['seed']}")

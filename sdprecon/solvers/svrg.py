@@ -1,0 +1,72 @@
+"""Preconditioned SVRG with the constants that won PETRIC 2024 (arXiv:2506.04976): a baseline."""
+
+import bisect
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdprecon.model.objective import Objective
+from sdprecon.projection.filters import Gaussian
+from sdprecon.solvers.base import Solver, State, Watcher
+from sdprecon.solvers.update_kernels import svrg_update
+
+_STEPS, _LAST_UPDATES = (3.0, 2.0, 1.5, 1.0, 0.5), (10, 100, 200, 300)
+_SMOOTHING_FWHM_MM = 5.0
+_HESSIAN_FACTOR = 1.5
+_PRECONDITIONED_EPOCHS = 4
+_OFFSET = 1e-6  # of the smoothed maximum: a zero in the preconditioner would freeze its voxel
+
+
+def svrg_subsets(views: int) -> int:
+    """The divisor of the views that is nearest to 25."""
+    return min((m for m in range(1, views + 1) if views % m == 0), key=lambda m: abs(m - 25))
+
+
+@dataclass(frozen=True, eq=False)
+class SvrgState(State):
+    preconditioner: np.ndarray
+    anchors: np.ndarray  # (subsets, x, y, z) each subset's gradient at the last snapshot
+
+
+class Svrg(Solver[SvrgState]):
+    """Every second epoch begins with a snapshot, whose full gradient is its first direction."""
+
+    state_type = SvrgState
+
+    def __init__(self, objective: Objective, subsets: int, seed: int) -> None:
+        super().__init__(objective, subsets)
+        self._seed = seed
+        self._smooth = Gaussian(objective.likelihood.system.grid, _SMOOTHING_FWHM_MM, self.threads)
+
+    def start(self, image: np.ndarray) -> SvrgState:
+        anchors = np.zeros((len(self.subsets), *image.shape), np.float32)
+        return SvrgState(image, 0, np.zeros_like(image), anchors)
+
+    def _preconditioner(self, image: np.ndarray) -> np.ndarray:
+        z = self._smooth(image)
+        z = z + np.float32(_OFFSET) * z.max()
+        curvature = self.objective.beta * self.objective.prior.hessian_diagonal(z)
+        below = self.objective.likelihood.sensitivity + _HESSIAN_FACTOR * curvature * z
+        return np.divide(z, below, out=np.zeros_like(z), where=self.support)
+
+    def iterate(self, state: SvrgState, watch: Watcher | None = None) -> SvrgState:
+        epoch, count = state.iteration, len(self.subsets)
+        image, anchors, scaling = state.image.copy(), state.anchors, state.preconditioner
+        if epoch < _PRECONDITIONED_EPOCHS:
+            scaling = self._preconditioner(image)
+        snapshot = epoch % 2 == 0
+        if snapshot:
+            for anchor, subset in zip(anchors, self.subsets, strict=True):
+                anchor[:] = self.objective.subset_gradient(image, subset)
+        full = anchors.sum(axis=0)
+        order = np.random.default_rng([self._seed, epoch]).permutation(count)
+        for n, i in enumerate(order):
+            gradient = anchors[i]
+            if n or not snapshot:
+                gradient = self.objective.subset_gradient(image, self.subsets[i])
+            if watch:
+                watch(image, gradient)
+            step = _STEPS[bisect.bisect_left(_LAST_UPDATES, epoch * count + n)]
+            arrays = (image, gradient, anchors[i], full, scaling)
+            self.each_voxel(svrg_update, arrays, 1 / self.subsets[i].share, step)
+        return SvrgState(image, epoch + 1, scaling, anchors)

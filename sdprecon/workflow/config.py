@@ -1,0 +1,98 @@
+"""Finding a config, and applying what the command line changes in it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sdprecon.errors import InputError
+from sdprecon.formats.text import find_path, suggestion
+from sdprecon.formats.yaml_file import Document, read_yaml
+from sdprecon.formats.yaml_syntax import as_key
+from sdprecon.workflow.bundled import bundled_configs
+from sdprecon.workflow.schema import Config
+
+DEFAULT_CONFIG = "brain_high.yaml"
+_RUN_SECTIONS = {"model", "prior", "algorithm", "output", "sweep"}
+
+
+@dataclass(frozen=True)
+class Change:
+    """A value for a dotted key; `origin` is the flag that errors will name."""
+
+    key: str
+    value: Any
+    origin: str = "settings"
+
+
+# A string is KEY=VALUE, as --set takes it.
+Changes = Iterable[Change | str]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A validated config, and the document that knows where each value came from."""
+
+    config: Config
+    document: Document
+    name: str
+
+    def error(self, key: str, cause: str) -> InputError:
+        return InputError(f"{self.document.where(_split(key))}: {cause}")
+
+
+def as_changes(settings: Mapping[str, Any] | None) -> list[Change]:
+    return [Change(key, value) for key, value in (settings or {}).items()]
+
+
+def _split(key: str) -> tuple[str | int, ...]:
+    return tuple(as_key(part) for part in key.split("."))
+
+
+def find_config(name: Path | str) -> Path:
+    """A file, or else the bundled config of that name."""
+    found = find_path(name, Path())
+    if found is not None and not found.is_dir():
+        return found
+    bundled = bundled_configs()
+    for candidate in (str(name), f"{name}.yaml"):
+        if candidate in bundled:
+            return bundled[candidate]
+    hint = suggestion(str(name), bundled) or "; `sdprecon configs` lists those"
+    raise InputError(f"{name}: no such config file, and no bundled config of that name{hint}")
+
+
+def _is_config(data: Path | str) -> bool:
+    """A YAML file with more than data in it may be given where data is expected."""
+    path = find_path(data, Path())
+    if path is None or path.suffix.lower() not in (".yaml", ".yml"):
+        return False
+    values = read_yaml(data).values
+    given = values.get("input")
+    return bool(_RUN_SECTIONS & values.keys()) or (isinstance(given, dict) and "phantom" in given)
+
+
+def load_request(
+    config: Path | str | None = None, data: Path | str | None = None, changes: Changes = ()
+) -> Request:
+    """With neither a config nor data, the default config applies."""
+    if data is not None and config is None and _is_config(data):
+        config, data = data, None
+    if config is None and data is not None:
+        document = Document.from_values({}, "the settings")
+    else:
+        document = read_yaml(find_config(config or DEFAULT_CONFIG))
+    if data is not None:
+        document.values.pop("input", None)
+        document.assign(("input", "data"), str(data), "DATA")
+    for change in changes:
+        if isinstance(change, str):
+            document.set(change)
+        else:
+            document.assign(_split(change.key), change.value, change.origin)
+    validated = document.validate(Config)
+    source = validated.input.data if data is not None else document.path
+    assert source is not None
+    if source.name == "dataset.yaml":
+        source = source.parent
+    return Request(validated, document, source.resolve().name if source.is_dir() else source.stem)

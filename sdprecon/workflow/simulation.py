@@ -1,0 +1,51 @@
+"""A config's phantom becomes a dataset folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.evaluation.preview import preview_png
+from sdprecon.formats.atomic import replacing
+from sdprecon.formats.dataset import write_beds, write_dataset
+from sdprecon.formats.dataset_yaml import FILE_NAME
+from sdprecon.workflow.config import Request
+from sdprecon.workflow.locks import claimed
+from sdprecon.workflow.reconstruction import choose_threads
+from sdprecon.workflow.runs import PREVIEW, RECORD
+from sdprecon.workflow.sources import Simulated
+
+
+def simulate(
+    request: Request, folder: Path | None = None, *, force: bool = False, threads: int | None = None
+) -> dict[str, Any]:
+    """Gives the folder, the seed, the sinogram's shape, and the counts of each bed position."""
+    if request.config.input.phantom is None:
+        raise request.error("input.phantom", "there is nothing to simulate without a phantom")
+    folder = folder or Path("datasets") / request.name
+    source = Simulated(request, choose_threads(threads))
+    names = [f"bed{bed + 1}" for bed in range(source.beds)] if source.beds > 1 else ["."]
+    with claimed(folder):
+        if (folder / RECORD).exists():
+            raise InputError(f"{folder}: holds a run; --out names another folder")
+        if (folder / FILE_NAME).exists() and not force:
+            raise InputError(
+                f"{folder}: holds a dataset; --force replaces it, --out names another folder"
+            )
+        counts = [
+            _write_bed(source, bed, folder / name, request.name) for bed, name in enumerate(names)
+        ]
+        if source.beds > 1:
+            write_beds(folder, names)
+    seed = request.config.input.simulation.seed
+    return {"folder": str(folder), "seed": seed, "shape": source.layout.shape, "counts": counts}
+
+
+def _write_bed(source: Simulated, bed: int, folder: Path, name: str) -> float:
+    dataset = source.load(bed)
+    write_dataset(folder, dataset)
+    assert dataset.truth is not None
+    with replacing(folder / PREVIEW) as stream:
+        stream.write(preview_png(dataset.truth, f"{name}: the truth"))
+    return float(dataset.measurement.counts.sum(dtype=np.float64))

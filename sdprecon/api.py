@@ -1,10 +1,10 @@
 """The public functions. `settings` maps dotted config keys to values, as --set does."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sdprecon.workflow import reconstruction, simulation
+from sdprecon.workflow import evaluation, reconstruction, simulation
 from sdprecon.workflow.config import as_changes, load_request
 from sdprecon.workflow.runs import Run
 
@@ -38,6 +38,20 @@ def reconstruct(
     return reconstruction.reconstruct(
         request, _folder(out), resume=resume, force=force, threads=threads
     )
+
+
+def evaluate(
+    *runs_or_images: Run | Path | str,
+    reference: Run | Path | str | None = None,
+    rois: Sequence[Path | str] = (),
+    report: Path | str | None = None,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Measure runs and images, or one batch folder. Gives the document that --json prints."""
+    names = [item.folder if isinstance(item, Run) else item for item in runs_or_images]
+    standard = reference.folder if isinstance(reference, Run) else reference
+    masks = [rois] if isinstance(rois, str | Path) else rois
+    return evaluation.evaluate(names, standard, masks, report, force=force).document
 
 
 def _folder(out: Path | str | None) -> Path | None:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sdprecon.cli import configs, reconstruct, simulate
+from sdprecon.cli import configs, evaluate, info, project, reconstruct, simulate
 from sdprecon.cli.output import print_error, show_notices
 from sdprecon.errors import InputError, RunError
 from sdprecon.version import __version__
@@ -21,6 +21,9 @@ app = typer.Typer(
 for command in (
     simulate.simulate,
     reconstruct.reconstruct,
+    evaluate.evaluate,
+    project.project,
+    info.info,
     configs.configs,
 ):
     app.command()(command)

@@ -101,6 +101,24 @@ def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
     return sheet.png()
 
 
+def array_png(values: np.ndarray, title: str) -> bytes:
+    """A 2D array of unknown geometry, with its first axis running down, labelled by index."""
+    from sdprecon.evaluation.sheet import Sheet
+
+    left, side = 56, _HIGHEST_PX
+    sheet = Sheet(left + side + _BAR_ROOM_PX, _TOP_PX + side + _BOTTOM_PX)
+    sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
+    values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+    colours, (low, high) = display.palette(display.ACTIVITY_COLOURS), display.window(values)
+    sheet.paste(display.levels(values, low, high), colours, left, _TOP_PX, side, side)
+    sheet.colour_bar(colours, low, high, "", left + side + 8, _TOP_PX, side)
+    for row, at in _five_cells(values.shape[0]):
+        sheet.text(str(row), left - 5, _TOP_PX + at * side, anchor=1, size=11)
+    for column, at in _five_cells(values.shape[1]):
+        sheet.text(str(column), left + at * side, _TOP_PX + side + 14, size=11)
+    return sheet.png()
+
+
 def _five_cells(count: int) -> list[tuple[int, float]]:
     """Evenly spread cells of an axis, with their centres as fractions of its length."""
     cells = {min(quarter * count // 4, count - 1) for quarter in range(5)}

@@ -20,6 +20,8 @@ from sdprecon.machine import require_memory
 Index = tuple[int | slice, ...]
 Shape = tuple[int, ...]
 
+_NOT_NUMBERS = ("struct", "cell", "char", "object", "function", "opaque")  # MATLAB's classes
+
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
@@ -60,6 +62,24 @@ def open_array(source: ArraySource, raw_shape: Shape | None = None) -> StoredArr
     raise InputError(
         f"{path}: not .npy, .npz, .mat, .h5, .nii, .csv or .hs; for raw binary give its dtype"
     )
+
+
+def array_names(path: Path) -> list[str] | None:
+    """The arrays of numbers in a .npz, .mat or HDF5 file; None for any other format."""
+    opener = _CONTAINERS.get(path.suffix.lower())
+    if opener is None:
+        return None
+    with reading(path, f"a {path.suffix.lower()} file"):
+        if opener is _npz:
+            with zipfile.ZipFile(path) as archive:
+                return [name.removesuffix(".npy") for name in archive.namelist()]
+        from scipy import io
+
+        if opener is _mat and io.matlab.matfile_version(str(path))[0] != 2:
+            return [name for name, _, kind in io.whosmat(str(path)) if kind not in _NOT_NUMBERS]
+        h5py = import_extra("h5py", "hdf5", path)
+        with h5py.File(path, "r") as file:
+            return [name for name in _hdf5_names(h5py, file) if file[name].dtype.kind in "biuf"]
 
 
 def _check_type(path: Path, dtype: np.dtype) -> None:
@@ -167,7 +187,7 @@ def _mat(path: Path, name: str | None) -> StoredArray:
     held = {variable: (shape, kind) for variable, shape, kind in io.whosmat(str(path))}
     chosen = _choose(path, name, held)
     shape, kind = held[chosen]
-    if kind in ("struct", "cell", "char", "object", "function", "opaque"):
+    if kind in _NOT_NUMBERS:
         raise InputError(f"{path}: {chosen} is a {kind}; save the array as a variable of its own")
     if kind != "sparse" and math.prod(shape) > MAX_DEFLATE_RATIO * path.stat().st_size:
         raise InputError(f"{path}: is too small to hold {chosen}, of shape {shape}")
@@ -179,15 +199,18 @@ def _mat(path: Path, name: str | None) -> StoredArray:
     return _loaded(path, shape, load)
 
 
+def _hdf5_names(h5py: Any, file: Any) -> list[str]:
+    names: list[str] = []
+    file.visit(names.append)
+    return [name for name in names if isinstance(file[name], h5py.Dataset) and name[0] != "#"]
+
+
 def _hdf5(path: Path, name: str | None, matlab: bool = False) -> StoredArray:
     """MATLAB stores its axes in reverse; they are given back as MATLAB shows them."""
     h5py = import_extra("h5py", "hdf5", path)
     step = -1 if matlab else 1
     with h5py.File(path, "r") as file:
-        names: list[str] = []
-        file.visit(names.append)
-        arrays = [n for n in names if isinstance(file[n], h5py.Dataset) and n[0] != "#"]
-        chosen = _choose(path, name, arrays)
+        chosen = _choose(path, name, _hdf5_names(h5py, file))
         if file[chosen].external or file[chosen].is_virtual:
             raise InputError(f"{path}: {chosen} is stored in other files, which is not supported")
         if file[chosen].dtype.kind not in "biuf":

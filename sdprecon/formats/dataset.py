@@ -1,5 +1,7 @@
 """Data of any kind: a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +30,7 @@ __all__ = [
     "PetricPrior",
     "bed_paths",
     "dataset_from",
+    "named_files",
     "read_dataset",
     "read_layout",
     "write_beds",
@@ -102,3 +105,26 @@ def bed_paths(path: Path | str) -> list[Path]:
             raise InputError(f"{document.where(('beds',))}: list each bed position once")
         return list(beds)
     return [Path(path)]
+
+
+def named_files(path: Path | str) -> list[Path]:
+    """The existing files that the data at `path` refers to, found without reading any array."""
+    file = _description(path)
+    files = [file]
+    if _is_yaml(file):
+        found = (find_path(text, file.parent) for text in _strings(read_yaml(file).values))
+        files += [other for other in found if other is not None and other.is_file()]
+    elif resolve_path(path).is_dir():
+        files += file.parent.glob("*.[Hh][Ss]")
+    for header in [other for other in files if other.suffix.lower() == ".hs"]:
+        with suppress(InputError):  # a template has no data
+            files.append(read_header(header).data_path())
+    return files
+
+
+def _strings(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _strings(item)

@@ -62,7 +62,7 @@ def find_config(name: Path | str) -> Path:
     raise InputError(f"{name}: no such config file, and no bundled config of that name{hint}")
 
 
-def _is_config(data: Path | str) -> bool:
+def is_config(data: Path | str) -> bool:
     """A YAML file with more than data in it may be given where data is expected."""
     path = find_path(data, Path())
     if path is None or path.suffix.lower() not in (".yaml", ".yml"):
@@ -76,7 +76,7 @@ def load_request(
     config: Path | str | None = None, data: Path | str | None = None, changes: Changes = ()
 ) -> Request:
     """With neither a config nor data, the default config applies."""
-    if data is not None and config is None and _is_config(data):
+    if data is not None and config is None and is_config(data):
         config, data = data, None
     if config is None and data is not None:
         document = Document.from_values({}, "the settings")

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from sdprecon.errors import InputError
 from sdprecon.formats.dataset import Dataset
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.formats.text import naming
@@ -22,18 +21,9 @@ from sdprecon.solvers import defaults
 from sdprecon.workflow.config import Request
 from sdprecon.workflow.memory import check_memory
 from sdprecon.workflow.plan import plan_stages
+from sdprecon.workflow.regridding import on_grid
 
 _log = logging.getLogger(__name__)
-
-
-def on_grid(image: Image, shape: tuple[int, ...], affine: np.ndarray, what: object) -> np.ndarray:
-    """An image's values on another grid, by their affines. Resampling is announced."""
-    values = image.resampled(shape, affine).data
-    if not image.lies_on(shape, affine):
-        if image.data.any() and not values.any():
-            raise InputError(f"{what}: by its affine it lies outside the reconstruction's grid")
-        _log.warning(f"{what} is on another grid, and was resampled by its affine")
-    return values
 
 
 class Problem:

@@ -3,11 +3,15 @@
 import math
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from sdprecon.errors import InputError
 
 _CGROUP = Path("/sys/fs/cgroup")
+_noted_needs: ContextVar[list[float] | None] = ContextVar("needs", default=None)
 
 
 def _words(path: Path) -> list[str]:
@@ -29,8 +33,8 @@ def _control_groups(controller: str) -> list[Path]:
     return folders
 
 
-def usable_cpus() -> int:
-    """The CPUs in the affinity mask, lowered by a cgroup quota or by OMP_NUM_THREADS."""
+def allotted_cpus() -> int:
+    """The CPUs in the affinity mask, lowered by a cgroup quota."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     for folder in _control_groups("cpu"):
         quota = _words(folder / "cpu.max") or (
@@ -38,10 +42,19 @@ def usable_cpus() -> int:
         )
         if len(quota) == 2 and quota[0].isdigit():
             limits.append(math.ceil(int(quota[0]) / int(quota[1])))
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    if asked.isdigit():
-        limits.append(int(asked))
     return min((limit for limit in limits if limit), default=1)
+
+
+def usable_cpus() -> int:
+    """The threads that one process should use: its CPUs, or OMP_NUM_THREADS if that is fewer."""
+    asked, cpus = os.environ.get("OMP_NUM_THREADS", ""), allotted_cpus()
+    return min(int(asked) or cpus, cpus) if asked.isdecimal() else cpus
+
+
+def choose_threads(threads: int | None) -> int:
+    if threads is not None and not 1 <= threads <= 1024:
+        raise InputError(f"threads: must lie in 1..1024, not {threads}")
+    return threads or usable_cpus()
 
 
 def usable_memory_bytes() -> float:
@@ -58,8 +71,22 @@ def usable_memory_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+@contextmanager
+def planning_memory() -> Iterator[list[float]]:
+    """For work that other processes will do: `require_memory` lists needs and refuses none."""
+    needs: list[float] = []
+    token = _noted_needs.set(needs)
+    try:
+        yield needs
+    finally:
+        _noted_needs.reset(token)
+
+
 def require_memory(needed_bytes: float, what: str) -> None:
     """Refuse work that cannot fit, before anything is allocated."""
+    if (needs := _noted_needs.get()) is not None:
+        needs.append(needed_bytes)
+        return
     usable = usable_memory_bytes()
     if needed_bytes > usable:
         raise InputError(

@@ -1,7 +1,7 @@
 """A run's whole state in one .npz file, whose checksums reveal damage."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,43 +12,57 @@ from sdprecon.formats.atomic import replacing
 
 FILE_NAME = "checkpoint.npz"
 FORMAT_VERSION = 1
+_RECORD, _BEST = "record", "lowest_objective_image"
 
 
 @dataclass
 class Checkpoint:
-    """`state` holds the fields of the solver's state in stage number `stage`."""
+    """`state` holds the fields of the solver's state in stage number `stage`.
+
+    `best` is the image with the lowest objective so far, which a diverging run leaves behind.
+    """
 
     identity: dict[str, Any]
+    threads: int
     stage: int = 0
     state: dict[str, Any] = field(default_factory=dict)
     rows: list[dict[str, float]] = field(default_factory=list)
     seconds: float = 0.0
     views_projected: int = 0
+    best: np.ndarray | None = None
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    arrays = {k: v for k, v in checkpoint.state.items() if isinstance(v, np.ndarray)}
-    numbers = {k: v for k, v in checkpoint.state.items() if k not in arrays}
-    text = json.dumps({"format_version": FORMAT_VERSION, **vars(checkpoint), "state": numbers})
+    # NumPy's scalars go with the arrays: as Python floats they would round differently.
+    state = checkpoint.state
+    arrays: dict[str, Any] = {
+        name: value for name, value in state.items() if isinstance(value, np.ndarray | np.generic)
+    }
+    numbers = {name: value for name, value in state.items() if name not in arrays}
+    record = {"format_version": FORMAT_VERSION, **vars(checkpoint), "state": numbers}
+    if (best := record.pop("best")) is not None and best is not state["image"]:
+        arrays[_BEST] = best
+    arrays[_RECORD] = np.frombuffer(json.dumps(record).encode(), np.uint8)
     with replacing(path) as stream:
-        np.savez(
-            stream, allow_pickle=False, record=np.frombuffer(text.encode(), np.uint8), **arrays
-        )
+        np.savez(stream, **arrays)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
     try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        record = json.loads(arrays.pop("record").tobytes())
-        version = record["format_version"]
+        with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as stored:
+            arrays = {name: array if array.ndim else array[()] for name, array in stored.items()}
+        record = json.loads(arrays.pop(_RECORD).tobytes())
+        version = record.pop("format_version")
         if version <= FORMAT_VERSION:
-            checkpoint = Checkpoint(**{item.name: record[item.name] for item in fields(Checkpoint)})
+            checkpoint = Checkpoint(**record, best=arrays.pop(_BEST, arrays["image"]))
             checkpoint.state |= arrays
             return checkpoint
+    except MemoryError:
+        raise
     except Exception as error:  # a damaged archive can raise almost anything
+        cause = " ".join(str(error).split()).partition(". ")[0]
         raise InputError(
-            f"{path}: the checkpoint is damaged ({error}). Nothing was changed; "
+            f"{path}: the checkpoint is damaged ({cause}). Nothing was changed; "
             "--force without --resume starts again"
         ) from None
     raise InputError(f"{path}: format version {version} is newer than this sdprecon reads")

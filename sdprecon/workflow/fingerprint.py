@@ -65,14 +65,27 @@ def _flatten(value: object, key: str) -> dict[str, Any]:
     }
 
 
-def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """In words, what differs between two identities: `settings`, `inputs` and `data`."""
-    old, new = before["settings"], now["settings"]
-    found = [
+def config_record(config: Config) -> dict[str, Any]:
+    """The config with its defaults; it is a valid config itself."""
+    record = config.model_dump(mode="json", exclude_none=True, exclude={"sweep"})
+    if config.scanner is not None:
+        record["scanner"] = config.scanner.model_dump(mode="json", exclude_unset=True)
+    if config.input.phantom is None:
+        del record["input"]["simulation"]
+    return record
+
+
+def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [
         f"{key} was {old.get(key, 'the default')} and is now {new.get(key, 'the default')}"
         for key in sorted(old.keys() | new.keys())
         if old.get(key) != new.get(key)
     ]
+
+
+def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """In words, what differs between two identities: `settings`, `inputs` and `data`."""
+    found = changed_settings(before["settings"], now["settings"])
     known = set(before["inputs"].values())
     found += [
         f"{path} has other content" for path, sha in now["inputs"].items() if sha not in known

@@ -44,9 +44,9 @@ def locked(path: Path, wait: bool = False) -> Iterator[None]:
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[None]:
+def claimed(folder: Path, wait: bool = False) -> Iterator[None]:
     """An output folder for this process alone, cleared of what a killed one left half written."""
-    with locked(folder / ".lock"):
+    with locked(folder / ".lock", wait):
         for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
             if partial.is_dir():
                 shutil.rmtree(partial)

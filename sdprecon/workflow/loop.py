@@ -5,11 +5,12 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 
-from sdprecon.errors import RunError
+from sdprecon.errors import InputError, RunError
 from sdprecon.formats.atomic import write_text
 from sdprecon.formats.images import write_image
 from sdprecon.projection.jit import working_clock
@@ -39,6 +40,13 @@ class Loop:
             progress.state = vars(self.solvers[0].start(problem.start_image()))
             progress.seconds = working_clock() - began
             progress.views_projected = self._system.views_projected
+        elif progress.state.keys() != {
+            f.name for f in fields(self.solvers[progress.stage].state_type)
+        }:
+            raise InputError(
+                f"{folder / FILE_NAME}: holds the state of another version of "
+                f"{problem.stages[progress.stage].name}; --force starts again"
+            )
 
     def run(self, reference: np.ndarray | None) -> tuple[State, str]:
         """The final state, and why the run stopped: iterations or tolerance."""
@@ -52,8 +60,8 @@ class Loop:
                     progress.state = vars(self.solvers[progress.stage].start(state.image))
             state, reason = self._run_stage(monitor, signals)
             self._check_outcome(state, reason)
-            signals.save = True
-            self._save_if_due(signals)
+            self._save()
+        self._stop_if_asked(signals)
         return state, reason
 
     @contextmanager
@@ -67,7 +75,8 @@ class Loop:
         progress = self._progress
         step, solver = self._problem.stages[progress.stage], self.solvers[progress.stage]
         state = solver.state_type(**progress.state)
-        self._best = (math.inf, state.image)
+        if not progress.rows:
+            progress.best = state.image
         if monitor and not progress.rows:
             self._add_row(monitor, solver, state, self._watcher())
         total = None if step.tolerance else step.iterations
@@ -78,12 +87,12 @@ class Loop:
                 with self._counted():
                     following = solver.iterate(state, angles)
                 if not math.isfinite(following.image.max()):
-                    raise self._diverged(
-                        state.image, f"iteration {following.iteration} is not finite"
-                    )
+                    raise self._diverged(f"iteration {following.iteration} is not finite")
                 state, progress.state = following, vars(following)
                 if monitor:
                     self._add_row(monitor, solver, state, angles)
+                else:
+                    progress.best = state.image
                 advance()
         return state, reason
 
@@ -106,31 +115,36 @@ class Loop:
         if (remaining := solver.remaining(state)) is not None:
             row["estimated_distance"] = remaining if math.isfinite(remaining) else math.nan
         if not math.isfinite(row["objective"]):
-            raise self._diverged(
-                self._best[1], f"the objective of iteration {state.iteration} is not finite"
-            )
+            raise self._diverged(f"the objective of iteration {state.iteration} is not finite")
+        if all(row["objective"] < earlier["objective"] for earlier in progress.rows):
+            progress.best = state.image
         progress.rows.append(row)
-        if row["objective"] < self._best[0]:
-            self._best = row["objective"], state.image
 
     def _save_if_due(self, signals: Signals) -> None:
         interval = self._problem.config.output.checkpoint_seconds
-        if signals.save or time.monotonic() - self._saved_at >= interval:
+        if signals.stop or signals.save or time.monotonic() - self._saved_at >= interval:
             signals.save = False
-            write_checkpoint(self._folder / FILE_NAME, self._progress)
-            self._saved_at = time.monotonic()
-            if signals.stop:
-                raise Interrupted(
-                    f"Stopped by {signals.stop} after iteration {self._progress.state['iteration']}; "
-                    f"--resume continues from the checkpoint in {self._folder}"
-                )
+            self._save()
+            self._stop_if_asked(signals)
+
+    def _save(self) -> None:
+        write_checkpoint(self._folder / FILE_NAME, self._progress)
+        self._saved_at = time.monotonic()
+
+    def _stop_if_asked(self, signals: Signals) -> None:
+        if signals.stop:
+            raise Interrupted(
+                f"Stopped by {signals.stop} after iteration {self._progress.state['iteration']}; "
+                f"--resume continues from the checkpoint in {self._folder}"
+            )
 
     def _check_outcome(self, state: State, reason: str) -> None:
         """BSREM's projection keeps a diverging image finite, so the objective must tell."""
         step, values = self._problem.stages[-1], [row["objective"] for row in self._progress.rows]
         if step.tolerance and reason != "tolerance":
             _log.warning(
-                f"The tolerance was not reached in {step.iterations} iterations; --resume with more goes on"
+                f"The tolerance was not reached in {step.iterations} iterations; "
+                "--resume with more goes on"
             )
         gain, loss = values[0] - min(values), values[-1] - min(values)
         if step.name == "osem" or loss <= max(0.01 * gain, 1e-7 * abs(values[-1])):
@@ -140,20 +154,21 @@ class Loop:
             likelihood.support * np.float32(likelihood.uniform_level)
         )
         if loss > 0.1 * (flat - min(values)):
-            raise self._diverged(
-                self._best[1], f"the objective rose by {loss:.3g} from its lowest value"
-            )
+            raise self._diverged(f"the objective rose by {loss:.3g} from its lowest value")
         _log.warning(
             f"The last objective is {loss:.3g} above the lowest: the steps may be too long"
         )
 
-    def _diverged(self, image: np.ndarray, cause: str) -> RunError:
+    def _diverged(self, cause: str) -> RunError:
+        image = self._progress.best
+        assert image is not None
         write_image(self._folder / LAST_GOOD_IMAGE, self._problem.image(image))
         write_text(self._folder / LAST_GOOD_LOG, log_text(self._progress.rows))
         name = self._problem.stages[self._progress.stage].name
         advice = "" if name == "auto" else " Try shorter steps, fewer subsets, or --algorithm auto."
         return RunError(
-            f"{name} diverged: {cause}.{advice} The last good image is {self._folder / LAST_GOOD_IMAGE}"
+            f"{name} diverged: {cause}.{advice} "
+            f"The last good image is {self._folder / LAST_GOOD_IMAGE}"
         )
 
 

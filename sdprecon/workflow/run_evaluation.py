@@ -18,19 +18,18 @@ from sdprecon.workflow.runs import Run
 from sdprecon.workflow.subjects import Subject
 
 _WORK = {"data_passes": "data passes", "seconds": "seconds"}
-_SUMMARY = {
+_ERRORS = {"nrmsd": "NRMSD %", "truth_nrmsd": "error to truth %"}
+_RUNS = {
     **{key: key for key in ("name", "algorithm", "beta", "iterations")},
     **_WORK,
     "objective": "objective",
-    "nrmsd": "NRMSD %",
-    "truth_nrmsd": "error against truth %",
 }
+_IMAGES = {**{key: key for key in ("name", "mean", "max", "unit")}, **_ERRORS}
 _ROIS = {
     "name": "ROI",
     **{key: key for key in ("voxels", "mean", "std", "contrast")},
-    "contrast_recovery": "contrast recovery %",
-    "nrmsd": "NRMSD %",
-    "truth_nrmsd": "error against truth %",
+    "contrast_recovery": "recovery %",
+    **_ERRORS,
 }
 _log = logging.getLogger(__name__)
 
@@ -116,7 +115,7 @@ def _work(subject: Subject) -> dict[str, Any]:
     stage, final = record.get("stages", [{}])[-1], record.get("final", {})
     return {
         "name": subject.name,
-        "unit": subject.image.unit,
+        "unit": subject.image.unit or None,
         "algorithm": stage.get("name"),
         "subsets": stage.get("subsets"),
         "beta": record.get("prior", {}).get("beta"),
@@ -167,14 +166,12 @@ def _petric(
 
 def _tables(results: Sequence[dict[str, Any]], first: str | None) -> list[Table]:
     """`first` names the run that sets the target, where there is another to compare with it."""
-    bare = any(result["algorithm"] is None for result in results)
-    tables = table_of(
-        "Results", _SUMMARY | ({"mean": "mean", "max": "max"} if bare else {}), results
-    )
+    runs = [result for result in results if result["algorithm"]]
+    tables = table_of("Runs", _RUNS, runs) + table_of("Images", _IMAGES, results)
     if first:
-        rows = [_target_row(result) for result in results if result["algorithm"]]
         headings = {"name": "name", "iteration": "iterations", **_WORK, "note": "note"}
-        tables += table_of(f"Work to reach the final objective of {first}", headings, rows)
+        title = f"Work to reach the final objective of {first}"
+        tables += table_of(title, headings, map(_target_row, runs))
     for result in results:
         rows = [{"name": name, **roi} for name, roi in result["rois"].items()]
         tables += table_of(f"ROIs of {result['name']}", _ROIS, rows)

@@ -18,6 +18,7 @@ from sdprecon.geometry.image import Image
 
 FORMAT_VERSION = 1
 RECORD, LOG, IMAGE, PREVIEW = "run.json", "log.csv", "image.nii.gz", "preview.png"
+SUPERSEDED = ".superseded"  # present from --force until the new results are in place
 _COMPANIONS = ("reference", "truth", "sensitivity")
 
 
@@ -116,6 +117,7 @@ def write_run(folder: Path, results: Results) -> Run:
             _remove_results(folder)
             for path in sorted(aside.iterdir(), key=lambda path: path.name == RECORD):
                 path.replace(folder / path.name)
+            (folder / SUPERSEDED).unlink(missing_ok=True)
     except (OSError, RunError) as error:
         cause = getattr(error.__cause__ or error, "strerror", None) or error
         raise RunError(

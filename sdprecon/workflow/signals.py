@@ -2,17 +2,23 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from sdprecon.errors import RunError
 
 _STOPPING = (signal.SIGTERM, signal.SIGINT)
 _SAVING = (signal.SIGUSR1,) if hasattr(signal, "SIGUSR1") else ()
+HANDLED = (*_STOPPING, *_SAVING)
 
 
 class Interrupted(RunError):
-    """A signal ended the run."""
+    """A signal ended the run between two iterations."""
+
+
+class Stopped(SystemExit):
+    """A signal ended the work on the spot. No `except Exception` mistakes it for a damaged file."""
 
 
 class Signals:
@@ -22,34 +28,55 @@ class Signals:
         self.save = False
         self.stop: str | None = None
 
-    def _note(self, number: int, _: object) -> None:
-        self.save = True
+    def note(self, number: int, _: object = None) -> None:
         if number in _STOPPING:
             self.stop = signal.Signals(number).name
+        self.save = True
+
+    def act(self, number: int, _: object = None) -> None:
+        """Stop now. The signal is noted too, since a callback from C drops exceptions."""
+        self.note(number)
+        if number in _STOPPING:
+            raise Stopped(f"Error: Stopped by {self.stop}")
+
+    def take(self) -> int | None:
+        """The signal to pass on, if one has come since the last call."""
+        if not self.save:
+            return None
+        self.save = False
+        return signal.Signals[self.stop or "SIGUSR1"]
+
+
+_earlier: ContextVar[Signals | None] = ContextVar("signals", default=None)
+
+
+def follow(signals: Signals) -> None:
+    """This thread's runs obey `signals`, which a handler or another thread fills."""
+    _earlier.set(signals)
+
+
+@contextmanager
+def handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
+    """Only the main thread can have handlers; in others nothing changes."""
+    numbers = HANDLED if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, before in previous.items():
+            signal.signal(number, before or signal.SIG_DFL)
 
 
 @contextmanager
 def deferred_signals() -> Iterator[Signals]:
     """Signals are noted here, so the loop can act on them between iterations."""
-    signals = Signals()
-    numbers = (
-        (*_STOPPING, *_SAVING) if threading.current_thread() is threading.main_thread() else ()
-    )
-    previous = {number: signal.signal(number, signals._note) for number in numbers}
-    try:
+    signals = _earlier.get() or Signals()
+    with handled_by(signals.note):
         yield signals
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler or signal.SIG_DFL)
 
 
 def handle_early_signals() -> None:
     """For a command's whole life: outside the loop there is nothing new to save."""
-
-    def stop(number: int, _: object) -> None:
-        raise Interrupted(f"Stopped by {signal.Signals(number).name}")
-
-    for number in _STOPPING:
-        signal.signal(number, stop)
-    for number in _SAVING:
-        signal.signal(number, signal.SIG_IGN)
+    follow(signals := Signals())
+    for number in HANDLED:
+        signal.signal(number, signals.act)

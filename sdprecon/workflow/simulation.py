@@ -10,9 +10,10 @@ from sdprecon.evaluation.preview import preview_png
 from sdprecon.formats.atomic import replacing
 from sdprecon.formats.dataset import write_beds, write_dataset
 from sdprecon.formats.dataset_yaml import FILE_NAME
+from sdprecon.machine import choose_threads
 from sdprecon.workflow.config import Request
 from sdprecon.workflow.locks import claimed
-from sdprecon.workflow.reconstruction import choose_threads
+from sdprecon.workflow.resuming import BATCH, has_checkpoint
 from sdprecon.workflow.runs import PREVIEW, RECORD
 from sdprecon.workflow.sources import Simulated
 
@@ -27,12 +28,15 @@ def simulate(
     source = Simulated(request, choose_threads(threads))
     names = [f"bed{bed + 1}" for bed in range(source.beds)] if source.beds > 1 else ["."]
     with claimed(folder):
-        if (folder / RECORD).exists():
+        if (folder / RECORD).exists() or (folder / BATCH).exists() or has_checkpoint(folder):
             raise InputError(f"{folder}: holds a run; --out names another folder")
         if (folder / FILE_NAME).exists() and not force:
             raise InputError(
                 f"{folder}: holds a dataset; --force replaces it, --out names another folder"
             )
+        # A kill between two beds must not leave a description of old and new ones mixed.
+        if source.beds > 1:
+            (folder / FILE_NAME).unlink(missing_ok=True)
         counts = [
             _write_bed(source, bed, folder / name, request.name) for bed, name in enumerate(names)
         ]

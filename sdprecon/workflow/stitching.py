@@ -77,7 +77,8 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
         **{key: middle[key] for key in shared},
         "inputs": {path: sha for run in runs for path, sha in run.record["inputs"].items()},
     }
-    title = f"{name}: {len(runs)} bed positions, {middle['stages'][-1]['name']}, beta {middle['prior']['beta']:g}"
+    algorithm, beta = middle["stages"][-1]["name"], middle["prior"]["beta"]
+    title = f"{name}: {len(runs)} bed positions, {algorithm}, beta {beta:g}"
     return Results(
         canvas.blend([run.image() for run in runs]), rows, record, title, companions, rois
     )

@@ -28,7 +28,7 @@ class Projector(ABC):
         views = self._checked(views)
         if values.shape != self.values_shape(views):
             raise ValueError(f"expected shape {self.values_shape(views)}, not {values.shape}")
-        return self._back(np.require(values, np.float32, "CW"), views)
+        return self._back(np.require(values, np.float32, ["C", "W"]), views)
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return len(views), self.layout.bins, self.layout.planes

@@ -29,7 +29,7 @@ class AxisFilter:
         rows, columns = self._matrix.shape
         before, after = image.shape[: self._axis], image.shape[self._axis + 1 :]
         lines, run = math.prod(before), math.prod(after)
-        source = np.require(image, np.float32, "CW").reshape(lines, columns, run)
+        source = np.require(image, np.float32, ["C", "W"]).reshape(lines, columns, run)
         out = np.empty((lines, rows, run), np.float32)
 
         def across(start: int, stop: int) -> None:

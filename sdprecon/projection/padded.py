@@ -18,7 +18,7 @@ class Padded:
         self._plain_steps = (0, shape[1] * shape[2], shape[2])
 
     def put(self, image: np.ndarray) -> None:
-        plain = np.require(image, np.float32, "CW").reshape(self.shape).ravel()
+        plain = np.require(image, np.float32, ["C", "W"]).reshape(self.shape).ravel()
         self._copy(self.flat, self.steps, plain, self._plain_steps)
 
     def take(self) -> np.ndarray:

@@ -46,6 +46,9 @@ class Solver(ABC, Generic[SolverState]):
     @abstractmethod
     def iterate(self, state: SolverState, watch: Watcher | None = None) -> SolverState: ...
 
+    def prepare(self, state: SolverState) -> None:
+        """Rebuild what follows from a stored state, so that resuming adds no counted work."""
+
     def remaining(self, state: SolverState) -> float | None:
         """The estimated relative distance to the minimiser, from solvers that can tell."""
         return None

@@ -9,6 +9,7 @@ from sdprecon.model.likelihood import Likelihood, dot
 from sdprecon.model.objective import Objective
 from sdprecon.model.prior import RelativeDifferencePrior
 from sdprecon.projection.filters import Gaussian
+from sdprecon.solvers.order import golden_order
 from sdprecon.solvers.osem import Osem
 from sdprecon.solvers.sdp import Alpha, SdpParameters
 
@@ -22,6 +23,7 @@ SDP_VARIANTS: dict[str, tuple[Alpha, bool]] = {
 
 EPSILON_PER_LEVEL = 1e-2  # of the uniform image that explains the counts
 T_PER_LEVEL = 1e-4
+_PILOT_SUBSETS = 12
 _PILOT_FWHM_MM = 6.0
 _PILOT_COUNTS_PER_SUBSET = 5_000  # with fewer, OSEM leaves holes
 _BETA_SCALE = 0.45  # between the paper's two 2D choices
@@ -36,7 +38,7 @@ def default_subsets(views: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """One smoothed pass of OSEM: a start, and the scale of the image."""
+    """A few subiterations of OSEM, smoothed: a start, and the scale of the image."""
 
     image: np.ndarray
 
@@ -50,7 +52,8 @@ def run_pilot(objective: Objective, subsets: int) -> Pilot:
     counts = likelihood.uniform_level * likelihood.sensitivity.sum(dtype=np.float64)
     flat = likelihood.support * np.float32(likelihood.uniform_level)
     solver = Osem(objective, max(1, min(subsets, int(counts / _PILOT_COUNTS_PER_SUBSET))))
-    image = solver.iterate(solver.start(flat)).image
+    order = golden_order(len(solver.subsets))[:_PILOT_SUBSETS]
+    image = solver.sweep(flat, [solver.subsets[i] for i in order])
     grid = likelihood.system.grid
     smooth = Gaussian(grid, max(_PILOT_FWHM_MM, 1.5 * grid.voxel_mm[0]), solver.threads)(image)
     # No voxel starts at zero, where multiplicative updates would leave it.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sdprecon.model.objective import Subset
 from sdprecon.solvers.base import Solver, State, Watcher
 from sdprecon.solvers.update_kernels import em_update
 
@@ -13,11 +14,16 @@ class Osem(Solver[State]):
         return State(image, 0)
 
     def iterate(self, state: State, watch: Watcher | None = None) -> State:
-        likelihood, image = self.objective.likelihood, state.image.copy()
-        for subset in self.subsets:
+        return State(self.sweep(state.image, self.subsets, watch), state.iteration + 1)
+
+    def sweep(
+        self, image: np.ndarray, subsets: list[Subset], watch: Watcher | None = None
+    ) -> np.ndarray:
+        likelihood, image = self.objective.likelihood, image.copy()
+        for subset in subsets:
             ratios = likelihood.ratio_backprojection(image, subset.views)
             if watch:
                 watch(image, subset.sensitivity - ratios)
             arrays = (image, ratios, subset.sensitivity, likelihood.sensitivity)
             self.each_voxel(em_update, arrays, subset.share, likelihood.uniform_level)
-        return State(image, state.iteration + 1)
+        return image

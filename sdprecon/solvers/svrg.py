@@ -1,6 +1,7 @@
 """Preconditioned SVRG with the constants that won PETRIC 2024 (arXiv:2506.04976): a baseline."""
 
 import bisect
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ def svrg_subsets(views: int) -> int:
 @dataclass(frozen=True, eq=False)
 class SvrgState(State):
     preconditioner: np.ndarray
-    anchors: np.ndarray  # (subsets, x, y, z) each subset's gradient at the last snapshot
+    anchor: np.ndarray  # the image at the last snapshot
 
 
 class Svrg(Solver[SvrgState]):
@@ -37,10 +38,19 @@ class Svrg(Solver[SvrgState]):
         super().__init__(objective, subsets)
         self._seed = seed
         self._smooth = Gaussian(objective.likelihood.system.grid, _SMOOTHING_FWHM_MM, self.threads)
+        self._gradients: list[np.ndarray] = []  # of the subsets, at the anchor
 
     def start(self, image: np.ndarray) -> SvrgState:
-        anchors = np.zeros((len(self.subsets), *image.shape), np.float32)
-        return SvrgState(image, 0, np.zeros_like(image), anchors)
+        return SvrgState(image, 0, np.zeros_like(image), image)
+
+    def prepare(self, state: SvrgState) -> None:
+        if state.iteration % 2:
+            self._take_snapshot(state.anchor)
+
+    def _take_snapshot(self, anchor: np.ndarray) -> None:
+        self._gradients.clear()
+        self._gradients += [self.objective.subset_gradient(anchor, s) for s in self.subsets]
+        self._full = functools.reduce(np.add, self._gradients)
 
     def _preconditioner(self, image: np.ndarray) -> np.ndarray:
         z = self._smooth(image)
@@ -51,14 +61,12 @@ class Svrg(Solver[SvrgState]):
 
     def iterate(self, state: SvrgState, watch: Watcher | None = None) -> SvrgState:
         epoch, count = state.iteration, len(self.subsets)
-        image, anchors, scaling = state.image.copy(), state.anchors, state.preconditioner
+        image, anchors, scaling = state.image.copy(), self._gradients, state.preconditioner
         if epoch < _PRECONDITIONED_EPOCHS:
             scaling = self._preconditioner(image)
         snapshot = epoch % 2 == 0
         if snapshot:
-            for anchor, subset in zip(anchors, self.subsets, strict=True):
-                anchor[:] = self.objective.subset_gradient(image, subset)
-        full = anchors.sum(axis=0)
+            self._take_snapshot(state.image)
         order = np.random.default_rng([self._seed, epoch]).permutation(count)
         for n, i in enumerate(order):
             gradient = anchors[i]
@@ -67,6 +75,6 @@ class Svrg(Solver[SvrgState]):
             if watch:
                 watch(image, gradient)
             step = _STEPS[bisect.bisect_left(_LAST_UPDATES, epoch * count + n)]
-            arrays = (image, gradient, anchors[i], full, scaling)
+            arrays = (image, gradient, anchors[i], self._full, scaling)
             self.each_voxel(svrg_update, arrays, 1 / self.subsets[i].share, step)
-        return SvrgState(image, epoch + 1, scaling, anchors)
+        return SvrgState(image, epoch + 1, scaling, state.image if snapshot else state.anchor)

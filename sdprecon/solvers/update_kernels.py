@@ -57,3 +57,28 @@ def svrg_update(
     for j in range(len(image)):
         value = image[j] - step * scaling[j] * (weight * (gradient[j] - anchor[j]) + full[j])
         image[j] = _ZERO if value < _ZERO else value
+
+
+@kernel
+def momentum_update(
+    image: np.ndarray,
+    ahead: np.ndarray,
+    pull: np.ndarray,
+    anchor_ratios: np.ndarray,
+    anchor_gradient: np.ndarray,
+    scaling: np.ndarray,
+    weight: float,
+    step: float,
+    momentum: float,
+    offset: float,
+    reach: float,
+) -> None:
+    """`pull` is the subset's back-projected ratios, less its share of the prior's gradient."""
+    for j in range(len(image)):
+        gradient = anchor_gradient[j] + weight * (anchor_ratios[j] - pull[j])
+        y, move = ahead[j], -step * scaling[j] * gradient
+        # A line with counts but almost no mean would throw its voxels far out.
+        value = y + (reach * (y + offset) if move > reach * (y + offset) else move)
+        value = _ZERO if value < np.float32(1e-12) * offset else value
+        y = value + momentum * (value - image[j])
+        image[j], ahead[j] = value, _ZERO if y < _ZERO else y

@@ -72,7 +72,7 @@ def make_solver(problem: "Problem", step: Step) -> Solver:
     if step.name == "svrg":
         return Svrg(objective, step.subsets, seed)
     if step.name == "auto":
-        return Auto(objective, step.subsets, seed)
+        return Auto(objective, step.subsets)
     return Sdp(objective, step.subsets, sdp_parameters(problem, step))
 
 

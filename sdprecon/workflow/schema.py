@@ -190,11 +190,11 @@ class AlgorithmSection(Stage):
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
     """auto stops at this estimated relative distance to the minimiser; 0.003 without iterations."""
     start: Annotated[str | Path, WordOrFile("ones", "uniform", "osem")] | None = None
-    """ones, uniform (explains the counts), osem (one smoothed pass) or an image; see the method."""
+    """ones, uniform (explains the counts), osem (half a pass, smoothed) or an image; see the method."""
     before: tuple[Stage, ...] = ()
     """Stages that run first, each starting from the image of the last."""
     seed: Whole = 0
-    """Seed of the subset order in auto and svrg."""
+    """Seed of the subset order in svrg."""
     t: Positive | None = None
     """BSREM, SDP: where a voxel that reaches 0 is put; by default 1e-4 of the uniform image."""
     upper: Positive | None = None

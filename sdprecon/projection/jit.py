@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import binding
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 from sdprecon.machine import cache_folder
 
@@ -48,6 +49,8 @@ def kernel(function: Function) -> Function:
     finally:
         numba.config.CACHE_DIR = users_folder
     _make_cache_optional(compiled._cache)
+    if folder is not None:
+        _compile_in_turn(compiled, folder / f"{function.__name__}.lock")
     return compiled
 
 
@@ -77,6 +80,30 @@ def _make_cache_optional(cache: Any) -> None:
             save(*arguments)
 
     cache.load_overload, cache.save_overload = load_or_compile, save_if_possible
+
+
+def _compile_in_turn(compiled: Any, lock: Path) -> None:
+    """Of processes that miss the cache together, one compiles and the others load its code.
+
+    Numba's index is not safe for several writers. A process that finds its kernel takes no lock.
+    """
+    cache, compile_signature, held = compiled._cache, compiled.compile, contextlib.ExitStack()
+    load = cache.load_overload
+
+    def load_in_turn(*arguments: Any) -> Any:
+        if (found := load(*arguments)) is None:
+            with contextlib.suppress(ImportError, OSError):
+                import fcntl
+
+                fcntl.flock(held.enter_context(lock.open("ab")), fcntl.LOCK_EX)
+                found = load(*arguments)
+        return found
+
+    def compile_and_release(signature: Any) -> Any:
+        with global_compiler_lock, held:
+            return compile_signature(signature)
+
+    cache.load_overload, compiled.compile = load_in_turn, compile_and_release
 
 
 @functools.cache

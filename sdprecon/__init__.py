@@ -7,7 +7,7 @@ from sdprecon.errors import InputError, RunError
 from sdprecon.version import __version__
 
 if TYPE_CHECKING:
-    from sdprecon.api import evaluate, reconstruct, simulate
+    from sdprecon.api import batch, evaluate, reconstruct, simulate
     from sdprecon.geometry.image import Image
     from sdprecon.workflow.runs import Run, open_run
 
@@ -17,6 +17,7 @@ __all__ = [
     "Run",
     "RunError",
     "__version__",
+    "batch",
     "evaluate",
     "open_run",
     "reconstruct",

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sdprecon.workflow import evaluation, reconstruction, simulation
-from sdprecon.workflow.config import as_changes, load_request
+from sdprecon.workflow import batches, evaluation, reconstruction, simulation
+from sdprecon.workflow.config import Change, as_changes, load_request
 from sdprecon.workflow.runs import Run
 
 
@@ -38,6 +38,33 @@ def reconstruct(
     return reconstruction.reconstruct(
         request, _folder(out), resume=resume, force=force, threads=threads
     )
+
+
+def batch(
+    data: Path | str | None = None,
+    *,
+    config: Path | str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    out: Path | str | None = None,
+    shard: str | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    force: bool = False,
+) -> Path:
+    """Run every job of the config's sweep, which `sweep` adds to, and give the batch's folder.
+
+    `shard` is "I/N", and `scheduler` a Dask address. If a job fails, the others are run, and then
+    `RunError` is raised.
+    """
+    swept = [Change(f"sweep.{key}", values, "sweep") for key, values in (sweep or {}).items()]
+    report = batches.run_batch(
+        load_request(config, data, [*as_changes(settings), *swept]), _folder(out),
+        shard=shard, scheduler=scheduler, workers=workers, threads=threads, force=force,
+    )  # fmt: skip
+    batches.raise_unless_done(report)
+    return Path(report["folder"])
 
 
 def evaluate(

@@ -11,7 +11,7 @@ from pathlib import Path
 from sdprecon.errors import InputError
 
 _CGROUP = Path("/sys/fs/cgroup")
-_noted_needs: ContextVar[list[float] | None] = ContextVar("needs", default=None)
+_budget: ContextVar[tuple[float | None, list[float]]] = ContextVar("budget")
 
 
 def _words(path: Path) -> list[str]:
@@ -72,22 +72,21 @@ def usable_memory_bytes() -> float:
 
 
 @contextmanager
-def planning_memory() -> Iterator[list[float]]:
-    """For work that other processes will do: `require_memory` lists needs and refuses none."""
+def memory_limit(limit_bytes: float | None) -> Iterator[list[float]]:
+    """`require_memory` judges by this limit, if one is given, and lists the needs that it sees."""
     needs: list[float] = []
-    token = _noted_needs.set(needs)
+    token = _budget.set((limit_bytes, needs))
     try:
         yield needs
     finally:
-        _noted_needs.reset(token)
+        _budget.reset(token)
 
 
 def require_memory(needed_bytes: float, what: str) -> None:
     """Refuse work that cannot fit, before anything is allocated."""
-    if (needs := _noted_needs.get()) is not None:
-        needs.append(needed_bytes)
-        return
-    usable = usable_memory_bytes()
+    limit, needs = _budget.get((None, []))
+    needs.append(needed_bytes)
+    usable = limit or usable_memory_bytes()
     if needed_bytes > usable:
         raise InputError(
             f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, "

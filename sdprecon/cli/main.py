@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sdprecon.cli import configs, evaluate, info, project, reconstruct, simulate
+from sdprecon.cli import batch, configs, evaluate, info, project, reconstruct, simulate
 from sdprecon.cli.output import print_error, show_notices
 from sdprecon.errors import InputError, RunError
 from sdprecon.version import __version__
@@ -21,6 +21,7 @@ app = typer.Typer(
 for command in (
     simulate.simulate,
     reconstruct.reconstruct,
+    batch.batch,
     evaluate.evaluate,
     project.project,
     info.info,

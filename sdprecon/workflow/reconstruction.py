@@ -41,7 +41,9 @@ def reconstruct(
     resume: bool = False,
     force: bool = False,
     threads: int | None = None,
+    wait: bool = False,
 ) -> Run:
+    """With `wait`, a folder that another run is writing to is waited for rather than refused."""
     if resume and force:
         raise InputError("give --resume or --force, not both")
     folder, threads = folder or default_folder(request), choose_threads(threads)
@@ -51,8 +53,8 @@ def reconstruct(
             f"{request.document.where(('sweep',))}: reconstruct runs only the base config; "
             "`sdprecon batch` runs the sweep"
         )
-    resuming.refuse_other_kinds(folder)
-    with claimed(folder):
+    with claimed(folder, wait):
+        resuming.refuse_other_kinds(folder)
         if not (resume or force):
             resuming.refuse_to_overwrite(folder)
         if source.beds == 1 or only:

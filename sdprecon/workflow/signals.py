@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -50,13 +50,8 @@ class Signals:
 _earlier: ContextVar[Signals | None] = ContextVar("signals", default=None)
 
 
-def follow(signals: Signals) -> None:
-    """This thread's runs obey `signals`, which a handler or another thread fills."""
-    _earlier.set(signals)
-
-
 @contextmanager
-def handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
+def _handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
     """Only the main thread can have handlers; in others nothing changes."""
     numbers = HANDLED if threading.current_thread() is threading.main_thread() else ()
     previous = {number: signal.signal(number, handler) for number in numbers}
@@ -71,12 +66,19 @@ def handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
 def deferred_signals() -> Iterator[Signals]:
     """Signals are noted here, so the loop can act on them between iterations."""
     signals = _earlier.get() or Signals()
-    with handled_by(signals.note):
+    with _handled_by(signals.note):
         yield signals
 
 
-def handle_early_signals() -> None:
+def handle_early_signals() -> Signals:
     """For a command's whole life: outside the loop there is nothing new to save."""
-    follow(signals := Signals())
+    _earlier.set(signals := Signals())
     for number in HANDLED:
         signal.signal(number, signals.act)
+    return signals
+
+
+def mask(numbers: Iterable[int]) -> None:
+    """Hold these signals back from this thread, and from what it starts; let the others through."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_SETMASK, numbers)

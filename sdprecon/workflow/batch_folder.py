@@ -1,0 +1,95 @@
+"""A batch's own files: its list of jobs, the reason why a job failed, and the summary."""
+
+import json
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from sdprecon.errors import InputError, RunError
+from sdprecon.evaluation.table import Cell, csv_text
+from sdprecon.formats.atomic import write_text
+from sdprecon.formats.dataset_yaml import FILE_NAME as DATASET
+from sdprecon.formats.json_text import json_text
+from sdprecon.formats.text import reading
+from sdprecon.workflow.locks import claimed
+from sdprecon.workflow.resuming import BATCH, answers, has_checkpoint, standing_record
+from sdprecon.workflow.runs import RECORD
+from sdprecon.workflow.sweep import Job
+
+FORMAT_VERSION = 1
+SUMMARY, ERROR = "summary.csv", "error.txt"
+
+
+def refuse_other_kinds(folder: Path) -> None:
+    if (folder / BATCH).exists():
+        return
+    if (folder / RECORD).exists() or has_checkpoint(folder):
+        raise InputError(f"{folder}: holds a run; --out names another folder")
+    if (folder / DATASET).exists():
+        raise InputError(f"{folder}: holds a dataset; --out names another folder")
+
+
+def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
+    path, listed = folder / BATCH, [{"folder": job.name, "settings": job.settings} for job in jobs]
+    with claimed(folder, wait=True):
+        refuse_other_kinds(folder)
+        if dropped := _listed(path) - {job.name for job in jobs}:
+            logging.getLogger(__name__).warning(
+                f"{folder}: the sweep no longer has {len(dropped)} of its jobs, such as "
+                f"{min(dropped)}; their folders stay, but are left out of the batch"
+            )
+        write_text(path, json_text({"format_version": FORMAT_VERSION, "jobs": listed}))
+
+
+def _listed(path: Path) -> set[str]:
+    if not path.exists():
+        return set()
+    with reading(path, "a batch's list of jobs"):
+        manifest = json.loads(path.read_bytes())
+        if (version := manifest["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path}: format version {version} is newer than this sdprecon reads")
+        return {job["folder"] for job in manifest["jobs"]}
+
+
+def note_error(job_folder: Path, error: str | None) -> None:
+    """For the summary, which any shard may write. The cause may be that nothing can be written."""
+    with suppress(OSError, RunError):
+        if error is None:
+            (job_folder / ERROR).unlink(missing_ok=True)
+        else:
+            job_folder.mkdir(exist_ok=True)
+            write_text(job_folder / ERROR, f"{error}\n")
+
+
+def write_summary(
+    folder: Path, jobs: Sequence[Job], errors: dict[str, str]
+) -> list[dict[str, Any]]:
+    """One row a job, read from the folders under a lock: the last shard to end sees them all."""
+    with claimed(folder, wait=True):
+        rows = [_row(folder / job.name, job, errors.get(job.name)) for job in jobs]
+        columns = [*dict.fromkeys(key for row in rows for key in row if key != "error"), "error"]
+        cells = [[_cell(row.get(key)) for key in columns] for row in rows]
+        write_text(folder / SUMMARY, csv_text(columns, cells))
+    return rows
+
+
+def _row(job_folder: Path, job: Job, error: str | None) -> dict[str, Any]:
+    row, record = {"folder": job.name, **job.settings}, None
+    with suppress(OSError):
+        error = error or (job_folder / ERROR).read_text("utf-8", "replace")
+    try:
+        record = standing_record(job_folder)
+    except InputError as damage:
+        error = error or str(damage)
+    if error:
+        return row | {"status": "failed", "error": error.partition("\n")[0]}
+    if not (record and answers(record, job.request.config)):
+        return row | {"status": "unfinished"}
+    row |= {"status": "done", "stopped": record["stopped"], "beta": record["prior"]["beta"]}
+    return row | record["final"]
+
+
+def _cell(value: Any) -> Cell:
+    return json.dumps(value) if isinstance(value, list | dict) else value

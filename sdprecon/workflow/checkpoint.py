@@ -33,15 +33,20 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    # NumPy's scalars go with the arrays: as Python floats they would round differently.
-    state = checkpoint.state
-    arrays: dict[str, Any] = {
-        name: value for name, value in state.items() if isinstance(value, np.ndarray | np.generic)
-    }
-    numbers = {name: value for name, value in state.items() if name not in arrays}
+    arrays: dict[str, Any] = {}
+    numbers, aliases = {}, {}
+    for name, value in (checkpoint.state | {_BEST: checkpoint.best}).items():
+        # NumPy's scalars go with the arrays: as Python floats they would round differently.
+        if not isinstance(value, np.ndarray | np.generic):
+            numbers[name] = value
+        # Fields that are one array must come back as one: solvers cache by identity.
+        elif twin := next((other for other in arrays if arrays[other] is value), None):
+            aliases[name] = twin
+        else:
+            arrays[name] = value
     record = {"format_version": FORMAT_VERSION, **vars(checkpoint), "state": numbers}
-    if (best := record.pop("best")) is not None and best is not state["image"]:
-        arrays[_BEST] = best
+    record["aliases"] = aliases
+    del record["best"]
     arrays[_RECORD] = np.frombuffer(json.dumps(record).encode(), np.uint8)
     with replacing(path) as stream:
         np.savez(stream, **arrays)
@@ -54,9 +59,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
         record = json.loads(arrays.pop(_RECORD).tobytes())
         version = record.pop("format_version")
         if version <= FORMAT_VERSION:
-            checkpoint = Checkpoint(**record, best=arrays.pop(_BEST, arrays["image"]))
-            checkpoint.state |= arrays
-            return checkpoint
+            arrays |= {name: arrays[twin] for name, twin in record.pop("aliases").items()}
+            state = record.pop("state") | arrays
+            return Checkpoint(**record, best=state.pop(_BEST), state=state)
     except MemoryError:
         raise
     except Exception as error:  # a damaged archive can raise almost anything

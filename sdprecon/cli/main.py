@@ -1,14 +1,16 @@
 """The `sdprecon` command. Its modules import the numerical libraries only when they run."""
 
+import io
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from sdprecon.cli import batch, configs, evaluate, info, project, reconstruct, simulate
 from sdprecon.cli.output import print_error, show_notices
 from sdprecon.errors import InputError, RunError
+from sdprecon.machine import cache_folder
 from sdprecon.version import __version__
 from sdprecon.workflow.signals import handle_early_signals
 
@@ -48,10 +50,30 @@ def _root(
     """Penalised-likelihood PET reconstruction. Research software, not a medical device."""
 
 
-def main() -> None:
-    """Exit 0 when done, 2 for bad input, 1 for a run that failed."""
+class _Expendable(io.FileIO):
+    """Standard error. Notices that nobody reads any more are no reason to lose a run."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data) or len(data)
+        except OSError:
+            return len(data)
+
+
+def _prepare_process() -> None:
     # The kernels do their own threading; idle BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # With a read-only home, matplotlib would complain and list the fonts anew in every run.
+    if not (os.environ.get("MPLCONFIGDIR") or os.access(os.path.expanduser("~"), os.W_OK)):  # noqa: PTH111
+        os.environ["MPLCONFIGDIR"] = str(cache_folder("matplotlib") or "")
+    if (usual := sys.__stderr__) and sys.stderr is usual and not usual.isatty():
+        raw = io.BufferedWriter(_Expendable(2, "w", closefd=False))
+        sys.stderr = io.TextIOWrapper(raw, usual.encoding, usual.errors, line_buffering=True)
+
+
+def main() -> None:
+    """Exit 0 when done, 2 for bad input, 1 for a run that failed."""
+    _prepare_process()
     show_notices()
     handle_early_signals()
     try:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sdprecon.errors import InputError
 
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _budget: ContextVar[tuple[float | None, list[float]]] = ContextVar("budget")
 
 
@@ -24,7 +24,7 @@ def _words(path: Path) -> list[str]:
 def _control_groups(controller: str) -> list[Path]:
     """This process's cgroup folders (v1 and v2) with their parents: any may set the limit."""
     folders = []
-    for line in _words(Path("/proc/self/cgroup")):
+    for line in _words(_OWN_GROUPS):
         _, _, rest = line.partition(":")
         controllers, _, group = rest.partition(":")
         if not controllers or controller in controllers.split(","):

@@ -35,7 +35,7 @@ def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
     path, listed = folder / BATCH, [{"folder": job.name, "settings": job.settings} for job in jobs]
     with claimed(folder, wait=True):
         refuse_other_kinds(folder)
-        if dropped := _listed(path) - {job.name for job in jobs}:
+        if dropped := read_manifest(path).keys() - {job.name for job in jobs}:
             logging.getLogger(__name__).warning(
                 f"{folder}: the sweep no longer has {len(dropped)} of its jobs, such as "
                 f"{min(dropped)}; their folders stay, but are left out of the batch"
@@ -43,14 +43,15 @@ def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
         write_text(path, json_text({"format_version": FORMAT_VERSION, "jobs": listed}))
 
 
-def _listed(path: Path) -> set[str]:
+def read_manifest(path: Path) -> dict[str, dict[str, Any]]:
+    """Each job's settings, by its folder's name; none where there is no such file."""
     if not path.exists():
-        return set()
+        return {}
     with reading(path, "a batch's list of jobs"):
         manifest = json.loads(path.read_bytes())
         if (version := manifest["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{path}: format version {version} is newer than this sdprecon reads")
-        return {job["folder"] for job in manifest["jobs"]}
+        return {str(job["folder"]): dict(job["settings"]) for job in manifest["jobs"]}
 
 
 def note_error(job_folder: Path, error: str | None) -> None:

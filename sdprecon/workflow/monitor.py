@@ -5,7 +5,13 @@ import time
 
 import numpy as np
 
-from sdprecon.evaluation.metrics import BACKGROUND, WHOLE_OBJECT, nrmsd, petric_metrics
+from sdprecon.evaluation.metrics import (
+    BACKGROUND,
+    WHOLE_OBJECT,
+    nrmsd,
+    petric_metrics,
+    petric_passed,
+)
 from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
 from sdprecon.solvers.smoothness import gradient_magnitude
@@ -56,4 +62,5 @@ class Monitor:
         row |= {f"nrmsd_{name}": nrmsd(image, reference, mask) for name, mask in self._rois.items()}
         if self._rois.keys() >= {WHOLE_OBJECT, BACKGROUND}:
             row |= petric_metrics(image, reference, self._rois)
+            row["petric_within_limits"] = int(petric_passed(row))
         return row

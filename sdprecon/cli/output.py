@@ -22,16 +22,17 @@ def print_table(table: "Table") -> None:
 
     from sdprecon.evaluation.table import format_cell
 
-    shown = rich.table.Table(
-        title=Text(table.title), title_justify="left", box=rich.box.SIMPLE_HEAD
-    )
+    shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)
     for n, name in enumerate(table.columns):
         words = any(isinstance(row[n], str) for row in table.rows)
         shown.add_column(Text(name), justify="left" if words else "right", overflow="fold")
     for row in table.rows:
         shown.add_row(*(Text(format_cell(cell)) for cell in row))
     # A pipe has no width to respect.
-    rich.console.Console(width=None if sys.stdout.isatty() else 240).print(shown)
+    console = rich.console.Console(width=None if sys.stdout.isatty() else 1000)
+    with console.capture() as captured:
+        console.print(Text(table.title, style="bold"), shown, sep="\n")
+    print(*(line.rstrip() for line in captured.get().splitlines()), "", sep="\n")
 
 
 def print_error(message: str) -> None:

@@ -26,9 +26,9 @@ class EnsembleRow(NamedTuple):
     """One region; None where a figure is undefined.
 
     `bias` is the signed error of the region's mean, `rms_bias` the root mean square error of its
-    voxels' means, and `noise` the root mean square of their standard deviations. `rms_bias` still
-    holds about noise / sqrt(realisations). All three are fractions of the region's true mean, or
-    of the background's where that is larger, which keeps them finite in a cold ROI.
+    voxels' means, less what noise adds to it, and `noise` the root mean square of their standard
+    deviations. All three are fractions of the region's true mean, or of the background's where
+    that is larger, which keeps them finite in a cold ROI.
     """
 
     name: str
@@ -83,12 +83,14 @@ def summarise_ensemble(
 
     def row(name: str, mask: np.ndarray, contrast: float, true_contrast: float) -> EnsembleRow:
         level = max(mean(inside(standard, mask)), floor)
-        errors = inside(error, mask)
+        errors, spread = inside(error, mask), mean(inside(variance, mask))
+        # The mean of few images is noisy, which would pass for bias where beta is small.
+        squared_bias = np.maximum(mean(errors**2) - spread / count, 0)
         return EnsembleRow(
             name,
             defined(ratio(mean(errors), level)),
-            defined(ratio(math.sqrt(mean(errors**2)), level)),
-            defined(ratio(math.sqrt(mean(inside(variance, mask))), level)),
+            defined(ratio(math.sqrt(squared_bias), level)),
+            defined(ratio(math.sqrt(spread), level)),
             defined(contrast),
             defined(recovery(contrast, true_contrast)),
         )

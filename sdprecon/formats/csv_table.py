@@ -30,7 +30,8 @@ def read_csv(path: Path) -> np.ndarray:
     with reading(path, "CSV"):
         rows = _cells(lines)
     for number, cells in list(rows.items()):
-        if any(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in cells):
+        # 1 000 is a number in a form that is refused below, not a heading.
+        if any(_NUMBER.fullmatch(cell.replace(",", ".").replace(" ", "")) for cell in cells):
             break
         _log.info("%s, line %d: skipped as a heading", path, number)
         del rows[number]
@@ -52,7 +53,8 @@ def read_csv(path: Path) -> np.ndarray:
 
 
 def _cells(lines: dict[int, str]) -> Rows:
-    last = re.sub(r'"[^"]*"', "0", next(reversed(lines.values()), "")).strip()
+    numeric = (line for line in reversed(lines.values()) if re.search("[0-9]", line))
+    last = re.sub(r'"[^"]*"', "0", next(numeric, "")).strip()
     delimiter = next((mark for mark in ";\t|" if mark in last), None)
     if delimiter is None and "," in last and not re.search(r"[0-9] +[-+0-9]", last):
         delimiter = ","

@@ -13,6 +13,12 @@ from sdprecon.formats.text import resolve_path
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
 
+RUN_IMAGE = "image.nii.gz"  # a run folder stands for this file wherever an image is expected
+
+
+def _image_path(path: Path) -> Path:
+    return path / RUN_IMAGE if (path / RUN_IMAGE).is_file() else path
+
 
 def image_format(path: Path) -> str | None:
     """NIfTI, Interfile or DICOM; None for a path that is not an image."""
@@ -32,7 +38,7 @@ def read_image(path: Path | str, placement: Placement | None = None) -> Image:
     An Interfile image lies in the scanner's frame: pass the `placement` of the data that it goes
     with, since its own header often does not say how the patient lay.
     """
-    path = resolve_path(path)
+    path = _image_path(resolve_path(path))
     match image_format(path):
         case "NIfTI":
             image = nifti.read_nifti(path)
@@ -50,6 +56,7 @@ def read_image(path: Path | str, placement: Placement | None = None) -> Image:
 
 def image_files(path: Path) -> tuple[Path, ...]:
     """The files that `read_image` reads."""
+    path = _image_path(path)
     match image_format(path):
         case "DICOM":
             return tuple(dicom.series(path))

@@ -210,11 +210,13 @@ def parse_header(text: str, path: Path) -> Header:
 
 def read_header(path: Path) -> Header:
     """A header in STIR's dialect, for one frame of PET data."""
-    header = parse_header(read_text(path), path)
-    if any(key.startswith("%sms-mi") for key in header.entries):
+    text = read_text(path)
+    # Before parsing: these headers have no closing line, and would be called truncated.
+    if re.search(r"^[ \t]*%sms-mi", text, re.IGNORECASE | re.MULTILINE):
         raise InputError(
             f"{path}: Siemens' Interfile dialect is not supported; convert it to STIR's first"
         )
+    header = parse_header(text, path)
     if header.has("number of projections") or header.word("type of data", "") == "tomographic":
         raise InputError(f"{path}: SPECT (Interfile 3.3 tomographic) data is not supported")
     for key in ("number of time frames", "number of energy windows", "number of image data types"):

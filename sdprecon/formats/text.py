@@ -151,7 +151,13 @@ def resolve_path(name: str | Path, folder: Path = Path()) -> Path:
         return found
     wanted = folder.absolute() / os.path.expanduser(name)  # noqa: PTH111
     try:
-        hint = suggestion(wanted.name, [path.name for path in wanted.parent.iterdir()])
+        # A shared ending alone would make any two short names look alike.
+        alike = [path.name for path in wanted.parent.iterdir() if _near(path.name, wanted.name)]
     except (OSError, ValueError):
-        hint = ""
-    raise InputError(f"{wanted}: no such file or folder{hint}")
+        alike = []
+    raise InputError(f"{wanted}: no such file or folder{suggestion(wanted.name, alike)}")
+
+
+def _near(first: str, second: str) -> bool:
+    stems = (name.lower().partition(".")[0] for name in (first, second))
+    return difflib.SequenceMatcher(None, *stems).ratio() >= 0.6

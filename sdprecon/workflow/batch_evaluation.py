@@ -4,7 +4,7 @@ import json
 import logging
 import statistics
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,16 +15,15 @@ from sdprecon.errors import InputError
 from sdprecon.evaluation.ensemble import EnsembleRow, summarise_ensemble
 from sdprecon.evaluation.metrics import BACKGROUND
 from sdprecon.evaluation.report import Curve, ReportEntry, Table
-from sdprecon.formats.text import reading
 from sdprecon.geometry.image import Image
 from sdprecon.workflow import subjects
+from sdprecon.workflow.batch_folder import ERROR, read_manifest
 from sdprecon.workflow.findings import Findings, table_of
 from sdprecon.workflow.fingerprint import digest
-from sdprecon.workflow.runs import Run, read_record
+from sdprecon.workflow.resuming import BATCH, standing_record
+from sdprecon.workflow.runs import Run
 from sdprecon.workflow.subjects import Subject
 
-MANIFEST = "batch.json"
-_FORMAT_VERSION = 1
 _SEED, _DATA, _BETA = "input.simulation.seed", "input.data", "prior.beta"
 _MOST_PICTURES = 12
 _COLUMNS = {
@@ -52,17 +51,14 @@ class _Group:
 
 def read_jobs(folder: Path) -> list[tuple[str, dict[str, Any], Run | None]]:
     """Each job's folder name, settings and, once it has finished, run."""
-    path = folder / MANIFEST
-    with reading(path, "a batch's list of jobs"):
-        manifest = json.loads(path.read_bytes())
-        if (version := manifest["format_version"]) > _FORMAT_VERSION:
-            raise InputError(f"{path}: format version {version} is newer than this sdprecon reads")
-        jobs = [(str(job["folder"]), dict(job["settings"])) for job in manifest["jobs"]]
-    records = [read_record(folder / name) for name, _ in jobs]
-    return [
-        (name, settings, Run(folder / name, record) if record else None)
-        for (name, settings), record in zip(jobs, records, strict=True)
-    ]
+    jobs = read_manifest(folder / BATCH)
+    return [(name, settings, _finished(folder / name)) for name, settings in jobs.items()]
+
+
+def _finished(folder: Path) -> Run | None:
+    """A job that failed, or is to be done again, may still hold an earlier result."""
+    record = None if (folder / ERROR).exists() else standing_record(folder)
+    return Run(folder, record) if record else None
 
 
 def evaluate_batch(
@@ -208,15 +204,19 @@ def _trade_off_tables(curve: dict[str, Any]) -> list[Table]:
     return table_of(_title(key, curve), headings, rows) if names else []
 
 
+def _percent(values: Iterable[float | None]) -> list[float | None]:
+    return [None if value is None else 100 * value for value in values]
+
+
 def _charts(curve: dict[str, Any]) -> Iterator[Curve]:
     points, (key, names) = curve["points"], _contrast(curve)
     labels = [f"{point['beta']:g}" for point in points]
     if names:
-        noise = [point["noise"] for point in points]
-        series = {name: (noise, [point[key].get(name) for point in points]) for name in names}
-        x_label = _NOISES[curve["noise_kind"]]
-        yield Curve(_title(key, curve), x_label, key.replace("_", " "), series, labels)
-    noise, bias = ([point[f"overall_{name}"] for point in points] for name in ("noise", "rms_bias"))
+        noise = _percent(point["noise"] for point in points)
+        series = {name: (noise, _percent(p[key].get(name) for p in points)) for name in names}
+        axes = f"{_NOISES[curve['noise_kind']]} %", f"{key.replace('_', ' ')} %"
+        yield Curve(_title(key, curve), *axes, series, labels)
+    noise, bias = (_percent(p[f"overall_{name}"] for p in points) for name in ("noise", "rms_bias"))
     if None not in noise + bias:
-        overall = {"overall": (noise, bias)}
-        yield Curve(_title("bias", curve), "noise across realisations", "RMS bias", overall, labels)
+        axes = "noise across realisations %", "RMS bias %"
+        yield Curve(_title("bias", curve), *axes, {"overall": (noise, bias)}, labels)

@@ -49,16 +49,24 @@ def _split(key: str) -> tuple[str | int, ...]:
     return tuple(as_key(part) for part in key.split("."))
 
 
+def or_bundled(name: Path | str) -> Path | str:
+    """The bundled config of that name, where there is one and no such file or folder."""
+    return name if find_path(name, Path()) else _bundled(name) or name
+
+
+def _bundled(name: Path | str) -> Path | None:
+    bundled = bundled_configs()
+    return bundled.get(str(name)) or bundled.get(f"{name}.yaml")
+
+
 def find_config(name: Path | str) -> Path:
     """A file, or else the bundled config of that name."""
     found = find_path(name, Path())
     if found is not None and not found.is_dir():
         return found
-    bundled = bundled_configs()
-    for candidate in (str(name), f"{name}.yaml"):
-        if candidate in bundled:
-            return bundled[candidate]
-    hint = suggestion(str(name), bundled) or "; `sdprecon configs` lists those"
+    if bundled := _bundled(name):
+        return bundled
+    hint = suggestion(str(name), bundled_configs()) or "; `sdprecon configs` lists those"
     raise InputError(f"{name}: no such config file, and no bundled config of that name{hint}")
 
 
@@ -72,11 +80,26 @@ def is_config(data: Path | str) -> bool:
     return bool(_RUN_SECTIONS & values.keys()) or (isinstance(given, dict) and "phantom" in given)
 
 
+def _refuse_idle_changes(document: Document) -> None:
+    """A dataset describes itself. A config's own scanner and phantom yield to it; a flag cannot."""
+    given = document.values.get("input")
+    if not (isinstance(given, dict) and given.get("data")):
+        return
+    for key in sorted(document.origins, key=len, reverse=True):
+        in_input = key[0] == "input" and key[1:2] not in ((), ("data",), ("bed",))
+        cleared = in_input and given.get(key[1]) is None
+        if (key[0] == "scanner" or in_input) and not cleared:
+            raise InputError(
+                f"{document.where(key)}: has no effect, since the dataset describes itself; "
+                "change it there"
+            )
+
+
 def load_request(
     config: Path | str | None = None, data: Path | str | None = None, changes: Changes = ()
 ) -> Request:
     """With neither a config nor data, the default config applies."""
-    if data is not None and config is None and is_config(data):
+    if data is not None and config is None and is_config(or_bundled(data)):
         config, data = data, None
     if config is None and data is not None:
         document = Document.from_values({}, "the settings")
@@ -90,6 +113,7 @@ def load_request(
             document.set(change)
         else:
             document.assign(_split(change.key), change.value, change.origin)
+    _refuse_idle_changes(document)
     validated = document.validate(Config)
     source = validated.input.data if data is not None else document.path
     assert source is not None

@@ -7,9 +7,10 @@ from pathlib import Path
 from sdprecon.errors import InputError
 from sdprecon.evaluation.report import render_report
 from sdprecon.formats.text import resolve_path
-from sdprecon.workflow.batch_evaluation import MANIFEST, evaluate_batch
+from sdprecon.workflow.batch_evaluation import evaluate_batch
 from sdprecon.workflow.findings import Findings
 from sdprecon.workflow.outputs import check_output, write_output
+from sdprecon.workflow.resuming import BATCH
 from sdprecon.workflow.run_evaluation import evaluate_runs
 
 
@@ -23,7 +24,7 @@ def evaluate(
 ) -> Findings:
     if not names:
         raise InputError("name at least one run folder or image")
-    batches = [path for path in map(resolve_path, names) if (path / MANIFEST).is_file()]
+    batches = [path for path in map(resolve_path, names) if (path / BATCH).is_file()]
     if batches and len(names) > 1:
         raise InputError(f"{batches[0]}: a batch is evaluated alone; name its runs to compare them")
     page = None if report is None else check_output(report, (".html", ".htm"), force)

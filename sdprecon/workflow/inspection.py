@@ -17,12 +17,13 @@ from sdprecon.formats.interfile_header import read_header
 from sdprecon.formats.interfile_layout import read_sinogram_header
 from sdprecon.formats.text import naming, resolve_path
 from sdprecon.geometry.grid import Placement
-from sdprecon.workflow.batch_evaluation import MANIFEST, read_jobs
+from sdprecon.workflow.batch_evaluation import read_jobs
 from sdprecon.workflow.checkpoint import FILE_NAME as CHECKPOINT
 from sdprecon.workflow.checkpoint import read_checkpoint
-from sdprecon.workflow.config import is_config, load_request
+from sdprecon.workflow.config import is_config, load_request, or_bundled
 from sdprecon.workflow.facts import Facts, dataset_facts, geometry_facts, image_facts, value_facts
 from sdprecon.workflow.outputs import check_output, write_output
+from sdprecon.workflow.resuming import BATCH
 from sdprecon.workflow.runs import RECORD, open_run
 
 _ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", ".csv", ".tsv", ".txt")
@@ -41,7 +42,7 @@ class _Found:
 
 def inspect(name: Path | str, *, plot: Path | str | None = None, force: bool = False) -> Facts:
     """The facts always have `path`, `kind` and `doubts`."""
-    path = resolve_path(name)
+    path = resolve_path(or_bundled(name))
     picture = None if plot is None else check_output(plot, (".png",), force)
     found = _folder(path) if path.is_dir() else _file(path)
     if picture:
@@ -55,7 +56,7 @@ def inspect(name: Path | str, *, plot: Path | str | None = None, force: bool = F
 def _folder(path: Path) -> _Found:
     if (path / RECORD).is_file():
         return _run(path)
-    if (path / MANIFEST).is_file():
+    if (path / BATCH).is_file():
         jobs = read_jobs(path)
         swept = list(dict.fromkeys(key for _, settings, _ in jobs for key in settings))
         unfinished = [name for name, _, run in jobs if not run]
@@ -72,7 +73,7 @@ def _folder(path: Path) -> _Found:
 
 def _file(path: Path) -> _Found:
     suffix = path.suffix.lower()
-    if path.name in (RECORD, MANIFEST):
+    if path.name in (RECORD, BATCH):
         return _folder(path.parent)
     if suffix == ".hs":
         return _sinogram_header(path)

@@ -15,13 +15,14 @@ from sdprecon.formats.interfile_layout import layout_lines
 from sdprecon.formats.text import naming, resolve_path
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
+from sdprecon.machine import choose_threads
 from sdprecon.projection.projector import make_projector
 from sdprecon.projection.tof import TofProjector
 from sdprecon.projection.tof_bins import TofBins
+from sdprecon.workflow.config import or_bundled
 from sdprecon.workflow.memory import check_memory
 from sdprecon.workflow.outputs import check_output
 from sdprecon.workflow.progress import progress_bar
-from sdprecon.workflow.reconstruction import choose_threads
 
 _UNSEEN_SHARE = 0.01  # of the activity; more than this outside the field is worth a warning
 _log = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ def project(
 
     Interfile, and any data that is in its units, takes lengths in x voxels; other data in mm.
     """
-    path, threads = resolve_path(image), choose_threads(threads)
+    path, like, threads = resolve_path(image), or_bundled(like), choose_threads(threads)
     layout, placement, voxel_units = read_layout(like)
     source = read_image(path, placement)
     inputs = [*image_files(path), *named_files(like)]

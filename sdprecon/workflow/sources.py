@@ -92,7 +92,7 @@ class Simulated:
 
     def load(self, bed: int) -> Dataset:
         if self._scale is None and bed != self.beds // 2:
-            self._scale = self._acquire(self.beds // 2).scale
+            self._acquire_middle()
         acquisition = self._acquire(bed) if bed != self.beds // 2 else self._acquire_middle()
         (phantom, whole), part = self._phantom, self._slices(bed)
         moved_mm = (bed - (self.beds - 1) / 2) * self._stride * self.grid.voxel_mm[2]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sdprecon.errors import InputError
+from sdprecon.formats.dataset import read_layout
 from sdprecon.formats.images import image_format, read_image
 from sdprecon.formats.text import find_path, resolve_path
 from sdprecon.geometry.grid import Placement, triple
@@ -56,6 +57,10 @@ def open_subject(name: Path | str, placement: Placement | None) -> Subject:
 
 
 def open_reference(name: Path | str, placement: Placement | None) -> Subject:
+    if name in ("paper", "converged") and not find_path(name, Path()):
+        raise InputError(
+            f"--reference {name}: `reconstruct` computes that; here, name an image or a run"
+        )
     reference = open_subject(name, placement)
     if not reference.image.data.any():
         raise InputError(f"{name}: the reference is zero everywhere")
@@ -75,8 +80,6 @@ def placement_of(run: Run) -> Placement | None:
             options, key=lambda option: option.signs @ np.diag(image.affine)[:3]
         ).position
     elif data := config["input"].get("data"):
-        from sdprecon.formats.dataset import read_layout
-
         with suppress(InputError):
             position = read_layout(data)[1].position
     centre = Placement(position).signs * run.record["grid"]["centre_mm"]

@@ -25,11 +25,11 @@ def test_two_realisations_worked_on_paper():
     assert ensemble.background_noise == pytest.approx(ROOT2 / 2)
     assert ensemble.rois == [
         pytest.approx(("background", 0, 0, ROOT2 / 2, None, None)),
-        pytest.approx(("hot", -0.2, 0.2, ROOT2 / 10, 3, 0.75)),
-        pytest.approx(("cold", 0.25, 0.25, ROOT2 / 4, -0.75, 0.75)),
+        pytest.approx(("hot", -0.2, math.sqrt(4 - 2 / 2) / 10, ROOT2 / 10, 3, 0.75)),
+        pytest.approx(("cold", 0.25, 0, ROOT2 / 4, -0.75, 0.75)),
     ]
     level = 14 / 3
-    assert ensemble.overall[1:4] == pytest.approx((-1 / 7, math.sqrt(4 / 3) / level, ROOT2 / level))
+    assert ensemble.overall[1:4] == pytest.approx((-1 / 7, math.sqrt(1 / 3) / level, ROOT2 / level))
 
 
 def test_a_known_bias_and_a_tiny_noise_are_recovered():
@@ -38,6 +38,12 @@ def test_a_known_bias_and_a_tiny_noise_are_recovered():
     overall = summarise_ensemble(images, truth, {}).overall
     assert overall.bias == pytest.approx(0.03)
     assert overall.noise == pytest.approx(1e-9, rel=0.02, abs=0)
+
+
+def test_noise_is_not_mistaken_for_bias():
+    rng, truth = np.random.default_rng(2), np.ones(200_000)
+    images = (1.1 * truth + rng.normal(0, 0.4, truth.shape) for _ in range(4))
+    assert summarise_ensemble(images, truth, {}).overall.rms_bias == pytest.approx(0.1, rel=0.03)
 
 
 def test_what_is_undefined_is_none():

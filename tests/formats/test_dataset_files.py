@@ -170,6 +170,8 @@ def test_csv_dialects(tmp_path, text):
         ("1.234;2\n3;4", "1.234 is ambiguous"),
         ('"1,234",2\n3,4', "1,234 is ambiguous"),
         ("1.234,5;2\n3;4", "thousands"),
+        ("1 234;2 000\n3;4", "line 1, column 1: expected a number, not '1 234'"),
+        ("1,2\n3,4\nend", "line 3: has 1 values"),
     ],
 )
 def test_csv_refusals(tmp_path, text, message):

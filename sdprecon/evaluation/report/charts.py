@@ -23,7 +23,7 @@ _MOST_MARKERS = 30
 
 @dataclass(frozen=True)
 class Curve:
-    """A chart with linear axes. `point_labels[i]` is written beside point i of every series."""
+    """A chart with linear axes. `point_labels[i]` is written above the highest point i."""
 
     title: str
     x_label: str
@@ -92,23 +92,26 @@ def _chart(
         warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")
         figure = Figure(figsize=(4.4, 3.2))
         axes = figure.add_axes((0.19, 0.15, 0.77, 0.81))
+        highest: dict[int, tuple[float, float]] = {}
         for index, pair in enumerate(series):
             points = np.array(list(zip(*pair, strict=False)), float).reshape(-1, 2)
             shown = np.isfinite(points).all(1) & ((points[:, 1] > 0) | (not log_y))
             colour, line = _style(index)
             marker = "o" if shown.sum() <= _MOST_MARKERS else ""
             axes.plot(*points[shown].T, color=colour, linestyle=line, marker=marker, markersize=3)
-            for label, point, visible in zip(point_labels, points, shown, strict=False):
-                if visible:
-                    axes.annotate(
-                        one_line(str(label)),
-                        tuple(point),
-                        (0, 5),
-                        textcoords="offset points",
-                        fontsize=7,
-                        ha="center",
-                        parse_math=False,
-                    )
+            for n in np.flatnonzero(shown[: len(point_labels)]).tolist():
+                x, y = points[n]
+                highest[n] = max(highest.get(n, (x, y)), (x, y), key=lambda point: point[1])
+        for n, point in highest.items():
+            axes.annotate(
+                one_line(str(point_labels[n])),
+                point,
+                (0, 5),
+                textcoords="offset points",
+                fontsize=7,
+                ha="center",
+                parse_math=False,
+            )
         if point_labels:
             axes.margins(0.12)
         if log_y:

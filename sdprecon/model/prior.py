@@ -15,14 +15,15 @@ from sdprecon.projection.threads import run_ranges
 Convention = Literal["paper", "stir"]
 
 _LEAST_EPSILON = 1e-30  # so that two zeros give 0 / tiny, not 0 / 0
+_NOTHING = np.zeros(0, np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class PriorSettings:
-    """R(f) = sum_j sum_k w_jk kappa_j kappa_k (f_j - f_k)^2 / (f_j + f_k + gamma |f_j - f_k| + eps).
+    """R(f) = sum_j sum_k w_jk kappa_j kappa_k d^2 / (f_j + f_k + gamma |d| + epsilon).
 
-    k runs over the 8 or 26 neighbours of j, so each pair counts twice. The paper has w = 1; STIR
-    has w = (x voxel size / distance) / 2.
+    d is f_j - f_k, and k runs over the 8 or 26 neighbours of j, so each pair counts twice. The
+    paper has w = 1; STIR has w = (x voxel size / distance) / 2.
     """
 
     gamma: float = 2.0
@@ -47,15 +48,18 @@ class RelativeDifferencePrior:
         border = (strides[0] if planes > 1 else 0) + 2 * run_stride
         steps, size = (border, strides[0], strides[1]), planes * strides[0] + 2 * border
         self._image = Padded(self._shape, steps, size, threads)
-        self._kappa = Padded(self._shape, steps, size, threads)
-        self._kappa.put(np.ones(grid.shape) if settings.kappa is None else settings.kappa)
+        kappa = Padded(self._shape, steps, size, threads)
+        kappa.put(np.ones(grid.shape) if settings.kappa is None else settings.kappa)
 
         moves = np.array([m for m in itertools.product((-1, 0, 1), repeat=3) if any(m)])
         moves = moves[np.all(np.abs(moves) < self._shape, axis=1)]
-        self._offsets = moves @ strides
         distances = np.linalg.norm(moves * voxel_mm, axis=1)
         stir = settings.convention == "stir"
         self.weights = grid.voxel_mm[0] / distances / 2 if stir else np.ones(len(moves))
+        self._pairs = kernels.Pairs(
+            self._image.flat, kappa.flat, steps, moves @ strides, self.weights.astype(np.float32),
+            float(settings.gamma), float(max(settings.epsilon, _LEAST_EPSILON)),
+        )  # fmt: skip
 
         inside = support.reshape(self._shape)
         stops = (length - inside[..., ::-1].argmax(axis=2)) * inside.any(axis=2)
@@ -67,26 +71,35 @@ class RelativeDifferencePrior:
         self._add(terms, image, kernels.VALUE, 1, self._all_spans)
         return float(terms.sum(dtype=np.float64))
 
-    def add_gradient(self, out: np.ndarray, image: np.ndarray, scale: float) -> None:
-        """out += scale x the gradient."""
-        self._add(out, image, kernels.GRADIENT, 2 * scale, self._support_spans)
+    def add_gradient(
+        self, out: np.ndarray, image: np.ndarray, scale: float, stiffness: np.ndarray = _NOTHING
+    ) -> None:
+        """out += scale x the gradient.
+
+        Each pair pulls like a spring, with d times a stiffness. A voxel's sum of those, times
+        |scale|, goes to `stiffness`. Unlike the Hessian's diagonal it does not vanish at edges.
+        """
+        self._add(out, image, kernels.GRADIENT, 2 * scale, self._support_spans, stiffness)
 
     def hessian_diagonal(self, image: np.ndarray) -> np.ndarray:
         out = np.zeros(image.shape, np.float32)
-        self._add(out, image, kernels.CURVATURE, 2, self._support_spans)
+        self._add(out, image, kernels.HESSIAN, 2, self._support_spans)
         return out
 
     def _add(
-        self, out: np.ndarray, image: np.ndarray, what: int, scale: float, spans: np.ndarray
+        self,
+        out: np.ndarray,
+        image: np.ndarray,
+        what: int,
+        scale: float,
+        spans: np.ndarray,
+        stiffness: np.ndarray = _NOTHING,
     ) -> None:
         self._image.put(image)
-        target, weights = out.reshape(self._shape), (scale * self.weights).astype(np.float32)
-        gamma, epsilon = float(self.settings.gamma), max(self.settings.epsilon, _LEAST_EPSILON)
-
-        def work(start: int, stop: int) -> None:
-            kernels.add_pair_sums(
-                target, self._image.flat, self._kappa.flat, self._image.steps, self._offsets,
-                weights, spans, gamma, float(epsilon), what, np.empty(LANES, np.float32), start, stop,
-            )  # fmt: skip
-
-        run_ranges(self._threads, self._shape[0], work, self._shape[1] * self._shape[2])
+        arguments = out.reshape(self._shape), stiffness.ravel(), self._pairs, spans, float(scale)
+        run_ranges(
+            self._threads,
+            self._shape[0],
+            lambda start, stop: kernels.add_pair_sums(*arguments, what, start, stop),
+            self._shape[1] * self._shape[2],
+        )

@@ -1,69 +1,87 @@
 """The relative difference prior's kernel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.simd import LANES, add_to, fill, load, magnitude, store
+from sdprecon.projection.simd import (
+    LANES,
+    fill,
+    load,
+    load_first,
+    magnitude,
+    reciprocal,
+    store_first,
+)
 
-VALUE, GRADIENT, CURVATURE = range(3)
+VALUE, GRADIENT, HESSIAN = range(3)
+
+
+class Pairs(NamedTuple):
+    """`image` and `kappa` are padded; kappa is zero in the padding, which removes those pairs."""
+
+    image: np.ndarray
+    kappa: np.ndarray
+    steps: tuple[int, int, int]
+    offsets: np.ndarray
+    weights: np.ndarray
+    gamma: float
+    epsilon: float
 
 
 @helper
-def _pair(own: Any, other: Any, gamma: Any, epsilon: Any, what: int) -> Any:
-    """d^2 / D for one pair, or its first or second derivative by `own`.
+def _sums(pairs: Pairs, at: int, what: int) -> tuple[Any, Any]:
+    """Over the neighbours: d^2 / D, or its first or second derivative; and the first over d.
 
     Dividing twice by D, never by its square, keeps tiny and huge images in float32's range.
     """
-    difference, rest = own - other, other + epsilon
-    denominator = gamma * magnitude(difference) + (own + rest)
-    inverse = 1 / denominator
-    if what == GRADIENT:
-        return (difference * inverse) * ((other + rest) * inverse + 1)
-    if what == VALUE:
-        return difference * inverse * difference
-    share = (other + rest) * inverse
-    return 2 * share * share * inverse
+    own, summed, stiffness = load(pairs.image, at), fill(0), fill(0)
+    gamma, epsilon = fill(pairs.gamma), fill(pairs.epsilon)
+    lifted = own + epsilon
+    for n in range(len(pairs.offsets)):
+        other = load(pairs.image, at + pairs.offsets[n])
+        weight = load(pairs.kappa, at + pairs.offsets[n]) * pairs.weights[n]
+        difference = own - other
+        inverse = reciprocal(gamma * magnitude(difference) + (lifted + other))
+        share = (other * 2 + epsilon) * inverse
+        if what == GRADIENT:
+            spring = (share * weight + weight) * inverse
+            summed += difference * spring
+            stiffness += spring
+        elif what == VALUE:
+            summed += difference * inverse * difference * weight
+        else:
+            summed += share * share * inverse * (weight * 2)
+    return summed, stiffness
 
 
 @kernel
 def add_pair_sums(
     out: np.ndarray,
-    image: np.ndarray,
-    kappa: np.ndarray,
-    steps: tuple[int, int, int],
-    offsets: np.ndarray,
-    weights: np.ndarray,
+    stiffness: np.ndarray,
+    pairs: Pairs,
     spans: np.ndarray,
-    gamma: float,
-    epsilon: float,
+    scale: float,
     what: int,
-    run: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Adds each voxel's sum over its neighbours to planes `start` to `stop` of `out`.
+    """Adds to planes `start` to `stop` of `out`, and fills `stiffness` unless that is empty.
 
-    `image` and `kappa` are padded; kappa is zero in the padding, which removes those pairs.
     Only elements `spans[i, j, 0]` to `spans[i, j, 1]` of each run are computed.
     """
     _, runs, length = out.shape
     for i in range(start, stop):
         for j in range(runs):
-            first, last = spans[i, j, 0], spans[i, j, 1]
-            for k in range(first, last, LANES):
-                at = steps[0] + i * steps[1] + j * steps[2] + k
-                own, summed = load(image, at), fill(0)
-                for n in range(len(offsets)):
-                    pair = _pair(
-                        own, load(image, at + offsets[n]), fill(gamma), fill(epsilon), what
-                    )
-                    summed += pair * (load(kappa, at + offsets[n]) * weights[n])
-                summed *= load(kappa, at)
-                if k + LANES <= length:
-                    add_to(out, (i * runs + j) * length + k, summed)
+            for k in range(spans[i, j, 0], spans[i, j, 1], LANES):
+                at = pairs.steps[0] + i * pairs.steps[1] + j * pairs.steps[2] + k
+                to, count = (i * runs + j) * length + k, length - k
+                if what == GRADIENT:  # a constant, so that the loop inside has no branches
+                    summed, springs = _sums(pairs, at, GRADIENT)
                 else:
-                    store(run, 0, summed)
-                    for n in range(np.uintp(length - k)):
-                        out[np.uintp(i), np.uintp(j), np.uintp(k) + n] += run[n]
+                    summed, springs = _sums(pairs, at, what)
+                kappa = load(pairs.kappa, at)
+                store_first(out, to, count, load_first(out, to, count) + summed * kappa * scale)
+                if stiffness.size:
+                    store_first(stiffness, to, count, springs * kappa * abs(scale))

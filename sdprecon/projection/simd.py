@@ -118,6 +118,44 @@ fill, fill_wide = _filler(Vector(LANES)), _filler(Vector(WIDE))
 store, add_to = _storer(adding=False), _storer(adding=True)
 
 
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _first_lanes(context: Any, builder: Any, array: Any, values: Any) -> Any:
+    """The pointer, alignment and mask for the first `values[2]` lanes at `values[1]`."""
+    numbers = ir.Constant(_PART, [float(lane) for lane in range(LANES)])
+    (count,) = _parts(context, builder, types.intp, values[2], 1)
+    (pointer,) = _pointers(context, builder, array, values[0], values[1], 1)
+    return pointer, _INT(4), builder.fcmp_ordered("<", numbers, count)
+
+
+@intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`load`, but lanes from `count` on are zero, and their memory is not touched."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        source = *_first_lanes(context, builder, array, values), ir.Constant(_PART, None)
+        return cgutils.pack_array(
+            builder, [_call(builder, "llvm.masked.load.v16f32.p0", _PART, *source)]
+        )
+
+    _check(array)
+    return Vector(LANES)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        (part,) = cgutils.unpack_tuple(builder, values[3])
+        target = _first_lanes(context, builder, array, values)
+        _call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), part, *target)
+
+    _check(array)
+    return types.void(array, types.intp, types.intp, vector), emit
+
+
 @intrinsic
 def lane_numbers(_: Any) -> Any:
     """0, 1, ..., 15."""
@@ -146,17 +184,18 @@ def transpose_block(
     """Write the transpose of the 16 x 16 block at `source[at]` to `target[to]`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        def row(kind: Any, array: Any, start: Any, stride: Any, number: int) -> Any:
+        def row(kind: Any, block: Any, number: int) -> Any:
+            array, start, stride = block
             index = builder.add(start, builder.mul(stride, stride.type(number)))
             return _pointers(context, builder, kind, array, index, 1)[0]
 
-        rows = [builder.load(row(source, *values[3:], n), align=4) for n in range(LANES)]
+        rows = [builder.load(row(source, values[3:], n), align=4) for n in range(LANES)]
         # Interleaving the two halves four times is a transposition.
         zips = [[half + n // 2 + LANES * (n % 2) for n in range(LANES)] for half in (0, 8)]
         for _round in range(4):
             rows = [_shuffle(builder, rows[n], rows[n + 8], z) for n in range(8) for z in zips]
         for n, vector in enumerate(rows):
-            builder.store(vector, row(target, *values[:3], n), align=4)
+            builder.store(vector, row(target, values[:3], n), align=4)
 
     _check(source)
     _check(target)
@@ -179,21 +218,31 @@ def _binary(combine: _Emit) -> Any:
     return intrinsic(typed)
 
 
-def _unary(name: str) -> Any:
+def _unary(apply: _Emit) -> Any:
     def typed(_: Any, vector: Any) -> Any:
-        def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-            kind = ir.FunctionType(_PART, [_PART])
-            function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32")
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             parts = cgutils.unpack_tuple(builder, values[0])
-            return cgutils.pack_array(builder, [builder.call(function, [part]) for part in parts])
+            return cgutils.pack_array(builder, [apply(context, builder, part) for part in parts])
 
         return vector(vector), emit
 
     return intrinsic(typed)
 
 
+def _reciprocal(context: Any, builder: Any, part: Any) -> Any:
+    """AVX-512's estimate with one Newton step is as exact as a division, and much quicker."""
+    one = ir.Constant(_PART, [1.0] * LANES)
+    if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
+        return builder.fdiv(one, part)
+    guess = _call(builder, "llvm.x86.avx512.rcp14.ps.512", _PART, part, one, ir.IntType(16)(-1))
+    error = _call(builder, "llvm.fma.v16f32", _PART, builder.fneg(part), guess, one)
+    return _call(builder, "llvm.fma.v16f32", _PART, guess, error, guess)
+
+
 larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-magnitude, root = _unary("fabs"), _unary("sqrt")
+magnitude = _unary(lambda _, builder, part: _call(builder, "llvm.fabs.v16f32", _PART, part))
+root = _unary(lambda _, builder, part: _call(builder, "llvm.sqrt.v16f32", _PART, part))
+reciprocal = _unary(_reciprocal)
 
 
 def _define(instruction: str, *operators: Any) -> None:

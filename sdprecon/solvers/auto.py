@@ -1,15 +1,15 @@
 """Variance-reduced subset gradients with Nesterov's momentum, and nothing to tune.
 
-Every second iteration starts with a snapshot: each subset's back projection r_i at the anchor z.
-A subiteration then steps from the extrapolated point y,
+Every second iteration starts with a snapshot: each subset's back-projected ratios r_i at the
+anchor z. A subiteration then steps from the extrapolated point y,
 
     x' = max(0, y - step P (grad F(z) + (r_i(z) - r_i(y)) / share_i + beta grad R(y)))
-    y' = max(0, x' + m (x' - x)),
+    y' = max(0, x' + momentum (x' - x)).
 
-whose noise vanishes as y and z approach the minimiser, so the step need not decay.
+The noise vanishes as y and z approach the minimiser, so the step need not decay. docs/method.md
+gives the reasons for each term of P.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,14 +19,13 @@ from sdprecon.model.objective import Objective
 from sdprecon.solvers.base import Solver, State, Watcher
 from sdprecon.solvers.distance import relative_change, remaining_distance
 from sdprecon.solvers.order import golden_order
-from sdprecon.solvers.preconditioner import Preconditioner
-from sdprecon.solvers.update_kernels import momentum_update
+from sdprecon.solvers.update_kernels import gather_snapshot, momentum_update
 
-_FIRST_AGE = 18  # the momentum is age / (age + _LAG), and the age counts subiterations
-_LAG = 7.0
-_MOST_MOMENTUM = 0.97
-_BACK_OFF, _RECOVERY = 0.5, 1.1
-_REACH = 1.0
+_STEP, _BACK_OFF, _RECOVERY = 1.15, 0.5, 1.1
+_FIRST_AGE, _LAG, _MOST_MOMENTUM = 18, 7, 0.98  # momentum = age / (age + lag), in subiterations
+_PRIOR_FACTOR = 1.3
+_BACKGROUND_SHARE = 0.7
+_LEAST = 1e-3  # of the uniform image: steps never shrink below this scale, so no voxel freezes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +42,7 @@ class _Snapshot:
     anchor: np.ndarray
     likelihood_gradient: np.ndarray
     gradient: np.ndarray
+    load: np.ndarray  # the sensitivity, raised where subsets disagree; 0 off the support
 
 
 class Auto(Solver[AutoState]):
@@ -50,14 +50,20 @@ class Auto(Solver[AutoState]):
 
     def __init__(self, objective: Objective, subsets: int) -> None:
         super().__init__(objective, subsets)
-        self._order = golden_order(subsets)
-        self._preconditioner = Preconditioner(objective)
+        likelihood = objective.likelihood
+        least = _LEAST * likelihood.uniform_level
+        # A background flattens the likelihood as this much uniform activity would.
+        background = likelihood.measurement.background.sum(dtype=np.float64)
+        level = background / likelihood.sensitivity.sum(dtype=np.float64)
+        self._offset = least + _BACKGROUND_SHARE * level
+        self._slack = least / (2 * objective.beta * objective.prior.weights.sum() or 1)
+        self._stiffness = np.zeros_like(likelihood.sensitivity)
         # These follow from the anchor, so a checkpoint does without them.
         self._ratios: list[np.ndarray] = []
         self._snapshot: _Snapshot | None = None
 
     def start(self, image: np.ndarray) -> AutoState:
-        return AutoState(image, 0, image, image, _FIRST_AGE, 1.0, np.zeros(0))
+        return AutoState(image, 0, image, image, _FIRST_AGE, _STEP, np.zeros(0))
 
     def prepare(self, state: AutoState) -> None:
         if state.iteration:
@@ -67,56 +73,60 @@ class Auto(Solver[AutoState]):
         return remaining_distance(state.changes)
 
     def _snapshot_at(self, anchor: np.ndarray) -> _Snapshot:
-        if self._snapshot is None or self._snapshot.anchor is not anchor:
-            likelihood = self.objective.likelihood
-            partial = likelihood.sensitivity.copy()
-            self._ratios.clear()
-            for subset in self.subsets:
-                self._ratios.append(likelihood.ratio_backprojection(anchor, subset.views))
-                partial -= self._ratios[-1]
-            gradient = partial.copy()
-            self.objective.add_prior_gradient(gradient, anchor)
-            self._snapshot = _Snapshot(anchor, partial, gradient)
+        if self._snapshot is not None and self._snapshot.anchor is anchor:
+            return self._snapshot
+        likelihood = self.objective.likelihood
+        summed, largest = np.zeros_like(anchor), likelihood.sensitivity.copy()
+        self._ratios.clear()
+        for subset in self.subsets:
+            self._ratios.append(likelihood.ratio_backprojection(anchor, subset.views))
+            self.each_voxel(gather_snapshot, (summed, largest, self._ratios[-1]), 1 / subset.share)
+        usual = np.maximum(likelihood.sensitivity, summed)
+        load = largest * np.divide(largest, usual, out=np.zeros_like(usual), where=self.support)
+        partial = likelihood.sensitivity - summed
+        gradient = partial.copy()
+        self.objective.add_prior_gradient(gradient, anchor)
+        self._snapshot = _Snapshot(anchor, partial, gradient, load)
         return self._snapshot
 
     def _anchored(self, state: AutoState) -> AutoState:
         """Move the anchor to y; or, if the objective rose on the way, retreat with less vigour."""
-        old, new = self._snapshot_at(state.anchor), self._snapshot_at(state.ahead)
-        # The trapezoid rule needs no logarithms, and stays accurate where the values would cancel.
+        old = self._snapshot_at(state.anchor if state.iteration else state.ahead)
+        new = self._snapshot_at(state.ahead)
+        # The trapezoid rule needs no logarithms, and stays accurate where values would cancel.
         if dot(old.gradient + new.gradient, new.anchor - old.anchor) <= 0:
-            return replace(state, anchor=new.anchor, step=min(1.0, state.step * _RECOVERY))
+            return replace(state, anchor=new.anchor, step=min(_STEP, state.step * _RECOVERY))
         back = old.anchor
         return AutoState(back, state.iteration, back, back, 0, state.step * _BACK_OFF, np.zeros(0))
 
     def iterate(self, state: AutoState, watch: Watcher | None = None) -> AutoState:
-        if state.iteration % 2 == 0:
-            state = self._anchored(state)
+        fresh = state.iteration % 2 == 0
+        state = self._anchored(state) if fresh else state
         objective, snapshot = self.objective, self._snapshot_at(state.anchor)
-        image, ahead, scaling = (
-            state.image.copy(),
-            state.ahead.copy(),
-            self._preconditioner(state.image),
-        )
-        for n, i in enumerate(self._order):
+        image, ahead = state.image.copy(), state.ahead.copy()
+        for n, i in enumerate(golden_order(len(self.subsets))):
             subset, age = self.subsets[i], state.age + n
-            if n == 0 and state.iteration % 2 == 0:
+            if fresh and n == 0:
                 pull = self._ratios[i].copy()
             else:
                 pull = objective.likelihood.ratio_backprojection(ahead, subset.views)
-            objective.add_prior_gradient(pull, ahead, -subset.share)
+            if objective.beta:
+                scale = -objective.beta * subset.share
+                objective.prior.add_gradient(pull, ahead, scale, self._stiffness)
             if watch:
                 watch(ahead, subset.sensitivity - pull)
+            momentum = min(_MOST_MOMENTUM, age / (age + _LAG))
             self.each_voxel(
                 momentum_update,
-                (image, ahead, pull, self._ratios[i], snapshot.likelihood_gradient, scaling),
-                1 / subset.share,
-                state.step,
-                min(_MOST_MOMENTUM, age / (age + _LAG)),
-                self._preconditioner.offset,
-                _REACH,
-            )
-        changes = np.append(state.changes, relative_change(image, state.image))
+                (image, ahead, pull, self._ratios[i], snapshot.likelihood_gradient, snapshot.load,
+                 self._stiffness),
+                1 / subset.share, state.step, momentum, self._offset, self._slack, _PRIOR_FACTOR,
+            )  # fmt: skip
         return replace(
-            state, image=image, iteration=state.iteration + 1, ahead=ahead,
-            age=state.age + len(self.subsets), changes=changes,
-        )  # fmt: skip
+            state,
+            image=image,
+            iteration=state.iteration + 1,
+            ahead=ahead,
+            age=state.age + len(self.subsets),
+            changes=np.append(state.changes, relative_change(image, state.image)),
+        )

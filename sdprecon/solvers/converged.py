@@ -9,11 +9,11 @@ import numpy as np
 from sdprecon.model.objective import Objective
 from sdprecon.solvers.auto import Auto
 from sdprecon.solvers.distance import relative_change
-from sdprecon.solvers.preconditioner import Preconditioner
 
-RESIDUAL = 1e-6
-_DISTANCE = 1e-4
+RESIDUAL = 1e-5
+_DRIFT = 1e-4  # between two checks; a weak prior has small residuals far from its minimiser
 _CHECK_EVERY, _MOST_ITERATIONS = 10, 1000
+_DARK = 1e-2  # of the uniform image
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,17 @@ class Converged:
 
 
 def optimality_residual(objective: Objective, image: np.ndarray) -> float:
-    """||f - max(0, f - P gradient)|| / ||f||, which is zero at the minimiser and nowhere else."""
-    step = Preconditioner(objective)(image) * objective.gradient(image)
+    """||f - max(0, f - P gradient)|| / ||f||, which is zero at the minimiser and nowhere else.
+
+    P is the inverse of the likelihood's EM curvature plus the prior's, both finite at zero.
+    """
+    likelihood = objective.likelihood
+    lifted = image + np.float32(_DARK * likelihood.uniform_level)
+    curvature = likelihood.sensitivity / lifted
+    curvature += np.float32(objective.beta) * objective.prior.hessian_diagonal(lifted)
+    step = np.divide(
+        objective.gradient(image), curvature, out=np.zeros_like(image), where=likelihood.support
+    )
     return relative_change(image, np.maximum(image - step, 0))
 
 
@@ -39,9 +48,10 @@ def converge(
     solver, residual = Auto(objective, subsets), math.inf
     state = solver.start(start)
     while residual > RESIDUAL and state.iteration < _MOST_ITERATIONS:
+        before = state.image
         for _ in range(_CHECK_EVERY):
             state = solver.iterate(state)
             advance()
-        if solver.remaining(state) <= _DISTANCE or state.iteration >= _MOST_ITERATIONS:
+        if relative_change(state.image, before) <= _DRIFT or state.iteration >= _MOST_ITERATIONS:
             residual = optimality_residual(objective, state.image)
     return Converged(state.image, state.iteration, residual)

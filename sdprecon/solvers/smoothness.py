@@ -1,5 +1,7 @@
 """The paper's nu: longer steps where the image is smooth, shorter ones at its edges."""
 
+from typing import Any
+
 import numpy as np
 
 from sdprecon.projection.threads import run_ranges
@@ -31,7 +33,7 @@ def smoothness_weights(image: np.ndarray, nu1: float, nu2: float, threads: int) 
     run_ranges(
         threads, len(planes), lambda a, b: kernels.sum_above(sums, planes, least, a, b), size
     )
-    numbers = [np.float32(n) for n in (least, sums.sum() / out.size, nu1, nu2)]
+    numbers: list[Any] = [np.float32(n) for n in (least, sums.sum() / out.size, nu1, nu2)]
     flat = out.ravel()
     run_ranges(threads, flat.size, lambda a, b: kernels.clipped_inverse(flat[a:b], *numbers))
     return out

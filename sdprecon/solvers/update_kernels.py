@@ -7,7 +7,7 @@ import numpy as np
 
 from sdprecon.projection.jit import kernel
 
-_ZERO = np.float32(0)
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @kernel
@@ -60,25 +60,39 @@ def svrg_update(
 
 
 @kernel
+def gather_snapshot(
+    summed: np.ndarray, largest: np.ndarray, ratios: np.ndarray, weight: float
+) -> None:
+    for j in range(len(summed)):
+        summed[j] += ratios[j]
+        largest[j] = max(largest[j], weight * ratios[j])
+
+
+@kernel
 def momentum_update(
     image: np.ndarray,
     ahead: np.ndarray,
     pull: np.ndarray,
     anchor_ratios: np.ndarray,
     anchor_gradient: np.ndarray,
-    scaling: np.ndarray,
+    load: np.ndarray,
+    stiffness: np.ndarray,
     weight: float,
     step: float,
     momentum: float,
     offset: float,
-    reach: float,
+    slack: float,
+    prior_factor: float,
 ) -> None:
     """`pull` is the subset's back-projected ratios, less its share of the prior's gradient."""
     for j in range(len(image)):
         gradient = anchor_gradient[j] + weight * (anchor_ratios[j] - pull[j])
-        y, move = ahead[j], -step * scaling[j] * gradient
+        y, spring = ahead[j], weight * stiffness[j]
+        room, give = y + offset, _ONE + spring * slack
+        # 1 / (load / room + prior_factor x spring / give), with one division.
+        move = -step * gradient * room * (give / (load[j] * give + prior_factor * spring * room))
         # A line with counts but almost no mean would throw its voxels far out.
-        value = y + (reach * (y + offset) if move > reach * (y + offset) else move)
-        value = _ZERO if value < np.float32(1e-12) * offset else value
+        value = y + (room if move > room else move)
+        value = _ZERO if value < np.float32(1e-12) * offset or load[j] == _ZERO else value
         y = value + momentum * (value - image[j])
-        image[j], ahead[j] = value, _ZERO if y < _ZERO else y
+        image[j], ahead[j] = value, _ZERO if y < np.float32(1e-12) * offset else y

@@ -65,19 +65,19 @@ def note_error(job_folder: Path, error: str | None) -> None:
 
 
 def write_summary(
-    folder: Path, jobs: Sequence[Job], errors: dict[str, str]
+    folder: Path, jobs: Sequence[Job], pending: dict[str, str | None]
 ) -> list[dict[str, Any]]:
     """One row a job, read from the folders under a lock: the last shard to end sees them all."""
     with claimed(folder, wait=True):
-        rows = [_row(folder / job.name, job, errors.get(job.name)) for job in jobs]
+        rows = [_row(folder / job.name, job, pending) for job in jobs]
         columns = [*dict.fromkeys(key for row in rows for key in row if key != "error"), "error"]
         cells = [[_cell(row.get(key)) for key in columns] for row in rows]
         write_text(folder / SUMMARY, csv_text(columns, cells))
     return rows
 
 
-def _row(job_folder: Path, job: Job, error: str | None) -> dict[str, Any]:
-    row, record = {"folder": job.name, **job.settings}, None
+def _row(job_folder: Path, job: Job, pending: dict[str, str | None]) -> dict[str, Any]:
+    row, record, error = {"folder": job.name, **job.settings}, None, pending.get(job.name)
     with suppress(OSError):
         error = error or (job_folder / ERROR).read_text("utf-8", "replace")
     try:
@@ -86,7 +86,7 @@ def _row(job_folder: Path, job: Job, error: str | None) -> dict[str, Any]:
         error = error or str(damage)
     if error:
         return row | {"status": "failed", "error": error.partition("\n")[0]}
-    if not (record and answers(record, job.request.config)):
+    if job.name in pending or not (record and answers(record, job.request.config)):
         return row | {"status": "unfinished"}
     row |= {"status": "done", "stopped": record["stopped"], "beta": record["prior"]["beta"]}
     return row | record["final"]

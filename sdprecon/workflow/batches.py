@@ -54,7 +54,8 @@ def run_batch(
     own = jobs[part]
     due = own if force else [job for job in own if not _finished(job, folder)]
 
-    errors: dict[str, str] = {}
+    # A job that is due may hold a result of other data, which must not count until it has run.
+    pending: dict[str, str | None] = dict.fromkeys(job.name for job in due)
     signals = Signals()
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler and due else None
@@ -73,9 +74,9 @@ def run_batch(
         try:
             with closing(outcomes):
                 if tasks:
-                    _follow(outcomes, len(tasks), folder, errors)
+                    _follow(outcomes, folder, pending)
         finally:
-            rows = batch_folder.write_summary(folder, jobs, errors)[part]
+            rows = batch_folder.write_summary(folder, jobs, pending)[part]
     states = [row["status"] for row in rows]
     return {
         "folder": str(folder),
@@ -142,8 +143,9 @@ def _finished(job: Job, folder: Path) -> bool:
     return resuming.finished_run(folder / job.name, job.request.config) is not None
 
 
-def _follow(outcomes: Iterator[Outcome], total: int, folder: Path, errors: dict[str, str]) -> None:
-    warned: set[str] = set()
+def _follow(outcomes: Iterator[Outcome], folder: Path, pending: dict[str, str | None]) -> None:
+    """A job that succeeds leaves `pending`; one that fails stays, with its error."""
+    total, warned = len(pending), set()
     with progress_bar("jobs", total) as advance:
         for count, outcome in enumerate(outcomes, 1):
             for warning in outcome.warnings:
@@ -151,9 +153,11 @@ def _follow(outcomes: Iterator[Outcome], total: int, folder: Path, errors: dict[
                     _log.warning(f"{outcome.name}: {warning}")
                 warned.add(warning)
             if outcome.error:
-                errors[outcome.name] = outcome.error
+                pending[outcome.name] = outcome.error
                 batch_folder.note_error(folder / outcome.name, outcome.error)
                 _log.warning(f"{outcome.name} failed: {outcome.error.splitlines()[0]}")
-            elif not (sys.stderr and sys.stderr.isatty()):
-                _log.info(f"{outcome.name} is done ({count} of {total})")
+            else:
+                del pending[outcome.name]
+                if not (sys.stderr and sys.stderr.isatty()):
+                    _log.info(f"{outcome.name} is done ({count} of {total})")
             advance()

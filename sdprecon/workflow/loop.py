@@ -75,6 +75,7 @@ class Loop:
         progress = self._progress
         step, solver = self._problem.stages[progress.stage], self.solvers[progress.stage]
         state = solver.state_type(**progress.state)
+        solver.prepare(state)
         if not progress.rows:
             progress.best = state.image
         if monitor and not progress.rows:

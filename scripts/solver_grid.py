@@ -1,0 +1,88 @@
+"""The problems on which solvers are compared, in two halves.
+
+The constants of `auto` were fixed on the training half; the benchmark reports the other.
+"""
+
+import itertools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sdprecon.workflow.config import as_changes, load_request
+from sdprecon.workflow.problem import Problem
+from sdprecon.workflow.sources import open_source
+
+# A third of the D710's detectors and rings, on a grid to match.
+_REDUCED = {
+    "scanner": {"detectors": 192, "radius_mm": 250, "bins": 81, "rings": 8, "ring_pitch_mm": 10,
+                "span": 2},
+    "image": {"shape": 72, "fov_mm": 320},
+    "algorithm": {},
+}  # fmt: skip
+_TOF = {"scanner.tof": {"bins": 19, "bin_ps": 200, "fwhm_ps": 550}}
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    config: str
+    settings: dict[str, Any]
+    training: bool = False
+
+    def problem(self, threads: int = 1) -> Problem:
+        settings = self.settings | {"output.reference": "none"}
+        request = load_request(self.config, None, as_changes(settings))
+        return Problem(request, open_source(request, threads).load(0), threads)
+
+
+def fdg_template() -> str:
+    folder = Path(os.environ.get("SDPRECON_TEST_DATA", "")) / "fdg-brain-template"
+    found = sorted(folder.glob("*.nii*"))
+    if not found:
+        raise SystemExit("Set SDPRECON_TEST_DATA to a folder that holds fdg-brain-template/*.nii")
+    return str(found[0])
+
+
+def cases_2d() -> list[Case]:
+    """The paper's system: three phantoms, and counts and beta each over a factor of 100."""
+    phantoms = {"brain": "brain", "uniform": "uniform", "fdg": fdg_template()}
+    axes = (phantoms, (6.8e5, 6.8e6, 6.8e7), (0.02, 0.2, 2))
+    cases = []
+    for (i, name), (j, counts), (k, beta) in itertools.product(*map(enumerate, axes)):
+        psf = (i + 2 * j + k) // 2 % 2
+        settings = {
+            "input.phantom": phantoms[name],
+            "input.simulation.counts": counts,
+            "model.psf_fwhm_mm": 6.59 * psf,
+            "prior.beta": beta,
+            "algorithm": {},
+        }
+        label = f"{name}, {counts:.1e}, beta {beta:g}" + ", PSF" * psf
+        cases.append(Case(label, "brain_high.yaml", settings, training=(i + j + k) % 2 == 1))
+    return cases
+
+
+def cases_3d() -> list[Case]:
+    """A reduced scanner, with and without TOF."""
+    phantoms = {"acr": "acr", "fdg": fdg_template()}
+    cases = []
+    for (i, name), tof, (k, (counts, beta)) in itertools.product(
+        enumerate(phantoms), (0, 1), enumerate(((1e6, 10), (1e7, 1)))
+    ):
+        settings = _REDUCED | (_TOF if tof else {})
+        settings |= {
+            "input.phantom": phantoms[name],
+            "input.simulation.counts": counts,
+            "model.psf_fwhm_mm": 4.5 * i,
+            "prior.beta": beta,
+        }
+        label = f"{'TOF' if tof else '3D'} {name}, {counts:.0e}, beta {beta:g}" + ", PSF" * i
+        cases.append(Case(label, "acr.yaml", settings, training=(i + tof + k) % 2 == 1))
+    return cases
+
+
+PAPER_CASES = [
+    Case(name, f"{name}.yaml", {"algorithm": {}}) for name in ("brain_high", "brain_low")
+]
+FULL_D710 = Case("full D710 acr", "acr.yaml", {"algorithm": {}})

@@ -159,5 +159,5 @@ def resolve_path(name: str | Path, folder: Path = Path()) -> Path:
 
 
 def _near(first: str, second: str) -> bool:
-    stems = (name.lower().partition(".")[0] for name in (first, second))
-    return difflib.SequenceMatcher(None, *stems).ratio() >= 0.6
+    one, other = (name.lower().partition(".")[0] for name in (first, second))
+    return difflib.SequenceMatcher(None, one, other).ratio() >= 0.6

@@ -33,7 +33,7 @@ class Image:
         order = max(itertools.permutations(range(3)), key=lambda p: abs(cosines[range(3), p]).sum())
         data = self.data.transpose(order)
         turned = self.affine[:, [*order, 3]].astype(float)
-        for axis in np.flatnonzero(cosines[range(3), order] < 0):
+        for axis in np.flatnonzero(cosines[range(3), order] < 0).tolist():
             data = np.flip(data, axis)
             turned[:, 3] += turned[:, axis] * (data.shape[axis] - 1)
             turned[:, axis] *= -1

@@ -36,9 +36,10 @@ def find_reference(problem: Problem, data_digest: str) -> Reference:
         return given, {"kind": "none" if given is None else "image"}
     objective, prior = problem.objective, problem.objective.prior.settings
     key = digest(
-        __version__, kind, data_digest, problem.dataset.voxel_units, problem.likelihood.system.layout,
-        problem.grid, problem.likelihood.support, problem.config.model.psf_fwhm_mm, objective.beta,
-        prior.kappa, replace(prior, kappa=None), kind == "paper" and _paper_solver(problem).parameters,
+        __version__, kind, data_digest, problem.dataset.voxel_units,
+        problem.likelihood.system.layout, problem.grid, problem.likelihood.support,
+        problem.config.model.psf_fwhm_mm, objective.beta, prior.kappa, replace(prior, kappa=None),
+        kind == "paper" and _paper_solver(problem).parameters,
     )  # fmt: skip
     compute = _paper if kind == "paper" else _converged
     folder = cache_folder("references")

@@ -56,7 +56,7 @@ class Simulation(Section):
     attenuation: bool = True
     """Whether the phantom attenuates."""
     efficiency_spread: Fraction = 0.0
-    """Relative spread of the crystals' efficiencies; above 0, planes also count their ring pairs."""
+    """Relative spread of crystal efficiencies; above 0, planes also count their ring pairs."""
     noise: bool = True
     """Poisson noise; without it the counts are their means. TOF data always has noise."""
     seed: Whole = 0
@@ -168,7 +168,7 @@ class Stage(Section):
     subsets: Count | None = None
     """Number of subsets; by default chosen from the views, and in `before` the main number."""
     iterations: Whole | None = None
-    """Number of iterations; by default 3 for osem, 25 for the others, and auto runs to tolerance."""
+    """Number of iterations; by default 3 for osem, 25 for the others; auto runs to tolerance."""
     tof: bool = True
     """Whether to use TOF, if the data has it."""
     parameters: dict[Relaxed, dict[Count, Parameters]] = {}  # noqa: RUF012 (pydantic copies it)
@@ -190,7 +190,7 @@ class AlgorithmSection(Stage):
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
     """auto stops at this estimated relative distance to the minimiser; 0.003 without iterations."""
     start: Annotated[str | Path, WordOrFile("ones", "uniform", "osem")] | None = None
-    """ones, uniform (explains the counts), osem (half a pass, smoothed) or an image; see the method."""
+    """ones, uniform (explains the counts), osem (half a pass, smoothed) or an image."""
     before: tuple[Stage, ...] = ()
     """Stages that run first, each starting from the image of the last."""
     seed: Whole = 0
@@ -220,7 +220,7 @@ class Output(Section):
     folder: str | None = None
     """The run folder, from the working directory; by default runs/NAME."""
     reference: Annotated[str | Path, WordOrFile("none", "paper", "converged")] | None = None
-    """For NRMSD: none, paper (1000 x BSREM(24)), converged, or an image; by default the dataset's."""
+    """For NRMSD: none, paper (1000 x BSREM(24)), converged or an image; else the dataset's."""
     gradient_angles: bool = False
     """Log the mean angle between successive subset gradients, in smooth and variable areas."""
     checkpoint_seconds: NonNegative = 60.0

@@ -1,0 +1,48 @@
+"""The paper's headline: P1 and P2 need about half of BSREM's iterations, with its own values."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from sdprecon.workflow.config import as_changes, load_request
+from sdprecon.workflow.plan import make_solver, plan_stages
+from sdprecon.workflow.problem import Problem
+from sdprecon.workflow.sources import open_source
+
+
+def images(problem, config, name, subsets):
+    chosen = as_changes({"algorithm.name": name, "algorithm.subsets": subsets})
+    (step,) = plan_stages(load_request(config, None, chosen), problem.dataset.measurement.layout)
+    assert step.listed
+    solver = make_solver(problem, step)
+    state = solver.start(problem.start_image())
+    while True:
+        yield state.image
+        state = solver.iterate(state)
+
+
+def iterations_needed(config, settings):
+    request = load_request(config, None, as_changes(settings))
+    problem = Problem(request, open_source(request, 1).load(0), 1)
+    value = problem.objective.value
+    for subsets in (12, 24):
+        goal = value(next(itertools.islice(images(problem, config, "bsrem", subsets), 40, None)))
+        for name in ("sdp-p1", "sdp-p2"):
+            first = zip(range(41), images(problem, config, name, subsets), strict=False)
+            yield (config, subsets, name), next((n for n, f in first if value(f) <= goal), np.inf)
+
+
+@pytest.mark.parametrize("phantom", ["generated", "template"])
+def test_p1_and_p2_reach_bsrems_40_iterations_in_26_on_average_and_30_at_worst(phantom, request):
+    settings = {}
+    if phantom == "template":
+        folder = request.getfixturevalue("shared_data") / "fdg-brain-template"
+        settings = {"input.phantom": folder / "CN_PET_TEMPLATE.nii", "input.slice": 40}
+    needed = {
+        case: count
+        for config in ("brain_high.yaml", "brain_low.yaml")
+        for case, count in iterations_needed(config, settings)
+    }
+    assert np.mean(list(needed.values())) <= 26, needed
+    assert max(needed.values()) <= 30, needed

@@ -2,14 +2,17 @@
 
 import errno
 import logging
+import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from sdprecon.errors import InputError
 from sdprecon.formats.atomic import PARTIAL_SUFFIX
+
+_ATTEMPTS = 20
 
 
 class Busy(InputError):
@@ -29,27 +32,66 @@ def _acquire(stream: IO[bytes], path: Path, wait: bool) -> None:
         )
 
 
+def _open(path: Path) -> IO[bytes]:
+    # Another process may be removing the empty folder at this moment.
+    for _ in range(_ATTEMPTS):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            return path.open("ab")
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+    raise InputError(f"{path.parent}: cannot write to this folder: {cause}")
+
+
+def _is_at(stream: IO[bytes], path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(stream.fileno()), path.stat())
+    except OSError:
+        return False
+
+
 @contextmanager
 def locked(path: Path, wait: bool = False) -> Iterator[None]:
     """Hold the lock file `path`, making its folder, which proves that folder writable."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        stream = path.open("ab")
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"{path.parent}: cannot write to this folder: {cause}") from None
-    with stream:
-        _acquire(stream, path, wait)
-        yield
+    while True:
+        with _open(path) as stream:
+            _acquire(stream, path, wait)
+            # The last holder may have removed the file, and a lock on that excludes nobody.
+            if _is_at(stream, path):
+                yield
+                return
 
 
 @contextmanager
 def claimed(folder: Path, wait: bool = False) -> Iterator[None]:
-    """An output folder for this process alone, cleared of what a killed one left half written."""
-    with locked(folder / ".lock", wait):
-        for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
-            if partial.is_dir():
-                shutil.rmtree(partial)
-            else:
-                partial.unlink()
-        yield
+    """An output folder for this process alone, cleared of what a killed one left half written.
+
+    Work that fails before it has written anything leaves no lock file and no new folder.
+    """
+    lock = folder / ".lock"
+    # Unlike Path.exists, this does not raise where a parent cannot be read.
+    new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    try:
+        with locked(lock, wait):
+            _remove_partial_files(folder)
+            try:
+                yield
+            except BaseException:
+                with suppress(OSError):
+                    if all(path == lock for path in folder.iterdir()):
+                        lock.unlink()
+                raise
+    except BaseException:
+        # Only an empty folder can be removed, so one that another process has claimed stays.
+        with suppress(OSError):
+            for path in new:
+                path.rmdir()
+        raise
+
+
+def _remove_partial_files(folder: Path) -> None:
+    for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
+        if partial.is_dir():
+            shutil.rmtree(partial)
+        else:
+            partial.unlink()

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from sdprecon.errors import InputError
 from sdprecon.formats.fields import Count, FilePath, NonNegative, Number, Positive, Section, Whole
@@ -202,6 +202,14 @@ class MeasuredInput(Section):
     """How the patient lies: head or feet first, supine or prone; HFS by default."""
     origin_ras_mm: tuple[Number, Number, Number] | None = None
     """The scanner's centre in the patient's RAS frame."""
+
+    @field_validator("position", mode="before")
+    @classmethod
+    def _stated(cls, value: object) -> object:
+        # Falling back to the default would mirror the image without a word.
+        if value is None:
+            raise InputError("is empty; give HFS, HFP, FFS or FFP, or remove the key")
+        return value
 
     @model_validator(mode="after")
     def _each_effect_once(self) -> "MeasuredInput":

@@ -27,6 +27,7 @@ from sdprecon.workflow.signals import Signals, deferred_signals
 from sdprecon.workflow.sources import Simulated, open_source
 from sdprecon.workflow.sweep import Job, expand
 
+_SIMULATION_KEYS = ("input.simulation", "input.phantom", "input.slice", "scanner")
 _log = logging.getLogger(__name__)
 
 
@@ -129,7 +130,7 @@ def _check_inputs(jobs: Sequence[Job]) -> None:
                 layout = geometry_of(request.config.scanner, given, [])[0]
             plan_stages(request, layout)
             for key in job.settings:
-                if given.data and key.startswith(("input.simulation", "input.phantom")):
+                if given.data and key.startswith(_SIMULATION_KEYS):
                     raise request.error(key, "has no effect with data, which is not simulated")
 
 

@@ -43,6 +43,7 @@ class Problem:
         tof = dataset.measurement.tof
         check_memory(layout, self.grid, len(tof.bins) if tof else 0, images, "The reconstruction")
 
+        self._refuse_unseen_grid(request)
         self._support = self._choose_support(request)
         self._kappa = self._given(config.prior.kappa, dataset.kappa, "kappa")
         self.given_start = self._given(config.algorithm.start, dataset.start, "the start image")
@@ -86,6 +87,18 @@ class Problem:
         if layout.scanner.rings == 1 and grid.shape[2] > 1:
             raise request.error("image.like", f"one ring gives one slice, not {grid.shape[2]}")
         return grid
+
+    def _refuse_unseen_grid(self, request: Request) -> None:
+        layout, grid = self.dataset.measurement.layout, self.grid
+        scanner = layout.scanner
+        length_mm = scanner.rings * scanner.ring_pitch_mm + grid.shape[2] * grid.voxel_mm[2]
+        beyond = scanner.rings > 1 and abs(grid.centre_mm[2]) >= length_mm / 2
+        if beyond or grid.radius_mm().min() > layout.field_radius_mm():
+            raise request.error(
+                "image.like" if self._like else "image",
+                "the grid lies outside the scanner's field of view: its centre is "
+                f"{np.linalg.norm(grid.centre_mm):.0f} mm from the scanner's",
+            )
 
     def _choose_support(self, request: Request) -> np.ndarray:
         setting = self.config.model.support

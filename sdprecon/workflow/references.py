@@ -11,7 +11,7 @@ import numpy as np
 from sdprecon.errors import RunError
 from sdprecon.formats.atomic import replacing
 from sdprecon.machine import cache_folder
-from sdprecon.solvers.converged import converge
+from sdprecon.solvers.converged import RESIDUAL, converge
 from sdprecon.solvers.defaults import default_subsets
 from sdprecon.solvers.sdp import Sdp
 from sdprecon.version import __version__
@@ -55,6 +55,12 @@ def find_reference(problem: Problem, data_digest: str) -> Reference:
                 with suppress(RunError), replacing(path) as stream:
                     np.savez(stream, **found)
     image = found.pop("image")
+    if not found.get("residual", 0) <= RESIDUAL:
+        _log.warning(
+            f"The reference has not converged: after {found['iterations']} iterations its "
+            f"optimality residual is {found['residual']:.1e}, above {RESIDUAL:g}; "
+            "small NRMSD values mean little"
+        )
     return image, {"kind": kind} | {name: np.asarray(value).item() for name, value in found.items()}
 
 

@@ -1,0 +1,48 @@
+import re
+from pathlib import Path
+
+import pytest
+from config_tables import MARK, PAGE, tables, titled_sections
+
+from sdprecon.workflow.bundled import bundled_configs
+from sdprecon.workflow.config import load_request
+from sdprecon.workflow.plan import plan_stages
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_config_page_is_true_to_the_schema():
+    assert PAGE.read_text().partition(MARK)[2] == tables(), "run tests/project/config_tables.py"
+
+
+def test_every_key_has_a_meaning():
+    for section, title in titled_sections():
+        assert [
+            key for key, field in section.model_fields.items() if not field.description
+        ] == [], title
+
+
+def test_the_config_pages_example_runs_auto(tmp_path):
+    (tmp_path / "example.yaml").write_text(
+        re.search(r"```yaml\n(.*?)```", PAGE.read_text(), re.S)[1]
+    )
+    request = load_request(tmp_path / "example.yaml")
+    assert [step.name for step in plan_stages(request, request.config.scanner.layout())] == ["auto"]
+
+
+@pytest.mark.parametrize("name", bundled_configs())
+def test_a_bundled_config_has_parameters_for_all_its_stages(name):
+    request = load_request(name)
+    steps = plan_stages(request, request.config.scanner.layout())
+    assert all(step.listed or step.name == "osem" for step in steps)
+
+
+def test_links_lead_to_files():
+    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+    links = [
+        (page.name, page.parent / target)
+        for page in pages
+        for target in re.findall(r"\]\((?!\w+:)([^)#\s]+)[^)]*\)", page.read_text())
+    ]
+    assert links
+    assert [link for link in links if not link[1].exists()] == []

@@ -20,20 +20,27 @@ import numpy as np
 
 from sdprecon.projection.copy_kernels import copy
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import fixed, gather, scatter, split, start_walk
+from sdprecon.projection.path_kernels import fixed, gather, prefetch_rows, scatter, split, start_walk, walk_ahead
 from sdprecon.projection.paths import Paths
 from sdprecon.projection.simd import (
     LANES,
     WIDE,
     add_to,
     fill,
+    fill_double,
     fill_wide,
     load,
+    load_like,
     load_wide,
     store,
 )
 
 BLOCK_ROWS = 128  # S2 grows as rows squared, and its float32 rounding with it
+
+
+# A line's last slice, its fraction there and its slope; the lowest slice that it crosses, how many,
+# and in fixed point the row of that crossing and the rows to the next.
+Course = tuple[int, np.float32, np.float32, int, int, int, int]
 
 
 class Segments(NamedTuple):
@@ -122,69 +129,93 @@ def _unsum_rows(
 
 
 @helper
-def _course(start: float, slope: float, rows: int) -> tuple[int, float, int, int, int, int]:
-    """A line's last slice and fraction; its first crossed slice, how many, where, how far apart."""
+def _course(start: float, slope: float, rows: int) -> Course:
     end = start + slope * (rows - 1)
     first, last = math.floor(start), math.floor(end)
-    crossed = min(first, last) + 1
-    apart = 1 / slope if first != last else 0.0
-    row, count = min(max((crossed - start) * apart, 0.0), rows - 1.0), abs(last - first)
-    return last, end - last, crossed, count, fixed(row), fixed(apart if count > 1 else 0.0)
+    crossed, count = min(first, last) + 1, abs(last - first)
+    apart = min(max(1 / slope, -rows), rows)
+    row = fixed(min(max((crossed - start) / slope if count else 0.0, 0.0), rows - 1.0))
+    return last, np.float32(end - last), np.float32(slope), crossed, count, row, fixed(apart) | 1
 
 
 @helper
-def _read_segment(
-    scratch: Scratch,
-    stride: int,
-    at: int,
-    to: int,
-    samples: int,
-    start: float,
-    slope: float,
-    rows: int,
+def _read_lines(
+    width: Any, scratch: Scratch, stride: int, at: int, to: int, course: Course, rows: int
 ) -> None:
+    """As many lines as `width` has lanes: from the slab at `at`, to both buffers at `to`."""
     slab = scratch.slab
-    last, fraction, crossed, count, first_row, apart = _course(start, slope, rows)
-    for lane in range(0, samples + 2, LANES):
-        twice = at + lane + last + (rows - 1) * stride
-        once = twice + 2 * stride
-        low = load(slab, once)
-        end = low + (load(slab, once + 1) - low) * fraction
-        add_to(scratch.ends, to + lane, end - (load(slab, twice + 1) - load(slab, twice)) * slope)
-        summed = load(scratch.crossings, to + lane)
-        for n in range(count):
-            row, share = split(max(first_row + n * apart, 0))
-            near = at + lane + crossed + n + row * stride
-            low = load(slab, near)
-            summed += low + (load(slab, near + stride) - low) * share
-        store(scratch.crossings, to + lane, summed)
+    last, fraction, slope, crossed, count, place, apart = course
+    twice = at + last + (rows - 1) * stride
+    once = twice + 2 * stride
+    end = load_like(width, slab, once) * (1 - fraction) + load_like(width, slab, once + 1) * fraction
+    rise = load_like(width, slab, twice + 1) - load_like(width, slab, twice)
+    add_to(scratch.ends, to, end - rise * slope)
+    summed = load_like(width, scratch.crossings, to)
+    at, stop = at + crossed, place + count * apart
+    while place != stop:  # LLVM would unroll a counted loop, which is too short for that
+        row, share = split(max(place, 0))
+        low = load_like(width, slab, at + row * stride)
+        summed += low + (load_like(width, slab, at + row * stride + stride) - low) * share
+        at, place = at + 1, place + apart
+    store(scratch.crossings, to, summed)
 
 
 @helper
-def _write_segment(
-    scratch: Scratch,
-    stride: int,
-    at: int,
-    to: int,
-    samples: int,
-    start: float,
-    slope: float,
-    rows: int,
+def _write_lines(
+    width: Any, scratch: Scratch, stride: int, at: int, to: int, course: Course, rows: int
 ) -> None:
+    """The transpose of `_read_lines`."""
     slab = scratch.slab
-    last, fraction, crossed, count, first_row, apart = _course(start, slope, rows)
-    for lane in range(0, samples + 2, LANES):
-        twice = at + lane + last + (rows - 1) * stride
-        here, before = load(scratch.ends, to + lane), load(scratch.ends, to + lane - 1)
-        add_to(slab, twice + 2 * stride, here + (before - here) * fraction)
-        add_to(slab, twice, (here - before) * slope)
-        values = load(scratch.crossings, to + lane)
-        for n in range(count):
-            row, share = split(max(first_row + n * apart, 0))
-            near = at + lane + crossed + n + row * stride
-            far = values * share
-            add_to(slab, near, values - far)
-            add_to(slab, near + stride, far)
+    last, fraction, slope, crossed, count, place, apart = course
+    twice = at + last + (rows - 1) * stride
+    here, before = load_like(width, scratch.ends, to), load_like(width, scratch.ends, to - 1)
+    add_to(slab, twice + 2 * stride, here + (before - here) * fraction)
+    add_to(slab, twice, (here - before) * slope)
+    values = load_like(width, scratch.crossings, to)
+    at, stop = at + crossed, place + count * apart
+    while place != stop:
+        row, share = split(max(place, 0))
+        far = values * share
+        add_to(slab, at + row * stride, values - far)
+        add_to(slab, at + row * stride + stride, far)
+        at, place = at + 1, place + apart
+
+
+def _over_segments(visit: Any) -> Any:
+    """A helper that calls `visit` for all lines through a block of rows, up to 48 at a time."""
+
+    @helper
+    def over_segments(
+        scratch: Scratch,
+        image: np.ndarray,
+        paths: Paths,
+        segments: Segments,
+        v: int,
+        b: int,
+        first: int,
+        rows: int,
+    ) -> None:
+        stride, step = paths.lanes + segments.padding, paths.step_mm[v]
+        depth, count = paths.depth_mm[v, b] + first * step, len(segments.samples)
+        ahead, few = walk_ahead(paths, v, b), rows // count + 1
+        for s in range(np.uintp(count)):
+            row = first + np.intp(s) * few
+            prefetch_rows(image, ahead, row, min(row + few, first + rows), paths.lanes)
+            at, to = segments.padding + segments.first_slice[s] - 1, segments.buffer_at[s]
+            rise, lines = segments.rise[np.uintp(b), s], segments.samples[s] + 2
+            course = _course(rise * depth, rise * step, rows)
+            while lines > 2 * LANES:
+                visit(fill_wide(0), scratch, stride, at, to, course, rows)
+                at, to, lines = at + WIDE, to + WIDE, lines - WIDE
+            if lines > LANES:
+                visit(fill_double(0), scratch, stride, at, to, course, rows)
+            elif lines > 0:
+                visit(fill(0), scratch, stride, at, to, course, rows)
+
+    return over_segments
+
+
+_read_segments, _write_segments = _over_segments(_read_lines), _over_segments(_write_lines)
 
 
 @helper
@@ -264,11 +295,7 @@ def project_lines(
             for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
                 rows = (stop - first) // blocks_left
                 _sum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
-                depth = paths.depth_mm[v, b] + first * step
-                for s in range(len(segments.samples)):
-                    at, rise = segments.padding + segments.first_slice[s] - 1, segments.rise[b, s]
-                    to, samples = segments.buffer_at[s], segments.samples[s]
-                    _read_segment(scratch, stride, at, to, samples, rise * depth, rise * step, rows)
+                _read_segments(scratch, image, paths, segments, v, b, first, rows)
                 first += rows
             _collect_planes(scratch, segments, b, step, paths.rays)
             copy(out, (n * bins + b) * planes, scratch.line, 0, planes)
@@ -299,12 +326,6 @@ def backproject_lines(
             _spread_planes(scratch, segments, b, step, paths.rays)
             for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
                 rows = (stop - first) // blocks_left
-                depth = paths.depth_mm[v, b] + first * step
-                for s in range(len(segments.samples)):
-                    at, rise = segments.padding + segments.first_slice[s] - 1, segments.rise[b, s]
-                    to, samples = segments.buffer_at[s], segments.samples[s]
-                    _write_segment(
-                        scratch, stride, at, to, samples, rise * depth, rise * step, rows
-                    )
+                _write_segments(scratch, image, paths, segments, v, b, first, rows)
                 _unsum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
                 first += rows

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdprecon.projection.jit import helper
 from sdprecon.projection.paths import Paths
-from sdprecon.projection.simd import add_to, fill_wide, load_wide
+from sdprecon.projection.simd import WIDE, add_to, fill_wide, load_wide, prefetch_wide
 
 Walk = tuple[int, int, int, int, int, int, int]
 
@@ -44,8 +44,8 @@ def _locate(walk: Walk, row: int, ray: int) -> tuple[int, np.float32]:
 @helper
 def _one_ray(image: np.ndarray, walk: Walk, row: int, ray: int, lane: int) -> Any:
     at, fraction = _locate(walk, row, ray)
-    near = load_wide(image, at + lane)
-    return near + (load_wide(image, at + lane + walk[6]) - near) * fraction
+    near, far = load_wide(image, at + lane), load_wide(image, at + lane + walk[6])
+    return near * (np.float32(1) - fraction) + far * fraction
 
 
 @helper
@@ -63,6 +63,23 @@ def gather(image: np.ndarray, walk: Walk, row: int, lane: int) -> Any:
 def scatter(image: np.ndarray, walk: Walk, row: int, lane: int, values: Any) -> None:
     for ray in range(walk[3]):
         at, fraction = _locate(walk, row, ray)
-        far = values * fraction
-        add_to(image, at + lane, values - far)
-        add_to(image, at + lane + walk[6], far)
+        add_to(image, at + lane, values * (np.float32(1) - fraction))
+        add_to(image, at + lane + walk[6], values * fraction)
+
+
+@helper
+def walk_ahead(paths: Paths, v: int, b: int) -> Walk:
+    """A walk along the columns that the next bins will be the first to need."""
+    _, drift, spacing, rays, border, row_stride, column_stride = start_walk(paths, v, b)
+    place = paths.across[v, b] + (3.0 if paths.across[v, -1] > paths.across[v, 0] else -2.0)
+    return fixed(place), drift, spacing, rays, border, row_stride, column_stride
+
+
+@helper
+def prefetch_rows(image: np.ndarray, walk: Walk, first: int, stop: int, lanes: int) -> None:
+    """The image does not fit in the cache. Spread among arithmetic, fetching it costs nothing."""
+    for lane in range(0, lanes, WIDE):
+        place, at = walk[0] + first * walk[1], (first + 1) * walk[5] + lane
+        while at < (stop + 1) * walk[5] + lane:
+            prefetch_wide(image, at + (place >> 32) * walk[6])
+            place, at = place + walk[1], at + walk[5]

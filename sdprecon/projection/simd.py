@@ -75,6 +75,18 @@ def _check(array: Any) -> None:
         raise TypeError(f"vectors need a C-ordered float32 array, not {array}")
 
 
+@intrinsic
+def load_like(_: Any, model: Any, array: Any, index: Any) -> Any:
+    """As many lanes as `model` has, so that one helper serves several widths."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        sources = _pointers(context, builder, array, values[1], values[2], model.parts)
+        return cgutils.pack_array(builder, [builder.load(at, align=4) for at in sources])
+
+    _check(array)
+    return model(model, array, types.intp), emit
+
+
 def _loader(vector: Vector) -> Any:
     def typed(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -114,7 +126,7 @@ def _storer(adding: bool) -> Any:
 
 
 load, load_wide = _loader(Vector(LANES)), _loader(Vector(WIDE))
-fill, fill_wide = _filler(Vector(LANES)), _filler(Vector(WIDE))
+fill, fill_double, fill_wide = (_filler(Vector(n)) for n in (LANES, 2 * LANES, WIDE))
 store, add_to = _storer(adding=False), _storer(adding=True)
 
 
@@ -154,6 +166,17 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
     _check(array)
     return types.void(array, types.intp, types.intp, vector), emit
+
+
+@intrinsic
+def prefetch_wide(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching what `load_wide` would read. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        for at in _pointers(context, builder, array, values[0], values[1], WIDE // LANES):
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), at, _INT(0), _INT(2), _INT(1))
+
+    return types.void(array, types.intp), emit
 
 
 @intrinsic

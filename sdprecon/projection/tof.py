@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import TimeOfFlight
 from sdprecon.projection import tof_kernels as kernels
 from sdprecon.projection.base import Projector
 from sdprecon.projection.lines import farthest_depth
@@ -19,6 +21,12 @@ from sdprecon.projection.tof_bins import TofBins
 # The longest depth node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
 _NODE_SLICES = 0.32
+
+
+def _sharpened(tof: TimeOfFlight, node_mm: float, rows_per_node: int) -> TimeOfFlight:
+    """Sharing rows between nodes blurs them, so the response must blur that much less."""
+    variance = node_mm**2 * (1 - rows_per_node**-2) / 6
+    return replace(tof, fwhm_ps=tof.fwhm_ps * math.sqrt(1 - variance / tof.sigma_mm**2))
 
 
 class TofPaths:
@@ -39,7 +47,10 @@ class TofPaths:
         reach = np.floor((SIGMAS * tof.sigma_mm + tof.bin_mm / 2) / node_mm).astype(np.int64)
         phases = np.arange(2**kernels.PHASE_BITS) / 2**kernels.PHASE_BITS
         nodes = np.arange(2 * reach.max() + 2 * LANES + 2) - LANES - phases[:, None]
-        response = [bin_weight((nodes - r) * mm, tof) for r, mm in zip(reach, node_mm, strict=True)]
+        response = [
+            bin_weight((nodes - r) * mm, _sharpened(tof, mm, rows_per_node))
+            for r, mm in zip(reach, node_mm, strict=True)
+        ]
 
         plane_slice = columns.centre + layout.axial_mm() / columns.slice_mm
         depth = farthest_depth(paths) + (2 * LANES + 1) * node_mm.max()
@@ -51,7 +62,7 @@ class TofPaths:
             plane_steps(layout, grid), rise, np.hypot(1, slopes).astype(np.float32),
             bin_centres_mm(tof), reach, np.array(response, np.float32),
         )  # fmt: skip
-        self.nodes = round_up(max(paths.rows) / rows_per_node + 1)
+        self.nodes = round_up(max(paths.rows) / rows_per_node + 2)
         self.slices = columns.lanes + 2 * padding
 
 

@@ -1,8 +1,8 @@
 """Kernels of the TOF projector, which visits only the listed bins.
 
-For each path the image is read once into a slab of [slice, depth node]; a node merges a few rows,
-which the wide TOF response cannot tell apart. A bin is then a short sum over the nodes near its
-centre, with depth as the vector lane.
+For each path the image is read once into a slab of [slice, depth node]; nodes lie a few rows apart,
+which the wide TOF response cannot resolve, and a row is shared linearly between the two nearest.
+A bin is then a short sum over the nodes near its centre, with depth as the vector lane.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import fixed, gather, scatter, start_walk
+from sdprecon.projection.path_kernels import fixed, gather, prefetch_rows, scatter, split, start_walk, walk_ahead
 from sdprecon.projection.paths import Paths
 from sdprecon.projection.simd import (
     LANES,
@@ -30,6 +30,9 @@ from sdprecon.projection.simd import (
 )
 
 PHASE_BITS = 6  # the response is tabulated at 64 positions between two nodes
+
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # the fields of `TofBins`
 
 
 class Tables(NamedTuple):
@@ -54,10 +57,9 @@ class Scratch(NamedTuple):
 def _node_span(paths: Paths, tables: Tables, v: int, b: int) -> tuple[int, int, float, float]:
     """A path's first row of node 0, its nodes in whole vectors, the node at t = 0, mm a node."""
     size = tables.rows_per_node
-    first = paths.first_row[v, b] // size * size
-    nodes = (paths.stop_row[v, b] - first + size * LANES - 1) // (size * LANES) * LANES
-    step = paths.step_mm[v]
-    depth = paths.depth_mm[v, b] + (first + (size - 1) / 2) * step
+    first, step = paths.first_row[v, b] // size * size, paths.step_mm[v]
+    nodes = (paths.stop_row[v, b] - first + size - 2) // size + LANES & -LANES
+    depth = paths.depth_mm[v, b] + first * step
     return first, nodes, -depth / (size * step), size * step
 
 
@@ -67,13 +69,32 @@ def _read_nodes(
 ) -> None:
     first, nodes, _, _ = _node_span(paths, tables, v, b)
     walk, size = start_walk(paths, v, b), tables.rows_per_node
-    low, high = paths.first_row[v, b], paths.stop_row[v, b]
+    low, high, per_row = paths.first_row[v, b], paths.stop_row[v, b], np.float32(1 / size)
+    for lane in range(0, paths.lanes, WIDE):
+        carried = fill_wide(0)
+        for node in range(nodes):
+            summed, carried, row = carried, fill_wide(0), first + node * size
+            for r in range(max(row, low), min(row + size, high)):
+                column = gather(image, walk, r, lane)
+                summed += column
+                carried += column * (np.float32(r - row) * per_row)
+            store(by_node, node * by_node.shape[1] + to + lane, summed - carried)
+
+
+@helper
+def _write_nodes(
+    by_node: np.ndarray, image: np.ndarray, paths: Paths, tables: Tables, v: int, b: int
+) -> None:
+    """The transpose of `_read_nodes`."""
+    first, nodes, _, _ = _node_span(paths, tables, v, b)
+    walk, size = start_walk(paths, v, b), tables.rows_per_node
+    low, high, per_row = paths.first_row[v, b], paths.stop_row[v, b], np.float32(1 / size)
     for lane in range(0, paths.lanes, WIDE):
         for node in range(nodes):
-            summed, row = fill_wide(0), first + node * size
+            here, row = load_wide(by_node, node * paths.lanes + lane), first + node * size
+            rise = load_wide(by_node, min(node + 1, nodes - 1) * paths.lanes + lane) - here
             for r in range(max(row, low), min(row + size, high)):
-                summed += gather(image, walk, r, lane)
-            store(by_node, node * by_node.shape[1] + to + lane, summed)
+                scatter(image, walk, r, lane, here + rise * (np.float32(r - row) * per_row))
 
 
 @helper
@@ -90,27 +111,67 @@ def _window(
 
 @helper
 def _course(
-    tables: Tables, b: int, plane: int, middle: float, node_mm: float
-) -> tuple[int, int, int, Any, np.float32, np.float32]:
-    """How a line climbs through the slab.
+    tables: Tables, b: int, segment: int, middle: float, node_mm: float
+) -> tuple[float, int, int, Any, np.float32, np.float32]:
+    """How a segment's lines climb through the slab.
 
-    The lowest slice that nodes 0..15 touch and the rise for each node, both fixed point; how many
-    slices 16 nodes touch; their heights above the lowest; 1 / the tube's half width; 1 / cos.
+    The lowest slice that nodes 0..15 touch, from the plane's; the rise for each node, in fixed
+    point; how many slices 16 nodes touch; their heights above the lowest; 1 / the tube's half
+    width; and that over cos(theta).
     """
-    segment = tables.plane_segment[plane]
     slope, step = tables.rise[b, segment] * node_mm, tables.step[segment]
     dip = min(slope, 0.0) * (LANES - 1) + 1 - step
-    lowest = fixed(tables.plane_slice[plane] - middle * slope + dip)
     count = math.ceil(abs(slope) * (LANES - 1)) + 2 * step
     sharpness = np.float32(1) if step == 1 else np.float32(0.5)
-    heights = lane_numbers() * slope - dip
-    return lowest, fixed(slope), count, heights, sharpness, sharpness * tables.stretch[b, segment]
+    heights, scale = lane_numbers() * slope - dip, sharpness * tables.stretch[b, segment]
+    return dip - middle * slope, fixed(slope), count, heights, sharpness, scale
 
 
 @helper
-def _above(place: int, heights: Any, sharpness: np.float32) -> Any:
-    """Each node's height above the whole slice below `place`, in half widths of the tube."""
-    return (heights + np.float32(place & 0xFFFFFFFF) * np.float32(2.0**-32)) * sharpness
+def _visit_entries(
+    values: np.ndarray,
+    shift: int,
+    entries: Entries,
+    slab: np.ndarray,
+    image: np.ndarray,
+    paths: Paths,
+    tables: Tables,
+    v: int,
+    b: int,
+    back: bool,
+) -> None:
+    """Sum the slab into one path's values; or, with `back`, spread them over it."""
+    starts, planes, tof_bins = entries
+    e, stop = np.uintp(starts[v * paths.across.shape[1] + b]), starts[v * paths.across.shape[1] + b + 1]
+    row, nodes, middle, node_mm = _node_span(paths, tables, v, b)
+    length, width = np.float32(abs(paths.step_mm[v]) / paths.rays), slab.shape[1]
+    ahead, few = walk_ahead(paths, v, b), max(paths.rows) // len(tables.step) + 1
+    while e < stop:
+        segment = tables.plane_segment[planes[e]]
+        dip, rise, count, heights, sharpness, scale = _course(tables, b, segment, middle, node_mm)
+        prefetch_rows(image, ahead, row, min(row + few, paths.stop_row[v, b]), paths.lanes)
+        row += few
+        while e < stop and tables.plane_segment[planes[e]] == segment:
+            node, high, weights = _window(tables, v, middle, 1 / node_mm, nodes, tof_bins[e])
+            place = fixed(tables.plane_slice[planes[e]] + dip) + node * rise
+            value = fill(values[e + np.uintp(shift)] * scale * length if back else np.float32(0))
+            while node < high:
+                slice_, fraction = split(place)
+                above, at = (heights + fraction) * sharpness, slice_ * width + node
+                response, line, end = load(tables.response, weights + node), fill(0), at + count * width
+                while at != end:
+                    share = larger(1 - magnitude(above), 0)
+                    if back:
+                        add_to(slab, at, share * (value * response))
+                    else:
+                        line += share * load(slab, at)
+                    above, at = above - sharpness, at + width
+                if not back:
+                    value += line * response
+                node, place = node + LANES, place + LANES * rise
+            if not back:
+                values[e + np.uintp(shift)] = total(value) * scale * length
+            e += np.uintp(1)
 
 
 @kernel
@@ -119,43 +180,26 @@ def project_bins(
     image: np.ndarray,
     views: np.ndarray,
     out_starts: np.ndarray,
-    entries: tuple[np.ndarray, np.ndarray, np.ndarray],
+    entries: Entries,
     paths: Paths,
     tables: Tables,
     scratch: Scratch,
     part: int,
     parts: int,
 ) -> None:
-    starts, planes, tof_bins = entries
-    bins, slab, width = paths.across.shape[1], scratch.by_slice, scratch.by_slice.shape[1]
+    starts, bins = entries[0], paths.across.shape[1]
+    slab, width = scratch.by_slice, scratch.by_slice.shape[1]
     for n, v in enumerate(views):
         shift = out_starts[n] - starts[v * bins]
         for b in range(bins):
-            first, stop = starts[v * bins + b], starts[v * bins + b + 1]
-            if (b // 16 + n) % parts != part or first == stop:
+            if (b // 16 + n) % parts != part or starts[v * bins + b] == starts[v * bins + b + 1]:
                 continue
-            _, nodes, middle, node_mm = _node_span(paths, tables, v, b)
             _read_nodes(scratch.by_node, image, paths, tables, v, b, 0)
-            for node in range(0, nodes, LANES):
+            for node in range(0, _node_span(paths, tables, v, b)[1], LANES):
                 for lane in range(0, paths.lanes, LANES):
                     to, at = (tables.padding + lane) * width + node, node * paths.lanes + lane
                     transpose_block(slab, to, width, scratch.by_node, at, paths.lanes)
-            length = np.float32(abs(paths.step_mm[v]) / paths.rays)
-            for e in range(np.uintp(first), np.uintp(stop)):
-                low, high, weights = _window(tables, v, middle, 1 / node_mm, nodes, tof_bins[e])
-                lowest, rise, count, heights, sharpness, scale = _course(
-                    tables, b, planes[e], middle, node_mm
-                )
-                summed = fill(0)
-                for node in range(low, high, LANES):
-                    place = lowest + node * rise
-                    above, at = _above(place, heights, sharpness), (place >> 32) * width + node
-                    line = fill(0)
-                    for k in range(count):
-                        line += larger(1 - magnitude(above), 0) * load(slab, at + k * width)
-                        above -= sharpness
-                    summed += line * load(tables.response, weights + node)
-                out[e + np.uintp(shift)] = total(summed) * scale * length
+            _visit_entries(out, shift, entries, slab, image, paths, tables, v, b, False)
 
 
 @kernel
@@ -164,50 +208,28 @@ def backproject_bins(
     values: np.ndarray,
     views: np.ndarray,
     value_starts: np.ndarray,
-    entries: tuple[np.ndarray, np.ndarray, np.ndarray],
+    entries: Entries,
     paths: Paths,
     tables: Tables,
     scratch: Scratch,
     part: int,
     parts: int,
 ) -> None:
-    starts, planes, tof_bins = entries
-    bins, slab, width = paths.across.shape[1], scratch.by_slice, scratch.by_slice.shape[1]
+    starts, bins = entries[0], paths.across.shape[1]
+    slab, width = scratch.by_slice, scratch.by_slice.shape[1]
     for n, v in enumerate(views):
         shift = value_starts[n] - starts[v * bins]
         for b in range(bins):
-            first, stop = starts[v * bins + b], starts[v * bins + b + 1]
-            if (b // 16 + n) % parts != part or first == stop:
+            if (b // 16 + n) % parts != part or starts[v * bins + b] == starts[v * bins + b + 1]:
                 continue
-            first_row, nodes, middle, node_mm = _node_span(paths, tables, v, b)
-            length = np.float32(abs(paths.step_mm[v]) / paths.rays)
-            for e in range(np.uintp(first), np.uintp(stop)):
-                low, high, weights = _window(tables, v, middle, 1 / node_mm, nodes, tof_bins[e])
-                lowest, rise, count, heights, sharpness, scale = _course(
-                    tables, b, planes[e], middle, node_mm
-                )
-                value = fill(values[e + np.uintp(shift)] * scale * length)
-                for node in range(low, high, LANES):
-                    place = lowest + node * rise
-                    above, at = _above(place, heights, sharpness), (place >> 32) * width + node
-                    line = value * load(tables.response, weights + node)
-                    for k in range(count):
-                        add_to(slab, at + k * width, larger(1 - magnitude(above), 0) * line)
-                        above -= sharpness
-            for node in range(0, nodes, LANES):
+            _visit_entries(values, shift, entries, slab, image, paths, tables, v, b, True)
+            for node in range(0, _node_span(paths, tables, v, b)[1], LANES):
                 for lane in range(0, paths.lanes, LANES):
                     at, to = (tables.padding + lane) * width + node, node * paths.lanes + lane
                     transpose_block(scratch.by_node, to, paths.lanes, slab, at, width)
                     for k in range(LANES):
                         store(slab, at + k * width, fill(0))
-            walk, size = start_walk(paths, v, b), tables.rows_per_node
-            low, high = paths.first_row[v, b], paths.stop_row[v, b]
-            for lane in range(0, paths.lanes, WIDE):
-                for node in range(nodes):
-                    column = load_wide(scratch.by_node, node * paths.lanes + lane)
-                    row = first_row + node * size
-                    for r in range(max(row, low), min(row + size, high)):
-                        scatter(image, walk, r, lane, column)
+            _write_nodes(scratch.by_node, image, paths, tables, v, b)
 
 
 @kernel

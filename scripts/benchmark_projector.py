@@ -93,7 +93,8 @@ def draw_bins(
     layout: Layout, grid: Grid, image: np.ndarray, views: np.ndarray, random: np.random.Generator
 ) -> tuple[Lines, np.ndarray]:
     """The sorted TOF bins that trues and randoms fall in."""
-    assert (tof := layout.tof)
+    tof = layout.tof
+    assert tof
     mean = np.maximum(make_projector(layout, grid).forward(image, views), 0)
     counts = random.poisson(mean * (COUNTS / SUBSETS * (1 - RANDOM_FRACTION) / mean.sum()))
     sampler, shape, found = DepthSampler(layout, grid, image), (*layout.shape, tof.bins), []
@@ -168,9 +169,9 @@ def main() -> None:
         return
     for name, r in results.items():
         print(
-            f"{name}: {r['lines']:,} lines, {r['seconds']:.3f} s against {r['peer_seconds']:.2f} s: "
-            f"{r['speedup']:.0f} x at a difference of {r['difference']:.2g}; "
-            f"{threads} threads are {r['thread_speedup']:.2f} x one"
+            f"{name}: {r['lines']:,} lines, {r['seconds']:.3f} s against "
+            f"{r['peer_seconds']:.2f} s: {r['speedup']:.0f} x at a difference of "
+            f"{r['difference']:.2g}; {threads} threads are {r['thread_speedup']:.2f} x one"
         )
 
 

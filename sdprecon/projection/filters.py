@@ -23,7 +23,7 @@ class AxisFilter:
         self._transposed = np.zeros((columns, round_up(rows)), np.float32)
         self._transposed[:, :rows] = matrix.T
         self._band = _band(self._matrix != 0)
-        self._piece_band = _band(self._transposed.reshape(columns, -1, LANES).any(axis=2).T)
+        self._piece_band = _band(np.abs(self._transposed).reshape(columns, -1, LANES).max(2).T > 0)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         rows, columns = self._matrix.shape

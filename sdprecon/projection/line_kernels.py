@@ -20,7 +20,15 @@ import numpy as np
 
 from sdprecon.projection.copy_kernels import copy
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import fixed, gather, prefetch_rows, scatter, split, start_walk, walk_ahead
+from sdprecon.projection.path_kernels import (
+    fixed,
+    gather,
+    prefetch_rows,
+    scatter,
+    split,
+    start_walk,
+    walk_ahead,
+)
 from sdprecon.projection.paths import Paths
 from sdprecon.projection.simd import (
     LANES,
@@ -147,7 +155,9 @@ def _read_lines(
     last, fraction, slope, crossed, count, place, apart = course
     twice = at + last + (rows - 1) * stride
     once = twice + 2 * stride
-    end = load_like(width, slab, once) * (1 - fraction) + load_like(width, slab, once + 1) * fraction
+    end = (
+        load_like(width, slab, once) * (1 - fraction) + load_like(width, slab, once + 1) * fraction
+    )
     rise = load_like(width, slab, twice + 1) - load_like(width, slab, twice)
     add_to(scratch.ends, to, end - rise * slope)
     summed = load_like(width, scratch.crossings, to)
@@ -197,10 +207,10 @@ def _over_segments(visit: Any) -> Any:
     ) -> None:
         stride, step = paths.lanes + segments.padding, paths.step_mm[v]
         depth, count = paths.depth_mm[v, b] + first * step, len(segments.samples)
-        ahead, few = walk_ahead(paths, v, b), rows // count + 1
+        row, ahead, few = first, walk_ahead(paths, v, b), rows // count + 1
         for s in range(np.uintp(count)):
-            row = first + np.intp(s) * few
             prefetch_rows(image, ahead, row, min(row + few, first + rows), paths.lanes)
+            row += few
             at, to = segments.padding + segments.first_slice[s] - 1, segments.buffer_at[s]
             rise, lines = segments.rise[np.uintp(b), s], segments.samples[s] + 2
             course = _course(rise * depth, rise * step, rows)
@@ -283,7 +293,7 @@ def project_lines(
     stop_bin: int,
 ) -> None:
     """`out` is the flat (views, bins, planes) result."""
-    bins, stride = paths.across.shape[1], paths.lanes + segments.padding
+    bins = paths.across.shape[1]
     planes = len(out) // (len(views) * bins)
     for n, v in enumerate(views):
         step = paths.step_mm[v]
@@ -314,7 +324,7 @@ def backproject_lines(
     stop_row: int,
 ) -> None:
     """Adds the views that walk along `axis` to some rows only, so threads can share one image."""
-    bins, stride = paths.across.shape[1], paths.lanes + segments.padding
+    bins = paths.across.shape[1]
     planes = len(values) // (len(views) * bins)
     for n, v in enumerate(views):
         step = paths.step_mm[v]

@@ -57,8 +57,9 @@ class TofPaths:
         shift = np.abs(rise * depth[:, None]).max(axis=0)[layout.segment_of_plane()] + 5
         outside = np.maximum(shift - plane_slice, plane_slice + shift - columns.lanes)
         padding = round_up(max(math.ceil(outside.max()), 1))
+        segments = layout.segment_of_plane().astype(np.uintp)
         self.tables = kernels.Tables(
-            rows_per_node, padding, plane_slice + padding, layout.segment_of_plane().astype(np.uintp),
+            rows_per_node, padding, plane_slice + padding, segments,
             plane_steps(layout, grid), rise, np.hypot(1, slopes).astype(np.float32),
             bin_centres_mm(tof), reach, np.array(response, np.float32),
         )  # fmt: skip

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import fixed, gather, prefetch_rows, scatter, split, start_walk, walk_ahead
+from sdprecon.projection.path_kernels import (
+    fixed,
+    gather,
+    prefetch_rows,
+    scatter,
+    split,
+    start_walk,
+    walk_ahead,
+)
 from sdprecon.projection.paths import Paths
 from sdprecon.projection.simd import (
     LANES,
@@ -142,7 +150,10 @@ def _visit_entries(
 ) -> None:
     """Sum the slab into one path's values; or, with `back`, spread them over it."""
     starts, planes, tof_bins = entries
-    e, stop = np.uintp(starts[v * paths.across.shape[1] + b]), starts[v * paths.across.shape[1] + b + 1]
+    e, stop = (
+        np.uintp(starts[v * paths.across.shape[1] + b]),
+        starts[v * paths.across.shape[1] + b + 1],
+    )
     row, nodes, middle, node_mm = _node_span(paths, tables, v, b)
     length, width = np.float32(abs(paths.step_mm[v]) / paths.rays), slab.shape[1]
     ahead, few = walk_ahead(paths, v, b), max(paths.rows) // len(tables.step) + 1
@@ -158,7 +169,11 @@ def _visit_entries(
             while node < high:
                 slice_, fraction = split(place)
                 above, at = (heights + fraction) * sharpness, slice_ * width + node
-                response, line, end = load(tables.response, weights + node), fill(0), at + count * width
+                response, line, end = (
+                    load(tables.response, weights + node),
+                    fill(0),
+                    at + count * width,
+                )
                 while at != end:
                     share = larger(1 - magnitude(above), 0)
                     if back:

@@ -1,13 +1,12 @@
 """The tables of docs/config.md, from the schema. Run this file to bring the page up to date."""
 
-import json
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from sdprecon.formats.description import ArraySource, AttenuationMap
+from sdprecon.formats.description import ArraySource, AttenuationMap, Lengths, Shape
 from sdprecon.workflow.schema import Config, Parameters, Stage
 
 PAGE = Path(__file__).parents[2] / "docs" / "config.md"
@@ -31,7 +30,7 @@ def sections_in(kind):
 def type_text(kind):
     origin, parts = get_origin(kind), get_args(kind)
     if origin is Annotated:
-        return type_text(parts[0])
+        return "number or list" if kind in (Shape, Lengths) else type_text(parts[0])
     if origin is Literal:
         return ", ".join(f"`{word}`" for word in parts)
     if origin in (Union, UnionType):
@@ -52,7 +51,9 @@ def default_text(field):
     value = field.default
     if value is None or isinstance(value, BaseModel) or value in ((), {}):
         return ""
-    return f"`{value if isinstance(value, str) else json.dumps(value)}`"
+    if isinstance(value, bool):
+        return f"`{str(value).lower()}`"
+    return f"`{value}`" if isinstance(value, str) else f"`{value:g}`"
 
 
 def table(section, title):

@@ -7,7 +7,7 @@ from sdprecon.errors import InputError, RunError
 from sdprecon.version import __version__
 
 if TYPE_CHECKING:
-    from sdprecon.api import batch, evaluate, reconstruct, simulate
+    from sdprecon.api import batch, evaluate, reconstruct, simulate, tune
     from sdprecon.geometry.image import Image
     from sdprecon.workflow.runs import Run, open_run
 
@@ -22,6 +22,7 @@ __all__ = [
     "open_run",
     "reconstruct",
     "simulate",
+    "tune",
 ]
 
 _HOMES = {"Image": "geometry.image", "Run": "workflow.runs", "open_run": "workflow.runs"}

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sdprecon.workflow import batches, evaluation, reconstruction, simulation
+from sdprecon.workflow import batches, evaluation, reconstruction, simulation, tuning
 from sdprecon.workflow.config import Change, as_changes, load_request
 from sdprecon.workflow.runs import Run
 
@@ -65,6 +65,20 @@ def batch(
     )  # fmt: skip
     batches.raise_unless_done(report)
     return Path(report["folder"])
+
+
+def tune(
+    data: Path | str | None = None,
+    *,
+    config: Path | str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Path | str | None = None,
+    force: bool = False,
+    threads: int | None = None,
+) -> dict[str, Any]:
+    """Write a config with tuned BSREM or SDP parameters. Gives the document that --json prints."""
+    request = load_request(config, data, as_changes(settings))
+    return tuning.tune(request, out, force=force, threads=threads)
 
 
 def evaluate(

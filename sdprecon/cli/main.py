@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sdprecon.cli import batch, configs, evaluate, info, project, reconstruct, simulate
+from sdprecon.cli import batch, configs, evaluate, info, project, reconstruct, simulate, tune
 from sdprecon.cli.output import print_error, show_notices
 from sdprecon.errors import InputError, RunError
 from sdprecon.machine import cache_folder
@@ -24,6 +24,7 @@ for command in (
     simulate.simulate,
     reconstruct.reconstruct,
     batch.batch,
+    tune.tune,
     evaluate.evaluate,
     project.project,
     info.info,

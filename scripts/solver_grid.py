@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sdprecon.formats.dataset import read_dataset
 from sdprecon.workflow.config import as_changes, load_request
 from sdprecon.workflow.problem import Problem
+from sdprecon.workflow.simulation import simulate
 from sdprecon.workflow.sources import open_source
 
 # A third of the D710's detectors and rings, on a grid to match.
-_REDUCED = {
+_REDUCED: dict[str, Any] = {
     "scanner": {"detectors": 192, "radius_mm": 250, "bins": 81, "rings": 8, "ring_pitch_mm": 10,
                 "span": 2},
     "image": {"shape": 72, "fov_mm": 320},
@@ -30,10 +32,15 @@ class Case:
     settings: dict[str, Any]
     training: bool = False
 
-    def problem(self, threads: int = 1) -> Problem:
+    def problem(self, threads: int = 1, kept: Path | None = None) -> Problem:
+        """The folder `kept` holds on to the counts: a change of rounding can draw other noise."""
         settings = self.settings | {"output.reference": "none"}
         request = load_request(self.config, None, as_changes(settings))
-        return Problem(request, open_source(request, threads).load(0), threads)
+        if kept is None:
+            return Problem(request, open_source(request, threads).load(0), threads)
+        if not (kept / "dataset.yaml").exists():
+            simulate(request, kept, force=True, threads=threads)
+        return Problem(request, read_dataset(kept / "dataset.yaml"), threads)
 
 
 def fdg_template() -> str:
@@ -47,9 +54,10 @@ def fdg_template() -> str:
 def cases_2d() -> list[Case]:
     """The paper's system: three phantoms, and counts and beta each over a factor of 100."""
     phantoms = {"brain": "brain", "uniform": "uniform", "fdg": fdg_template()}
-    axes = (phantoms, (6.8e5, 6.8e6, 6.8e7), (0.02, 0.2, 2))
     cases = []
-    for (i, name), (j, counts), (k, beta) in itertools.product(*map(enumerate, axes)):
+    for (i, name), (j, counts), (k, beta) in itertools.product(
+        enumerate(phantoms), enumerate((6.8e5, 6.8e6, 6.8e7)), enumerate((0.02, 0.2, 2))
+    ):
         psf = (i + 2 * j + k) // 2 % 2
         settings = {
             "input.phantom": phantoms[name],

@@ -194,7 +194,7 @@ def _relative(value: Any, folder: Path) -> Any:
         return value
     # The name stays: a linked header finds its data beside the link.
     target = value.parent.resolve() / value.name
-    if target.anchor != folder.anchor:
+    if target.parts[:2] != folder.parts[:2]:  # sharing only the root, they never move together
         return target
     path = Path(os.path.relpath(target, folder)).as_posix()
     # Without the dot, a file named `uniform` or `1` would read as a word or a number.

@@ -41,7 +41,10 @@ class Objective:
         return [Subset(views, len(views) / system.layout.views, part) for views, part in parts]
 
     def value(self, image: np.ndarray) -> float:
-        return self.likelihood.value(image) + self.beta * self.prior.value(image)
+        return self.likelihood.value(image) + self.penalty(image)
+
+    def penalty(self, image: np.ndarray) -> float:
+        return self.beta * self.prior.value(image) if self.beta else 0.0
 
     def subset_gradient(self, image: np.ndarray, subset: Subset) -> np.ndarray:
         gradient = self.likelihood.ratio_backprojection(image, subset.views)

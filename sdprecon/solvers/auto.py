@@ -10,6 +10,7 @@ The noise vanishes as y and z approach the minimiser, so the step need not decay
 gives the reasons for each term of P.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ _FIRST_AGE, _LAG, _MOST_MOMENTUM = 18, 7, 0.98  # momentum = age / (age + lag), 
 _PRIOR_FACTOR = 1.3
 _BACKGROUND_SHARE = 0.7
 _LEAST = 1e-3  # of the uniform image: steps never shrink below this scale, so no voxel freezes
+_NEAR = 0.02  # a relative move below which a rise in the objective is a ripple, not divergence
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +36,15 @@ class AutoState(State):
     anchor: np.ndarray  # z
     age: int
     step: float
-    changes: np.ndarray  # how far each iteration moved the image, since the last retreat
+    largest_move: float  # of any voxel, in the last iteration
+    changes: np.ndarray  # how far each iteration moved the image, scaled to the full step
 
 
 @dataclass(frozen=True, eq=False)
 class _Snapshot:
     anchor: np.ndarray
     likelihood_gradient: np.ndarray
-    gradient: np.ndarray
+    penalty: float
     load: np.ndarray  # the sensitivity, raised where subsets disagree; 0 off the support
 
 
@@ -63,7 +66,7 @@ class Auto(Solver[AutoState]):
         self._snapshot: _Snapshot | None = None
 
     def start(self, image: np.ndarray) -> AutoState:
-        return AutoState(image, 0, image, image, _FIRST_AGE, _STEP, np.zeros(0))
+        return AutoState(image, 0, image, image, _FIRST_AGE, _STEP, math.inf, np.zeros(0))
 
     def prepare(self, state: AutoState) -> None:
         if state.iteration:
@@ -83,27 +86,34 @@ class Auto(Solver[AutoState]):
             self.each_voxel(gather_snapshot, (summed, largest, self._ratios[-1]), 1 / subset.share)
         usual = np.maximum(likelihood.sensitivity, summed)
         load = largest * np.divide(largest, usual, out=np.zeros_like(usual), where=self.support)
-        partial = likelihood.sensitivity - summed
-        gradient = partial.copy()
-        self.objective.add_prior_gradient(gradient, anchor)
-        self._snapshot = _Snapshot(anchor, partial, gradient, load)
+        penalty = self.objective.penalty(anchor)
+        self._snapshot = _Snapshot(anchor, likelihood.sensitivity - summed, penalty, load)
         return self._snapshot
 
     def _anchored(self, state: AutoState) -> AutoState:
-        """Move the anchor to y; or, if the objective rose on the way, retreat with less vigour."""
+        """Move the anchor to y. If the objective rose on the way, go on with less vigour."""
         old = self._snapshot_at(state.anchor if state.iteration else state.ahead)
         new = self._snapshot_at(state.ahead)
-        # The trapezoid rule needs no logarithms, and stays accurate where values would cancel.
-        if dot(old.gradient + new.gradient, new.anchor - old.anchor) <= 0:
+        far = relative_change(new.anchor, old.anchor) > _NEAR
+        # The trapezoid rule is free and exact for short moves; after long ones, check its alarms.
+        gradients = old.likelihood_gradient + new.likelihood_gradient
+        rise = dot(gradients, new.anchor - old.anchor) / 2 + new.penalty - old.penalty
+        if rise > 0 and far:
+            rise = self.objective.value(new.anchor) - self.objective.value(old.anchor)
+        if rise <= 0:
             return replace(state, anchor=new.anchor, step=min(_STEP, state.step * _RECOVERY))
-        back = old.anchor
-        return AutoState(back, state.iteration, back, back, 0, state.step * _BACK_OFF, np.zeros(0))
+        step, image = state.step * _BACK_OFF, old.anchor if far else new.anchor
+        if not far:  # steps that fell faster than 1 / iteration could stop short of the minimiser
+            step = min(state.step, max(step, 2 * _STEP / state.iteration))
+        return replace(state, image=image, ahead=image, anchor=image, age=0, step=step)
 
     def iterate(self, state: AutoState, watch: Watcher | None = None) -> AutoState:
         fresh = state.iteration % 2 == 0
         state = self._anchored(state) if fresh else state
         objective, snapshot = self.objective, self._snapshot_at(state.anchor)
         image, ahead = state.image.copy(), state.ahead.copy()
+        # A voxel that hangs on one event is kicked once an iteration, and would resonate.
+        speed_limit = state.largest_move / len(self.subsets)
         for n, i in enumerate(golden_order(len(self.subsets))):
             subset, age = self.subsets[i], state.age + n
             if fresh and n == 0:
@@ -120,13 +130,16 @@ class Auto(Solver[AutoState]):
                 momentum_update,
                 (image, ahead, pull, self._ratios[i], snapshot.likelihood_gradient, snapshot.load,
                  self._stiffness),
-                1 / subset.share, state.step, momentum, self._offset, self._slack, _PRIOR_FACTOR,
+                1 / subset.share, state.step, momentum, speed_limit, self._offset, self._slack,
+                _PRIOR_FACTOR,
             )  # fmt: skip
+        change = relative_change(image, state.image) * _STEP / state.step
         return replace(
             state,
             image=image,
             iteration=state.iteration + 1,
             ahead=ahead,
+            largest_move=float(np.abs(image - state.image).max()),
             age=state.age + len(self.subsets),
-            changes=np.append(state.changes, relative_change(image, state.image)),
+            changes=np.append(state.changes, change),
         )

@@ -13,7 +13,7 @@ from sdprecon.solvers.distance import relative_change
 RESIDUAL = 1e-5
 _DRIFT = 1e-4  # between two checks; a weak prior has small residuals far from its minimiser
 _CHECK_EVERY, _MOST_ITERATIONS = 10, 1000
-_DARK = 1e-2  # of the uniform image
+_DARK = 1e-3  # of the uniform image; the prior has a kink at zero, so dark voxels leave a residual
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,13 @@ def relative_change(new: np.ndarray, old: np.ndarray) -> float:
 
 
 def remaining_distance(changes: np.ndarray) -> float:
-    if len(changes) < 4:
+    """The moves still to come, as a geometric series; they do not all point one way.
+
+    Odd and even iterations differ, so the rate is taken over two. The constants were fitted on the
+    training half of scripts/solver_grid.py.
+    """
+    if len(changes) < 3:
         return math.inf
-    last, before = changes[-2:].sum(), changes[-4:-2].sum()
-    ratio = min(last / max(before, 1e-300), 0.95)
-    return float(last * ratio / (1 - ratio))
+    rate = min(math.sqrt(changes[-1] / max(changes[-3], 1e-300)), 0.9)
+    moves = min(max(0.5 * rate / (1 - rate), 0.2), 1.5)
+    return moves * math.sqrt(changes[-1] * changes[-2])

@@ -80,6 +80,7 @@ def momentum_update(
     weight: float,
     step: float,
     momentum: float,
+    speed_limit: float,
     offset: float,
     slack: float,
     prior_factor: float,
@@ -94,5 +95,5 @@ def momentum_update(
         # A line with counts but almost no mean would throw its voxels far out.
         value = y + (room if move > room else move)
         value = _ZERO if value < np.float32(1e-12) * offset or load[j] == _ZERO else value
-        y = value + momentum * (value - image[j])
+        y = value + min(max(momentum * (value - image[j]), -speed_limit), speed_limit)
         image[j], ahead[j] = value, _ZERO if y < np.float32(1e-12) * offset else y

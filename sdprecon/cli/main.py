@@ -1,5 +1,6 @@
 """The `sdprecon` command. Its modules import the numerical libraries only when they run."""
 
+import gc
 import io
 import os
 import sys
@@ -62,6 +63,8 @@ class _Expendable(io.FileIO):
 
 
 def _prepare_process() -> None:
+    # Importing the libraries makes many objects and no garbage; searching them costs a short run.
+    gc.set_threshold(100_000)
     # The kernels do their own threading; idle BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # With a read-only home, matplotlib would complain and list the fonts anew in every run.
@@ -81,6 +84,7 @@ def main() -> None:
         try:
             app(prog_name="sdprecon")
         finally:
+            gc.freeze()
             sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes standard output again on its way out.

@@ -1,8 +1,33 @@
 """Timing that holds up on a shared machine."""
 
+import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float  # the peak of resident memory
+
+
+def run_command(arguments: Sequence[str], folder: Path, env: dict[str, str] | None = None) -> Cost:
+    """What a whole `sdprecon` command costs, start-up included."""
+    began = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, "-m", "sdprecon", *arguments], cwd=folder, env=os.environ | (env or {}),
+        stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
+    ) as process:  # fmt: skip
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(output)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Cost(time.perf_counter() - began, usage.ru_maxrss * unit / 1e9)
 
 
 def median_seconds(rivals: Sequence[Callable[[], object]], rounds: int) -> list[float]:

@@ -58,7 +58,9 @@ def test_acr_has_the_papers_rois_well_inside_one_bed():
     phantom = make_phantom("acr", BED)
     expected = {"background": (1, 0.0096), "teflon": (0, 0.0182), "air": (0, 0)}
     expected |= {"water": (0, 0.0096)} | {f"hot_{d}": (2.5, 0.0096) for d in (8, 12, 16, 25)}
-    assert set(phantom.rois) == set(expected)
+    assert set(phantom.rois) == {*expected, "whole_object"}
+    whole = phantom.rois["whole_object"][:, :, 25].sum() * 2.734**2
+    assert whole == pytest.approx(math.pi * 105.05**2, rel=0.01)
     for name, (activity, attenuation) in expected.items():
         roi = phantom.rois[name]
         core = np.rint(ndimage.center_of_mass(roi)).astype(int)

@@ -56,7 +56,9 @@ def acr(grid: Grid) -> Phantom:
     outside = (_LID_MM - _END_WALL_MM, _FLOOR_MM + _END_WALL_MM)
     canvas.add(cylinder(grid, (0, 0), _OUTER_RADIUS_MM, outside), 0.0, ACRYLIC_PER_MM)
     to_acrylic = ACRYLIC_PER_MM - WATER_PER_MM
-    canvas.add(cylinder(grid, (0, 0), _INNER_RADIUS_MM, (_LID_MM, _FLOOR_MM)), 1.0, -to_acrylic)
+    inside = cylinder(grid, (0, 0), _INNER_RADIUS_MM, (_LID_MM, _FLOOR_MM))
+    canvas.add(inside, 1.0, -to_acrylic)
+    canvas.mark("whole_object", inside)  # for PETRIC's metrics
     canvas.mark("background", cylinder(grid, (0, 0), _BACKGROUND_RADIUS_MM, _ROI_MM))
     for name, (diameter, angle, activity, attenuation) in _INSERTS.items():
         centre = on_circle(_INSERT_RING_MM, angle)

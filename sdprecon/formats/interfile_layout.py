@@ -176,11 +176,11 @@ def _tof_order(header: Header, bins: int) -> tuple[int, ...]:
 
 def _stir_grid(header: Header, layout: Layout) -> Grid:
     usual = default_grid(layout)
-    if header.number(_BIN_SIZE, default=0.0) <= 0:
-        return usual
-    voxel = 10 * header.positive(_BIN_SIZE)
-    across = 2 * math.ceil(np.abs(layout.radial_mm()).max() / voxel - 1e-6) + 1
-    return Grid((across, across, usual.shape[2]), (voxel, voxel, usual.voxel_mm[2]))
+    across, voxel = usual.shape[0], usual.voxel_mm[0]
+    if header.number(_BIN_SIZE, default=0.0) > 0:
+        voxel = 10 * header.positive(_BIN_SIZE)
+        across = 2 * math.ceil(np.abs(layout.radial_mm()).max() / voxel - 1e-6) + 1
+    return Grid((across, across, 2 * layout.scanner.rings - 1), (voxel, voxel, usual.voxel_mm[2]))
 
 
 def layout_lines(layout: Layout, voxel_mm: float | None) -> list[str]:

@@ -56,11 +56,17 @@ class Grid:
 
 
 def default_grid(layout: Layout) -> Grid:
-    """Voxels as wide as the central bin over the whole field, in slices of half the ring pitch."""
+    """Voxels as wide as the central bin over the whole field, in slices of half the ring pitch.
+
+    The slices cover all that the planes see. In span 1 that is one more at each end.
+    """
     voxel = float(layout.spacing_mm().max())
     across = 2 * math.floor(layout.field_radius_mm() / voxel) + 1
     rings, pitch = layout.scanner.rings, layout.scanner.ring_pitch_mm
-    return Grid((across, across, 2 * rings - 1), (voxel, voxel, pitch / 2 if rings > 1 else pitch))
+    if rings == 1:
+        return Grid((across, across, 1), (voxel, voxel, pitch))
+    tubes = any(segment.lowest == segment.highest == 0 for segment in layout.segments)
+    return Grid((across, across, 2 * rings + (1 if tubes else -1)), (voxel, voxel, pitch / 2))
 
 
 @dataclass(frozen=True)

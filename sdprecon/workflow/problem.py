@@ -22,6 +22,7 @@ from sdprecon.workflow.config import Request
 from sdprecon.workflow.memory import check_memory
 from sdprecon.workflow.plan import plan_stages
 from sdprecon.workflow.regridding import on_grid
+from sdprecon.workflow.truncation import warn_if_too_short
 
 _log = logging.getLogger(__name__)
 
@@ -63,6 +64,7 @@ class Problem:
             raise request.error("output.reference", "the image is zero everywhere")
         for doubt in dataset.doubts:
             _log.warning(doubt)
+        warn_if_too_short(dataset, self.grid)
 
     def _read(self, path: Path) -> Image:
         self.files += image_files(path)

@@ -257,6 +257,7 @@ def test_stirs_images_project_to_stirs_sinograms(shared_data, case):
     data = read_dataset(shared_data / "stir-cases" / case / "sino.hs")
     image = read_image(shared_data / "stir-cases" / case / "truth.hv")
     layout, grid = replace(data.measurement.layout, tof=None), image.grid(data.placement)
+    assert data.grid.shape[2] == grid.shape[2]
     ours = make_projector(layout, grid).forward(image.data) / grid.voxel_mm[0]
     for number, segment in enumerate(layout.segments):
         planes = layout.segment_of_plane() == number

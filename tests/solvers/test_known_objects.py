@@ -24,9 +24,7 @@ def reconstructed(folder, scanner, counts, settings, **terms):
     return image.get_fdata(), nibabel.affines.apply_affine(image.affine, indices)
 
 
-@pytest.mark.parametrize("name", ["osem", "auto"])
-@pytest.mark.parametrize("span", [1, 2, 3])
-def test_a_long_uniform_cylinder_is_flat_within_2_percent_in_every_slice(tmp_path, span, name):
+def long_cylinder(folder, span, settings):
     scanner = SCANNER | {"span": span}
     layout = layout_of(scanner)
     s = layout.radial_mm()[:, None] + layout.strip_mm()[:, None] * np.linspace(-0.45, 0.45, 10)
@@ -34,12 +32,24 @@ def test_a_long_uniform_cylinder_is_flat_within_2_percent_in_every_slice(tmp_pat
     chords = across * np.hypot(1, layout.slopes()[:, layout.segment_of_plane()])
     chords = np.broadcast_to(chords, layout.shape)
     survival = np.exp(-0.0096 * chords)
-    # In span 1 the end rings' tubes see one slice beyond the usual ones.
-    slices = 13 if span == 1 else 11
-    settings = {"algorithm": {"name": name, "iterations": 10}, "image.shape": [57, 57, slices]}
-    values, ras = reconstructed(
-        tmp_path, scanner, 3 * chords * survival, settings, attenuation_factors=survival
+    return reconstructed(
+        folder, scanner, 3 * chords * survival, settings, attenuation_factors=survival
     )
+
+
+@pytest.mark.parametrize(("span", "slices"), [(1, 11), (2, 9)])
+def test_a_grid_that_ends_inside_the_object_gets_a_warning(tmp_path, caplog, span, slices):
+    long_cylinder(tmp_path, span, {"algorithm.iterations": 1, "image.shape": [57, 57, slices]})
+    assert f"end slices may read high; {slices + 2} slices of 4 mm" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["osem", "auto"])
+@pytest.mark.parametrize("span", [1, 2, 3])
+def test_a_long_uniform_cylinder_is_flat_within_2_percent_in_every_slice(
+    tmp_path, caplog, span, name
+):
+    values, ras = long_cylinder(tmp_path, span, {"algorithm": {"name": name, "iterations": 10}})
+    assert "end slices" not in caplog.text
     radius = np.hypot(ras[:, :, 0, 0], ras[:, :, 0, 1])
     for inner, outer in ((0, 15), (15, 35), (35, 55)):
         means = values[(inner <= radius) & (radius < outer)].mean(axis=0)

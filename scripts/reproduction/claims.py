@@ -9,11 +9,12 @@ import numpy as np
 from reproduction.race import Log, Race, column
 
 RULE = (
-    "A gain is the share by which the claimed side is lower: in iterations, time, NRMSD or angle. "
-    "A claim holds if there is a gain on every seed and the mean gain reaches the least that the "
-    "paper reports, holds in part if there is a gain only on average or a smaller one, and "
-    "otherwise does not hold. A factor of about two is read as at least 1.8. Iterations are those "
-    "needed to reach the baseline's last value; 'ahead' is the share of all with a lower NRMSD."
+    "A gain is the share by which the claimed side is lower: in iterations, time, angle, or NRMSD "
+    "with one iteration to spare. A claim holds if there is a gain on every seed and the mean gain "
+    "reaches the least that the paper reports, holds in part if there is a gain only on average or "
+    "a smaller one, and otherwise does not hold. A factor of about two is read as at least 1.8, "
+    "and one solution as NRMSD halving in longer runs. Iterations are those needed to reach the "
+    "baseline's last value; 'ahead' is the share of all iterations with the lower NRMSD."
 )
 
 
@@ -52,11 +53,13 @@ def by_time(statement: Statement, case: str, race: Race) -> Claim:
 
 
 def by_nrmsd(statement: Statement, case: str, race: Race) -> Claim:
+    """Faster means at least one iteration sooner, so that a near tie at the end is no gain."""
+    sooner = column(race.challenger, race.quantity)[:, -2]
     measured = (
         f"ends at {_percent(race.finals.mean())} against {_percent(race.targets.mean())}; "
         f"{_iterations(race)}; ahead in {100 * race.lead:.0f} %"
     )
-    return Claim(statement, case, measured, 1 - race.finals / race.targets)
+    return Claim(statement, case, measured, 1 - sooner / race.targets)
 
 
 def by_angles(statement: Statement, case: str, logs: Sequence[Log]) -> Claim:

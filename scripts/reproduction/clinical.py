@@ -46,7 +46,8 @@ def objective(cases: dict[tuple[str, str], Runs]) -> Iterator[Claim | Figure]:
         )
         race = Race(runs[_SDP], runs[_BASELINE])
         claim = claims.by_iterations(statement, f"{scan}, {mode}", race)
-        measured = f"{claim.measured}; an iteration costs {race.cost:.2f} x"
+        gap = (race.finals - race.targets).mean()
+        measured = f"{claim.measured}; objective {gap:+.0f}; an iteration costs {race.cost:.2f} x"
         yield Claim(statement, claim.case, measured, claim.gains)
     title = "Simulated stand-ins. Target: the last objective of BSREM with the clinical schedule"
     panels = [objective_panel(", ".join(case), runs, timed=False) for case, runs in cases.items()]
@@ -54,7 +55,7 @@ def objective(cases: dict[tuple[str, str], Runs]) -> Iterator[Claim | Figure]:
 
 
 def acr_rois(name: str, mode: str, runs: Runs) -> Iterator[Claim | Figure]:
-    reported = "below BSREM's" + " (with TOF)" * (mode != "TOF")
+    reported = "falls faster" + " (with TOF)" * (mode != "TOF")
     statement = Statement("ACR stand-in, NRMSD", reported)
     for roi in _ROIS:
         race = Race(runs[_SDP], runs[_BASELINE], f"nrmsd_{roi}")

@@ -96,7 +96,7 @@ def _plot(axes: Axes, panel: Panel, quantity: Quantity) -> None:
     if quantity == "nrmsd_percent":
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        if high > 4 * low:
+        if high > 8 * low:
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.yaxis.set_minor_formatter(NullFormatter())
         else:

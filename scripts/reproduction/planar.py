@@ -97,7 +97,7 @@ def preconditioners(study: Study) -> Results:
 
 
 def global_nrmsd(cases: dict[str, Runs]) -> Results:
-    statement = Statement("Global NRMSD", "below BSREM's")
+    statement = Statement("Global NRMSD", "falls faster")
     for (case, runs), label in product(cases.items(), _SDP):
         race = Race(runs[label], runs["BSREM"], "nrmsd")
         yield claims.by_nrmsd(statement, f"{label}, {case}", race)
@@ -128,7 +128,7 @@ def objective(cases: dict[str, Runs]) -> Results:
 
 
 def uniform_rois(study: Study) -> Results:
-    statement = Statement("Uniform phantom, NRMSD", "below BSREM's")
+    statement = Statement("Uniform phantom, NRMSD", "falls faster")
     runs = study.runs("uniform_high", 24)
     for roi, label in product(_ROIS, _SDP):
         race = Race(runs[label], runs["BSREM"], f"nrmsd_{roi}")

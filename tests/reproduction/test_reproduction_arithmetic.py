@@ -78,11 +78,17 @@ def test_a_seed_that_misses_the_target_is_not_averaged_away():
     assert (claim.measured, claim.verdict) == ("not reached on 1 of 2 seeds", "does not hold")
 
 
-def test_nrmsd_is_compared_at_the_last_iteration():
-    ours, theirs = ([log(v, name="nrmsd")] for v in ([1, 0.02, 0.005], [1, 0.01, 0.02]))
+def test_nrmsd_is_compared_with_one_iteration_to_spare():
+    ours, theirs = ([log(v, name="nrmsd")] for v in ([1, 0.4, 0.01, 0.005], [1, 0.3, 0.1, 0.04]))
     claim = claims.by_nrmsd(QUARTER, "", race.Race(ours, theirs, "nrmsd"))
     assert claim.gains == pytest.approx([0.75])
-    assert claim.measured == "ends at 0.50 % against 2.00 %; 1 of 2 iterations; ahead in 50 %"
+    assert claim.measured == "ends at 0.50 % against 4.00 %; 2 of 3 iterations; ahead in 67 %"
+
+
+def test_a_near_tie_in_nrmsd_is_not_faster():
+    ours, theirs = ([log(v, name="nrmsd")] for v in ([1, 0.2, 0.099], [1, 0.15, 0.1]))
+    claim = claims.by_nrmsd(claims.Statement("", ""), "", race.Race(ours, theirs, "nrmsd"))
+    assert claim.verdict == "does not hold"
 
 
 def test_one_iteration_with_a_wider_smooth_angle_refutes_the_claim():

@@ -46,7 +46,9 @@ _TUNED = {
     "bsrem": ("a", "lambda0"),
     "sdp-p2": ("a", "lambda0", "nu2", "nu1", "rho", "delta1", "delta2"),
 }
-_BUDGETS = {"2D": 600, "3D": 600, "TOF": 400}  # iterations of 24 subsets, for a case and solver
+_BUDGETS = {"2D": 600, "3D": 600, "TOF": 400}  # for a case, in iterations of 24 subsets
+_WEIGHTS = {"bsrem": 2, "sdp-p2": 1}  # of the budget; SDP-P2 starts where BSREM's search ends
+_PLAIN = {"rho": 1, "delta1": 3, "delta2": 3, "nu1": 1, "nu2": 1}  # SDP-P2 with these is BSREM
 _TOLERANCES = (0.5, 0.2, TOLERANCE)  # coarse first, since the budget may end the search
 _SUBSETS = (6, 12, 24, 48, 96)
 _HOPELESS = 4  # times the target: a baseline that ends further away is tuned no more
@@ -172,7 +174,7 @@ class Baseline:
             starts[-1]["subsets"] = track.subsets
         if bsrem is None:
             return [*starts, starts[1] | {"lambda0": 2 * starts[1]["lambda0"], "a": 0.15}]
-        plain = bsrem | {"rho": 1, "delta1": 3, "delta2": 3, "nu1": 1, "nu2": 1}
+        plain = bsrem | _PLAIN
         return [plain | {"nu1": 0.7, "nu2": 1.4, "delta2": 1.5}, plain, *starts]
 
     def tune(self, budget: float, bsrem: "Baseline | None") -> None:
@@ -223,6 +225,15 @@ class Baseline:
                 )
                 if over():
                     return
+
+    def share(self, sdp: "Baseline") -> None:
+        """Credit both BSREM and SDP-P2 with the trials that belong to either."""
+        own = [trial | {"values": trial["values"] | _PLAIN} for trial in self.trials]
+        for trial in sdp.trials:
+            if trial["values"].items() >= _PLAIN.items():
+                values = {k: v for k, v in trial["values"].items() if k not in _PLAIN}
+                self.trials.append(trial | {"values": values})
+        sdp.trials += own
 
     def winners(self, target: str) -> list[Values]:
         """The best trial, and the best of each smaller number of subsets: it may be quicker."""
@@ -281,16 +292,21 @@ def measure(case: Case, group: str, arguments: argparse.Namespace) -> dict[str, 
             entries[name] = {target: [track.papers_row(name)] for target in TARGETS}
             continue
         baseline = Baseline(track, name)
-        baseline.tune(arguments.effort * _BUDGETS[track.kind], baselines.get("bsrem"))
-        entries[name] = {target: baseline.winners(target) for target in TARGETS}
+        budget = arguments.effort * _WEIGHTS[name] * _BUDGETS[track.kind]
+        baseline.tune(budget, baselines.get("bsrem"))
         baselines[name] = baseline
+    tuning = {name: {"trials": len(b.trials), **b.searches} for name, b in baselines.items()}
+    if baselines:
+        baselines["bsrem"].share(baselines["sdp-p2"])
+    for name, baseline in baselines.items():
+        entries[name] = {target: baseline.winners(target) for target in TARGETS}
     raced = () if arguments.tune_only else SOLVERS
     return {
         "name": case.name,
         "group": group,
         "kind": track.kind,
         "residual": track.residual,
-        "tuning": {n: {"trials": len(b.trials), **b.searches} for n, b in baselines.items()},
+        "tuning": tuning,
         "solvers": {name: race(track, name, entries[name]) for name in raced},
     }
 

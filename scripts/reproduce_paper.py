@@ -61,7 +61,9 @@ def main() -> int:
     try:
         print(reproduce(arguments), end="")
     except (sdprecon.InputError, sdprecon.RunError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        # This script has no --force.
+        message = str(error).replace("--force starts again", "--out names another folder")
+        print(f"Error: {message}", file=sys.stderr)
         return 2 if isinstance(error, sdprecon.InputError) else 1
     except KeyboardInterrupt:
         print("Stopped; the same command continues", file=sys.stderr)

@@ -1,7 +1,6 @@
 """What the log says about an iterate."""
 
 import math
-import time
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from sdprecon.evaluation.metrics import (
 )
 from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
+from sdprecon.projection.jit import working_clock
 from sdprecon.solvers.smoothness import gradient_magnitude
 
 # The paper's smooth and variable areas, by |gradient of the image| / its mean.
@@ -30,7 +30,7 @@ class GradientAngles:
         self.seconds = 0.0
 
     def __call__(self, image: np.ndarray, gradient: np.ndarray) -> None:
-        began = time.perf_counter()
+        began = working_clock()
         if self._previous is not None:
             slope, mean = gradient_magnitude(image)
             areas = (slope < _SMOOTH_BELOW * mean, slope > _VARIABLE_ABOVE * mean)
@@ -39,7 +39,7 @@ class GradientAngles:
                 if lengths := math.sqrt(dot(a, a) * dot(b, b)):
                     angles.append(math.degrees(np.arccos(np.clip(dot(a, b) / lengths, -1, 1))))
         self._previous = gradient.copy()
-        self.seconds += time.perf_counter() - began
+        self.seconds += working_clock() - began
 
     def means(self) -> dict[str, float]:
         return {name: sum(a) / len(a) if a else math.nan for name, a in self._angles.items()}

@@ -14,6 +14,8 @@ input:
 
 prior: {beta: 4, gamma: 2}  # the paper's 350 is on the vendor's scale; see docs/method.md
 
+# The paper's steps are long for these data: they stop short of the minimiser, and leave a few dark
+# voxels. `--set 'algorithm={}'` runs auto instead, which converges, and sooner.
 algorithm:
   before:
     - {name: osem, iterations: 2}

@@ -11,6 +11,7 @@ input:
     psf_fwhm_mm: 6.59
     seed: 0
 
+model: {support: full}  # the paper solves for every pixel, the corners too
 prior: {beta: 0.1, gamma: 2, epsilon: 1e-12}
 
 algorithm:

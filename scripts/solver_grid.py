@@ -65,6 +65,7 @@ def cases_2d() -> list[Case]:
             "model.psf_fwhm_mm": 6.59 * psf,
             "prior.beta": beta,
             "algorithm": {},
+            "model.support": "cylinder",
         }
         label = f"{name}, {counts:.1e}, beta {beta:g}" + ", PSF" * psf
         cases.append(Case(label, "brain_high.yaml", settings, training=(i + j + k) % 2 == 1))

@@ -104,7 +104,7 @@ def test_the_manual_names_every_flag_and_public_name():
     text, commands = MANUAL.read_text(), typer.main.get_command(app).commands
     flags = {
         flag
-        for name in ("simulate", "reconstruct", "evaluate", "info", "project", "configs")
+        for name in commands.keys() - {"batch"}  # which has its own page
         for parameter in commands[name].params
         for flag in parameter.opts
         if flag.startswith("--")

@@ -7,7 +7,6 @@ import numpy as np
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.prior import RelativeDifferencePrior
 from sdprecon.model.system import subset_views
-from sdprecon.projection.threads import run_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +45,15 @@ class Objective:
     def penalty(self, image: np.ndarray) -> float:
         return self.beta * self.prior.value(image) if self.beta else 0.0
 
+    def subset_pull(self, image: np.ndarray, subset: Subset) -> np.ndarray:
+        """The subset's sensitivity minus its gradient; an update can subtract it on the way."""
+        pull = self.likelihood.ratio_backprojection(image, subset.views)
+        self.add_prior_gradient(pull, image, -subset.share)
+        return pull
+
     def subset_gradient(self, image: np.ndarray, subset: Subset) -> np.ndarray:
-        gradient = self.likelihood.ratio_backprojection(image, subset.views)
-        flat, sensitivity = gradient.ravel(), subset.sensitivity.ravel()
-        run_ranges(
-            self.likelihood.system.threads,
-            flat.size,
-            lambda start, stop: np.subtract(
-                sensitivity[start:stop], flat[start:stop], out=flat[start:stop]
-            ),
-        )
-        self.add_prior_gradient(gradient, image, subset.share)
-        return gradient
+        pull = self.subset_pull(image, subset)
+        return np.subtract(subset.sensitivity, pull, out=pull)
 
     def gradient(self, image: np.ndarray) -> np.ndarray:
         gradient = self.likelihood.sensitivity.copy()

@@ -44,7 +44,7 @@ def _sums(pairs: Pairs, at: int, what: int) -> tuple[Any, Any]:
         weight = load(pairs.kappa, at + pairs.offsets[n]) * pairs.weights[n]
         difference = own - other
         inverse = reciprocal(gamma * magnitude(difference) + (lifted + other))
-        share = (other * 2 + epsilon) * inverse
+        share = (other + other + epsilon) * inverse
         if what == GRADIENT:
             spring = (share * weight + weight) * inverse
             summed += difference * spring

@@ -37,8 +37,8 @@ class Projector(ABC):
         if views is None:
             return np.arange(self.layout.views)
         views = np.array(views, np.int64)
-        if views.view(np.uint64).max(initial=0) >= self.layout.views:
-            raise ValueError(f"views must lie in 0..{self.layout.views - 1}")
+        if not len(views) or views.view(np.uint64).max() >= self.layout.views:
+            raise ValueError(f"expected one or more views in 0..{self.layout.views - 1}")
         return views
 
     @abstractmethod

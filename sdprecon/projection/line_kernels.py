@@ -285,30 +285,28 @@ def _spread_planes(scratch: Scratch, segments: Segments, b: int, step_mm: float,
 def project_lines(
     out: np.ndarray,
     image: np.ndarray,
-    views: np.ndarray,
+    v: int,
     paths: Paths,
     segments: Segments,
     scratch: Scratch,
     first_bin: int,
     stop_bin: int,
 ) -> None:
-    """`out` is the flat (views, bins, planes) result."""
-    bins = paths.across.shape[1]
-    planes = len(out) // (len(views) * bins)
-    for n, v in enumerate(views):
-        step = paths.step_mm[v]
-        for b in range(first_bin, stop_bin):
-            for at in range(0, len(scratch.ends), LANES):
-                store(scratch.ends, at, fill(0))
-                store(scratch.crossings, at, fill(0))
-            first, stop = paths.first_row[v, b], paths.stop_row[v, b]
-            for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
-                rows = (stop - first) // blocks_left
-                _sum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
-                _read_segments(scratch, image, paths, segments, v, b, first, rows)
-                first += rows
-            _collect_planes(scratch, segments, b, step, paths.rays)
-            copy(out, (n * bins + b) * planes, scratch.line, 0, planes)
+    """`out` is the flat (bins, planes) result of view `v`."""
+    planes = len(out) // paths.across.shape[1]
+    step = paths.step_mm[v]
+    for b in range(first_bin, stop_bin):
+        for at in range(0, len(scratch.ends), LANES):
+            store(scratch.ends, at, fill(0))
+            store(scratch.crossings, at, fill(0))
+        first, stop = paths.first_row[v, b], paths.stop_row[v, b]
+        for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
+            rows = (stop - first) // blocks_left
+            _sum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
+            _read_segments(scratch, image, paths, segments, v, b, first, rows)
+            first += rows
+        _collect_planes(scratch, segments, b, step, paths.rays)
+        copy(out, b * planes, scratch.line, 0, planes)
 
 
 @kernel

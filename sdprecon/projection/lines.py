@@ -11,8 +11,10 @@ from sdprecon.projection import line_kernels as kernels
 from sdprecon.projection.base import Projector
 from sdprecon.projection.paths import Columns, Paths, plane_steps, trace_paths
 from sdprecon.projection.simd import LANES, aligned_zeros, round_up
-from sdprecon.projection.threads import run_parts
+from sdprecon.projection.threads import run_parts, run_pieces
 from sdprecon.projection.timing import coverage_table
+
+_PIECES_PER_THREAD = 12
 
 
 class LineProjector(Projector):
@@ -28,7 +30,6 @@ class LineProjector(Projector):
         self._paths = paths = trace_paths(layout, grid, self._columns, radius_mm)
         self._segments = _segments(layout, grid, self._columns, paths)
         self._source, self._target = self._columns.buffer(), self._columns.buffer()
-        self._bin_cuts = _cuts((paths.stop_row - paths.first_row + 16).sum(axis=0), threads)
         self._row_cuts = [_cuts(_paths_per_row(paths, axis), threads) for axis in (0, 1)]
 
     def _scratch(self) -> kernels.Scratch:
@@ -42,13 +43,16 @@ class LineProjector(Projector):
         self._columns.put(self._source, image)
         out = np.empty(self.values_shape(views), np.float32)
 
-        def work(part: int) -> None:
+        parts = 1 if self._threads == 1 else math.ceil(_PIECES_PER_THREAD * self._threads / len(views))
+
+        def work(piece: int) -> None:
+            (n, part), bins = divmod(piece, parts), self.layout.bins
             kernels.project_lines(
-                out.ravel(), self._source.flat, views, self._paths, self._segments,
-                self._scratch(), self._bin_cuts[part], self._bin_cuts[part + 1],
+                out[n].ravel(), self._source.flat, views[n], self._paths, self._segments,
+                self._scratch(), bins * part // parts, bins * (part + 1) // parts,
             )  # fmt: skip
 
-        run_parts(self._threads, work)
+        run_pieces(self._threads, len(views) * parts, work)
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:

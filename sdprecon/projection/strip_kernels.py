@@ -15,8 +15,10 @@ from sdprecon.projection.simd import (
     fill,
     fill_wide,
     load,
+    load_first,
     load_wide,
     store,
+    store_first,
     total,
     transpose_block,
 )
@@ -57,8 +59,14 @@ def strip_weights(
 
 
 @kernel
-def mirror_halves(rows: np.ndarray, side: int, stride: int) -> None:
-    """Fill the second square of `rows` with the transpose of the first."""
+def lay_out(rows: np.ndarray, side: int, stride: int, image: np.ndarray) -> None:
+    """Fill `rows` with two squares, the (x, y) image and its transpose, and zeros between rows."""
+    nx, ny = image.shape
+    for i in range(side):
+        for j in range(0, side, LANES):
+            store(rows, WIDE + i * stride + j, load_first(image, i * ny + j, (ny - j) * (i < nx)))
+        store(rows, WIDE + i * stride + side, fill_wide(0))
+        store(rows, WIDE + (side + i) * stride + side, fill_wide(0))
     for i in range(0, side, LANES):
         for j in range(0, side, LANES):
             to, at = WIDE + (side + j) * stride + i, WIDE + i * stride + j
@@ -66,13 +74,15 @@ def mirror_halves(rows: np.ndarray, side: int, stride: int) -> None:
 
 
 @kernel
-def fold_halves(rows: np.ndarray, side: int, stride: int, block: np.ndarray) -> None:
-    """Add the transpose of the second square of `rows` to the first."""
-    for i in range(0, side, LANES):
-        for j in range(0, side, LANES):
+def fold(image: np.ndarray, rows: np.ndarray, side: int, stride: int, block: np.ndarray) -> None:
+    """The transpose of `lay_out`."""
+    nx, ny = image.shape
+    for i in range(0, nx, LANES):
+        for j in range(0, ny, LANES):
             transpose_block(block, 0, LANES, rows, WIDE + (side + j) * stride + i, stride)
-            for n in range(LANES):
-                add_to(rows, WIDE + (i + n) * stride + j, load(block, n * LANES))
+            for n in range(min(LANES, nx - i)):
+                summed = load(rows, WIDE + (i + n) * stride + j) + load(block, n * LANES)
+                store_first(image, (i + n) * ny + j, ny - j, summed)
 
 
 @helper
@@ -175,7 +185,7 @@ def backproject_strips(
     _, phase_rows, width = sheared.shape
     phases = np.uintp(phase_rows - 1)
     for half in range(2):
-        held = 0
+        held, written = 0, False
         for n, v in enumerate(views):
             if turned[v] == half:
                 _spread(fine, values[n], first_node[v], weights[v])
@@ -184,15 +194,15 @@ def backproject_strips(
                         sheared[held, phase, i] = fine[i * phases + phase]
                 batch[held] = v
                 held += 1
-            if held == len(batch) or (held and n == len(views) - 1):
+            if held == len(batch) or (n == len(views) - 1 and (held or not written)):
                 for r in range(np.uintp(side)):
                     row = WIDE + (half * side + np.intp(r)) * stride
                     for at in range(0, side, WIDE):
-                        summed = load_wide(rows, row + at)
+                        summed = load_wide(rows, row + at) if written else fill_wide(0)
                         for h in range(held):
                             lower = h * phase_rows * width + target[batch[h], r] + at
                             low = load_wide(sheared, lower)
                             rise = load_wide(sheared, lower + width) - low
                             summed += low + rise * fraction[batch[h], r]
                         store(rows, row + at, summed)
-                held = 0
+                held, written = 0, True

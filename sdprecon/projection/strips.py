@@ -8,7 +8,6 @@ from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import strip_kernels as kernels
 from sdprecon.projection.base import Projector
-from sdprecon.projection.padded import Padded
 from sdprecon.projection.simd import LANES, WIDE, aligned_zeros, round_up
 
 _NODES_PER_STRIP = 12  # of the fine profile; the error falls with its square
@@ -24,11 +23,10 @@ class StripProjector(Projector):
     def __init__(self, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
         nx, ny, _ = grid.shape
-        # Two squares of rows, the image and its transpose, with zeros between the rows.
+        # Both directions work in one buffer, which then stays in the cache.
         self._side = side = round_up(max(nx, ny))
         self._stride = stride = side + WIDE
-        shape, steps, size = (1, nx, ny), (WIDE, 0, stride), WIDE + 2 * side * stride
-        self._source, self._target = Padded(shape, steps, size), Padded(shape, steps, size)
+        self._rows = aligned_zeros(WIDE + 2 * side * stride)
 
         normal = np.stack([np.cos(layout.angles()), np.sin(layout.angles())], axis=1)
         step_x, step_y = (normal * grid.voxel_mm[:2]).T
@@ -81,22 +79,22 @@ class StripProjector(Projector):
         )
 
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        self._source.put(image)
-        kernels.mirror_halves(self._source.flat, self._side, self._stride)
+        plain = np.require(image[..., 0], np.float32, ["C", "W"])
+        kernels.lay_out(self._rows, self._side, self._stride, plain)
         out = np.empty(self.values_shape(views), np.float32)
         shift, row_at, fraction = self._sorted
         kernels.project_strips(
-            out, self._source.flat, self._side, views, self._lengths, shift, row_at, fraction,
+            out, self._rows, self._side, views, self._lengths, shift, row_at, fraction,
             self._phase_starts, self._first_node, self._weights, self._sheared[0], self._fine,
         )  # fmt: skip
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        self._target.clear()
         kernels.backproject_strips(
-            self._target.flat, self._side, self._stride, values, views, self._turned, self._lengths,
+            self._rows, self._side, self._stride, values, views, self._turned, self._lengths,
             self._profile_at, self._fraction, self._first_node, self._weights, self._sheared,
             self._fine, self._batch,
         )  # fmt: skip
-        kernels.fold_halves(self._target.flat, self._side, self._stride, self._block)
-        return self._target.take().reshape(self.grid.shape)
+        image = np.empty(self.grid.shape, np.float32)
+        kernels.fold(image[..., 0], self._rows, self._side, self._stride, self._block)
+        return image

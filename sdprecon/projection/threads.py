@@ -35,3 +35,12 @@ def run_ranges(
     if parts <= 1:
         return [work(0, count)]
     return run_parts(parts, lambda part: work(count * part // parts, count * (part + 1) // parts))
+
+
+def run_pieces(threads: int, pieces: int, work: Callable[[int], None]) -> None:
+    """Call `work(0)` ... `work(pieces - 1)` on whichever thread is free, so none waits long.
+
+    The pieces must write to separate places.
+    """
+    waiting = iter(range(pieces))
+    run_parts(threads, lambda _: [work(piece) for piece in waiting])

@@ -74,11 +74,10 @@ class Sdp(Solver[SdpState]):
             t = next_t
             if p.weighted and p.j0 < j <= p.j1:
                 nu = smoothness_weights(image, p.nu1, p.nu2, self.threads)
-            gradient = self.objective.subset_gradient(image, subset)
+            pull = self.objective.subset_pull(image, subset)
             if watch:
-                watch(image, gradient)
+                watch(image, subset.sensitivity - pull)
             step = alpha * p.lambda0 / (p.a * k + 1)
-            self.each_voxel(
-                bsrem_update, (image, gradient, self._inverse_p, nu), step, p.t, p.upper
-            )
+            arrays = (image, pull, subset.sensitivity, self._inverse_p, nu)
+            self.each_voxel(bsrem_update, arrays, step, p.t, p.upper)
         return SdpState(image, k + 1, t, nu)

@@ -1,6 +1,7 @@
 """The solvers' element-wise updates, each in one sweep over flat arrays.
 
-Comparisons are written so that a NaN stays a NaN, for the loop to notice.
+Comparisons are written so that a NaN stays a NaN, for the loop to notice. `pull` is that of
+`Objective.subset_pull`.
 """
 
 import numpy as np
@@ -30,7 +31,8 @@ def em_update(
 @kernel
 def bsrem_update(
     image: np.ndarray,
-    gradient: np.ndarray,
+    pull: np.ndarray,
+    sensitivity: np.ndarray,
     inverse_p: np.ndarray,
     nu: np.ndarray,
     step: float,
@@ -38,8 +40,8 @@ def bsrem_update(
     upper: float,
 ) -> None:
     for j in range(len(image)):
-        f = image[j]
-        value = f - step * nu[j] * (min(f, upper - f) * inverse_p[j]) * gradient[j]
+        f, gradient = image[j], sensitivity[j] - pull[j]
+        value = f - step * nu[j] * (min(f, upper - f) * inverse_p[j]) * gradient
         value = t if value <= _ZERO else upper - t if value >= upper else value
         image[j] = value if inverse_p[j] > _ZERO else _ZERO
 
@@ -85,7 +87,6 @@ def momentum_update(
     slack: float,
     prior_factor: float,
 ) -> None:
-    """`pull` is the subset's back-projected ratios, less its share of the prior's gradient."""
     for j in range(len(image)):
         gradient = anchor_gradient[j] + weight * (anchor_ratios[j] - pull[j])
         y, spring = ahead[j], weight * stiffness[j]

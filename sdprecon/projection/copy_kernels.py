@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.simd import LANES, load, store
+from sdprecon.projection.simd import LANES, fill, load, store, store_first
 
 
 @helper
@@ -34,3 +34,20 @@ def copy_box(
             to = target_steps[0] + i * target_steps[1] + j * target_steps[2]
             at = source_steps[0] + i * source_steps[1] + j * source_steps[2]
             copy(target, to, source, at, shape[2])
+
+
+@kernel
+def drain_boxes(
+    image: np.ndarray, buffers: np.ndarray, steps: tuple[int, int, int], start: int, stop: int
+) -> None:
+    """Sum the boxes in the rows of `buffers` into planes of a plain image, and leave them zero."""
+    _, ny, nz = image.shape
+    for i in range(start, stop):
+        for j in range(ny):
+            for k in range(0, nz, LANES):
+                summed = fill(0)
+                for n in range(len(buffers)):
+                    at = n * buffers.shape[1] + steps[0] + i * steps[1] + j * steps[2] + k
+                    summed += load(buffers, at)
+                    store(buffers, at, fill(0))
+                store_first(image, (i * ny + j) * nz + k, nz - k, summed)

@@ -313,27 +313,21 @@ def project_lines(
 def backproject_lines(
     image: np.ndarray,
     values: np.ndarray,
-    views: np.ndarray,
+    v: int,
     paths: Paths,
     segments: Segments,
     scratch: Scratch,
-    axis: int,
-    first_row: int,
-    stop_row: int,
+    first_bin: int,
+    stop_bin: int,
 ) -> None:
-    """Adds the views that walk along `axis` to some rows only, so threads can share one image."""
-    bins = paths.across.shape[1]
-    planes = len(values) // (len(views) * bins)
-    for n, v in enumerate(views):
-        step = paths.step_mm[v]
-        for b in range(bins if paths.axis[v] == axis else 0):
-            first, stop = max(paths.first_row[v, b], first_row), min(paths.stop_row[v, b], stop_row)
-            if first >= stop:
-                continue
-            copy(scratch.line, 0, values, (n * bins + b) * planes, planes)
-            _spread_planes(scratch, segments, b, step, paths.rays)
-            for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
-                rows = (stop - first) // blocks_left
-                _write_segments(scratch, image, paths, segments, v, b, first, rows)
-                _unsum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
-                first += rows
+    """Adds the transpose of `project_lines` to `image`."""
+    planes = len(values) // paths.across.shape[1]
+    for b in range(first_bin, stop_bin):
+        first, stop = paths.first_row[v, b], paths.stop_row[v, b]
+        copy(scratch.line, 0, values, b * planes, planes)
+        _spread_planes(scratch, segments, b, paths.step_mm[v], paths.rays)
+        for blocks_left in range((stop - first + BLOCK_ROWS - 1) // BLOCK_ROWS, 0, -1):
+            rows = (stop - first) // blocks_left
+            _write_segments(scratch, image, paths, segments, v, b, first, rows)
+            _unsum_rows(scratch.slab, image, paths, segments, v, b, first, rows)
+            first += rows

@@ -1,6 +1,5 @@
 """The 3D projector without time of flight."""
 
-import functools
 import math
 
 import numpy as np
@@ -9,12 +8,14 @@ from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import line_kernels as kernels
 from sdprecon.projection.base import Projector
+from sdprecon.projection.padded import PaddedSums
 from sdprecon.projection.paths import Columns, Paths, plane_steps, trace_paths
 from sdprecon.projection.simd import LANES, aligned_zeros, round_up
-from sdprecon.projection.threads import run_parts, run_pieces
+from sdprecon.projection.threads import run_pieces
 from sdprecon.projection.timing import coverage_table
 
 _PIECES_PER_THREAD = 12
+_ROWS_PER_PATH = 40  # what a path costs besides its rows
 
 
 class LineProjector(Projector):
@@ -29,8 +30,8 @@ class LineProjector(Projector):
         self._columns = Columns(layout, grid, threads)
         self._paths = paths = trace_paths(layout, grid, self._columns, radius_mm)
         self._segments = _segments(layout, grid, self._columns, paths)
-        self._source, self._target = self._columns.buffer(), self._columns.buffer()
-        self._row_cuts = [_cuts(_paths_per_row(paths, axis), threads) for axis in (0, 1)]
+        self._source = self._columns.buffer()
+        self._targets = PaddedSums(self._source)
 
     def _scratch(self) -> kernels.Scratch:
         segments = self._segments
@@ -43,7 +44,9 @@ class LineProjector(Projector):
         self._columns.put(self._source, image)
         out = np.empty(self.values_shape(views), np.float32)
 
-        parts = 1 if self._threads == 1 else math.ceil(_PIECES_PER_THREAD * self._threads / len(views))
+        parts = (
+            1 if self._threads == 1 else math.ceil(_PIECES_PER_THREAD * self._threads / len(views))
+        )
 
         def work(piece: int) -> None:
             (n, part), bins = divmod(piece, parts), self.layout.bins
@@ -56,16 +59,19 @@ class LineProjector(Projector):
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        def work(axis: int, part: int) -> None:
-            kernels.backproject_lines(
-                self._target.flat, values.ravel(), views, self._paths, self._segments,
-                self._scratch(), axis, self._row_cuts[axis][part], self._row_cuts[axis][part + 1],
-            )  # fmt: skip
+        rows = (self._paths.stop_row - self._paths.first_row)[views].ravel()
+        cuts, bins = _cuts(rows + _ROWS_PER_PATH, self._threads), self.layout.bins
 
-        self._target.clear()
-        for axis in (0, 1):
-            run_parts(self._threads, functools.partial(work, axis))
-        return self._columns.take(self._target)
+        def work(target: np.ndarray, part: int) -> None:
+            scratch = self._scratch()
+            for n, view in enumerate(views):
+                first, stop = (min(max(cut - n * bins, 0), bins) for cut in cuts[part : part + 2])
+                kernels.backproject_lines(
+                    target, values[n].ravel(), view, self._paths, self._segments, scratch,
+                    first, stop,
+                )  # fmt: skip
+
+        return self._columns.on_grid(self._targets.gather(work))
 
 
 def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> kernels.Segments:
@@ -96,12 +102,6 @@ def farthest_depth(paths: Paths) -> np.ndarray:
     """The largest |t| on any path of each bin."""
     ends = paths.depth_mm + np.array([paths.first_row, paths.stop_row]) * paths.step_mm[:, None]
     return np.where(paths.stop_row > paths.first_row, np.abs(ends), 0).max(axis=(0, 1))
-
-
-def _paths_per_row(paths: Paths, axis: int) -> np.ndarray:
-    chosen, size = paths.axis == axis, paths.rows[axis] + 1
-    entering = np.bincount(paths.first_row[chosen].ravel(), minlength=size)
-    return np.cumsum(entering - np.bincount(paths.stop_row[chosen].ravel(), minlength=size))[:-1]
 
 
 def _cuts(work: np.ndarray, parts: int) -> list[int]:

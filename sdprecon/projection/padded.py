@@ -1,10 +1,12 @@
 """An image inside a border of zeros, so that kernels need no tests at its edges."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from sdprecon.projection.copy_kernels import copy_box
+from sdprecon.projection.copy_kernels import copy_box, drain_boxes
 from sdprecon.projection.simd import aligned_zeros
-from sdprecon.projection.threads import run_ranges
+from sdprecon.projection.threads import run_parts, run_ranges
 
 
 class Padded:
@@ -19,24 +21,31 @@ class Padded:
 
     def put(self, image: np.ndarray) -> None:
         plain = np.require(image, np.float32, ["C", "W"]).reshape(self.shape).ravel()
-        self._copy(self.flat, self.steps, plain, self._plain_steps)
+        run_ranges(
+            self.threads,
+            self.shape[0],
+            lambda a, b: copy_box(
+                self.flat, self.steps, plain, self._plain_steps, self.shape, a, b
+            ),
+            self._plain_steps[1],
+        )
 
-    def take(self) -> np.ndarray:
-        image = np.empty(self.shape, np.float32)
-        self._copy(image.ravel(), self._plain_steps, self.flat, self.steps)
+
+class PaddedSums:
+    """One padded image for each thread to add to. What lands in their borders is never read."""
+
+    def __init__(self, like: Padded) -> None:
+        self._like = like
+        self._parts = aligned_zeros(like.threads * like.flat.size).reshape(like.threads, -1)
+
+    def gather(self, work: Callable[[np.ndarray, int], None]) -> np.ndarray:
+        """Run `work(flat, part)` on every thread, and sum the images in a fixed order."""
+        like, image = self._like, np.empty(self._like.shape, np.float32)
+        run_parts(like.threads, lambda part: work(self._parts[part], part))
+        run_ranges(
+            like.threads,
+            len(image),
+            lambda start, stop: drain_boxes(image, self._parts, like.steps, start, stop),
+            image[0].size,
+        )
         return image
-
-    def clear(self) -> None:
-        run_ranges(self.threads, self.flat.size, lambda start, stop: self.flat[start:stop].fill(0))
-
-    def _copy(
-        self,
-        target: np.ndarray,
-        target_steps: tuple[int, int, int],
-        source: np.ndarray,
-        source_steps: tuple[int, int, int],
-    ) -> None:
-        def work(start: int, stop: int) -> None:
-            copy_box(target, target_steps, source, source_steps, self.shape, start, stop)
-
-        run_ranges(self.threads, self.shape[0], work, self._plain_steps[1])

@@ -68,8 +68,9 @@ class Columns:
     def put(self, buffer: Padded, image: np.ndarray) -> None:
         buffer.put(self._resample[0](image) if self._resample else image)
 
-    def take(self, buffer: Padded) -> np.ndarray:
-        return self._resample[1](buffer.take()) if self._resample else buffer.take()
+    def on_grid(self, image: np.ndarray) -> np.ndarray:
+        """The transpose of the resampling in `put`."""
+        return self._resample[1](image) if self._resample else image
 
 
 def _resampling(lattice: np.ndarray, places: np.ndarray, thickness: float) -> np.ndarray:

@@ -37,7 +37,7 @@ def run_ranges(
     return run_parts(parts, lambda part: work(count * part // parts, count * (part + 1) // parts))
 
 
-def run_pieces(threads: int, pieces: int, work: Callable[[int], None]) -> None:
+def run_pieces(threads: int, pieces: int, work: Callable[[int], object]) -> None:
     """Call `work(0)` ... `work(pieces - 1)` on whichever thread is free, so none waits long.
 
     The pieces must write to separate places.

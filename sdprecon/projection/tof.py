@@ -12,15 +12,17 @@ from sdprecon.geometry.scanner import TimeOfFlight
 from sdprecon.projection import tof_kernels as kernels
 from sdprecon.projection.base import Projector
 from sdprecon.projection.lines import farthest_depth
+from sdprecon.projection.padded import PaddedSums
 from sdprecon.projection.paths import Columns, plane_steps, trace_paths
 from sdprecon.projection.simd import LANES, aligned_zeros, round_up
-from sdprecon.projection.threads import run_parts, run_ranges
+from sdprecon.projection.threads import run_pieces
 from sdprecon.projection.timing import SIGMAS, bin_centres_mm, bin_weight
 from sdprecon.projection.tof_bins import TofBins
 
 # The longest depth node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
 _NODE_SLICES = 0.32
+_PIECES_PER_THREAD = 6
 
 
 def _sharpened(tof: TimeOfFlight, node_mm: float, rows_per_node: int) -> TimeOfFlight:
@@ -85,7 +87,7 @@ class TofProjector(Projector):
         self._view_sizes = np.diff(bins.starts[:: layout.bins])
         self._threads = threads
         self._source = self._geometry.columns.buffer()
-        self._targets = [self._geometry.columns.buffer() for _ in range(threads)]
+        self._targets = PaddedSums(self._source)
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(self._view_sizes[views].sum()),)
@@ -97,6 +99,7 @@ class TofProjector(Projector):
         second: np.ndarray,
         views: np.ndarray,
         part: int,
+        parts: int,
     ) -> None:
         geometry, sizes = self._geometry, self._view_sizes[views]
         width = (geometry.nodes // LANES | 1) * LANES  # odd, to use all the cache's sets
@@ -106,27 +109,25 @@ class TofProjector(Projector):
         )
         kernel(
             first, second, views, np.cumsum(sizes) - sizes, self._entries,
-            geometry.paths, geometry.tables, scratch, part, self._threads,
+            geometry.paths, geometry.tables, scratch, part, parts,
         )  # fmt: skip
 
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         self._geometry.columns.put(self._source, image)
         out, source = np.empty(self.values_shape(views), np.float32), self._source.flat
-        run_parts(self._threads, lambda p: self._run(kernels.project_bins, out, source, views, p))
+        parts = 1 if self._threads == 1 else _PIECES_PER_THREAD * self._threads
+
+        def work(part: int) -> None:
+            self._run(kernels.project_bins, out, source, views, part, parts)
+
+        run_pieces(self._threads, parts, work)
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        def work(part: int) -> None:
-            self._targets[part].flat.fill(0)
-            self._run(kernels.backproject_bins, self._targets[part].flat, values, views, part)
+        def work(target: np.ndarray, part: int) -> None:
+            self._run(kernels.backproject_bins, target, values, views, part, self._threads)
 
-        def add_up(start: int, stop: int) -> None:
-            for other in self._targets[1:]:
-                self._targets[0].flat[start:stop] += other.flat[start:stop]
-
-        run_parts(self._threads, work)
-        run_ranges(self._threads, self._targets[0].flat.size, add_up)
-        return self._geometry.columns.take(self._targets[0])
+        return self._geometry.columns.on_grid(self._targets.gather(work))
 
 
 class DepthSampler:

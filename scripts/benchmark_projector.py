@@ -29,7 +29,6 @@ from sdprecon.projection.tof_bins import TofBins
 from sdprecon.workflow.config import load_request
 
 SUBSETS, COUNTS, RANDOM_FRACTION = 24, 4e7, 0.25
-REPEATS = 4  # subsets in a row, as in a reconstruction: an idle core is slow to wake
 Lines = tuple[np.ndarray, np.ndarray, np.ndarray]  # the view, bin and plane of each
 
 
@@ -119,14 +118,8 @@ def compare(
     spread, began = ours.back(weights, views), time.perf_counter()
     theirs = peer.forward(image), peer.back(weights.ravel())
     peer_seconds = time.perf_counter() - began
-
-    def turn(projector: Projector) -> None:
-        for _ in range(REPEATS):
-            projector.forward(image, views)
-            projector.back(weights, views)
-
-    times = median_seconds([lambda: turn(ours), lambda: turn(alone)], 9)
-    seconds, one_thread_seconds = (each / REPEATS for each in times)
+    turns = [lambda p=p: (p.forward(image, views), p.back(weights, views)) for p in (ours, alone)]
+    seconds, one_thread_seconds = median_seconds(turns, 9)
     return {
         "speedup": peer_seconds / seconds,
         "difference": _difference(values.ravel(), theirs[0]),

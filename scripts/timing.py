@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+_CALLS = 3
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -31,11 +33,17 @@ def run_command(arguments: Sequence[str], folder: Path, env: dict[str, str] | No
 
 
 def median_seconds(rivals: Sequence[Callable[[], object]], rounds: int) -> list[float]:
-    """The rivals take turns, so that a busy spell does not fall on one alone."""
+    """The rivals take turns, so that a busy spell does not fall on one alone.
+
+    A turn is several calls in a row, as in a reconstruction. The first is not timed: it finds the
+    caches filled by a rival, and the other cores asleep.
+    """
     times: list[list[float]] = [[] for _ in rivals]
     for _ in range(rounds):
         for work, seconds in zip(rivals, times, strict=True):
-            began = time.perf_counter()
             work()
-            seconds.append(time.perf_counter() - began)
+            began = time.perf_counter()
+            for _ in range(_CALLS):
+                work()
+            seconds.append((time.perf_counter() - began) / _CALLS)
     return [statistics.median(seconds) for seconds in times]

@@ -59,6 +59,7 @@ class RelativeDifferencePrior:
         self._pairs = kernels.Pairs(
             self._image.flat, kappa.flat, steps, moves @ strides, self.weights.astype(np.float32),
             float(settings.gamma), float(max(settings.epsilon, _LEAST_EPSILON)),
+            settings.kappa is None and not stir,
         )  # fmt: skip
 
         inside = support.reshape(self._shape)

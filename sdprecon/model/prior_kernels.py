@@ -11,7 +11,6 @@ from sdprecon.projection.simd import (
     load,
     load_first,
     magnitude,
-    reciprocal,
     store_first,
 )
 
@@ -28,12 +27,14 @@ class Pairs(NamedTuple):
     weights: np.ndarray
     gamma: float
     epsilon: float
+    unweighted: bool
 
 
 @helper
-def _sums(pairs: Pairs, at: int, what: int) -> tuple[Any, Any]:
+def _sums(pairs: Pairs, at: int, what: int, plain: bool) -> tuple[Any, Any]:
     """Over the neighbours: d^2 / D, or its first or second derivative; and the first over d.
 
+    `plain` promises that every neighbour's weight and kappa are 1.
     Dividing twice by D, never by its square, keeps tiny and huge images in float32's range.
     """
     own, summed, stiffness = load(pairs.image, at), fill(0), fill(0)
@@ -41,9 +42,9 @@ def _sums(pairs: Pairs, at: int, what: int) -> tuple[Any, Any]:
     lifted = own + epsilon
     for n in range(len(pairs.offsets)):
         other = load(pairs.image, at + pairs.offsets[n])
-        weight = load(pairs.kappa, at + pairs.offsets[n]) * pairs.weights[n]
+        weight = fill(1) if plain else load(pairs.kappa, at + pairs.offsets[n]) * pairs.weights[n]
         difference = own - other
-        inverse = reciprocal(gamma * magnitude(difference) + (lifted + other))
+        inverse = 1 / (gamma * magnitude(difference) + (lifted + other))
         share = (other + other + epsilon) * inverse
         if what == GRADIENT:
             spring = (share * weight + weight) * inverse
@@ -71,16 +72,20 @@ def add_pair_sums(
 
     Only elements `spans[i, j, 0]` to `spans[i, j, 1]` of each run are computed.
     """
-    _, runs, length = out.shape
+    planes, runs, length = out.shape
     for i in range(start, stop):
         for j in range(runs):
             for k in range(spans[i, j, 0], spans[i, j, 1], LANES):
                 at = pairs.steps[0] + i * pairs.steps[1] + j * pairs.steps[2] + k
                 to, count = (i * runs + j) * length + k, length - k
-                if what == GRADIENT:  # a constant, so that the loop inside has no branches
-                    summed, springs = _sums(pairs, at, GRADIENT)
+                inner = 0 < j < runs - 1 and 0 < k < length - LANES
+                # With constants, the loop inside has no branches.
+                if what != GRADIENT:
+                    summed, springs = _sums(pairs, at, what, False)
+                elif pairs.unweighted and inner and (planes == 1 or 0 < i < planes - 1):
+                    summed, springs = _sums(pairs, at, GRADIENT, True)
                 else:
-                    summed, springs = _sums(pairs, at, what)
+                    summed, springs = _sums(pairs, at, GRADIENT, False)
                 kappa = load(pairs.kappa, at)
                 store_first(out, to, count, load_first(out, to, count) + summed * kappa * scale)
                 if stiffness.size:

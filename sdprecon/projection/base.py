@@ -6,6 +6,7 @@ import numpy as np
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
+from sdprecon.projection.simd import kernel_ready
 
 
 class Projector(ABC):
@@ -28,7 +29,7 @@ class Projector(ABC):
         views = self._checked(views)
         if values.shape != self.values_shape(views):
             raise ValueError(f"expected shape {self.values_shape(views)}, not {values.shape}")
-        return self._back(np.require(values, np.float32, ["C", "W"]), views)
+        return self._back(kernel_ready(values), views)
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return len(views), self.layout.bins, self.layout.planes
@@ -37,7 +38,7 @@ class Projector(ABC):
         if views is None:
             return np.arange(self.layout.views)
         views = np.array(views, np.int64)
-        if not len(views) or views.view(np.uint64).max() >= self.layout.views:
+        if not (listed := views.tolist()) or min(listed) < 0 or max(listed) >= self.layout.views:
             raise ValueError(f"expected one or more views in 0..{self.layout.views - 1}")
         return views
 

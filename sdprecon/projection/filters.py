@@ -7,7 +7,7 @@ import numpy as np
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA
 from sdprecon.projection.filter_kernels import mix_runs, mix_within_runs
-from sdprecon.projection.simd import LANES, round_up
+from sdprecon.projection.simd import LANES, kernel_ready, round_up
 from sdprecon.projection.threads import run_ranges
 
 _GAUSSIAN_SIGMAS = 4
@@ -29,7 +29,7 @@ class AxisFilter:
         rows, columns = self._matrix.shape
         before, after = image.shape[: self._axis], image.shape[self._axis + 1 :]
         lines, run = math.prod(before), math.prod(after)
-        source = np.require(image, np.float32, ["C", "W"]).reshape(lines, columns, run)
+        source = kernel_ready(image).reshape(lines, columns, run)
         out = np.empty((lines, rows, run), np.float32)
 
         def across(start: int, stop: int) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sdprecon.projection.copy_kernels import copy_box, drain_boxes
-from sdprecon.projection.simd import aligned_zeros
+from sdprecon.projection.simd import aligned_zeros, kernel_ready
 from sdprecon.projection.threads import run_parts, run_ranges
 
 
@@ -20,7 +20,7 @@ class Padded:
         self._plain_steps = (0, shape[1] * shape[2], shape[2])
 
     def put(self, image: np.ndarray) -> None:
-        plain = np.require(image, np.float32, ["C", "W"]).reshape(self.shape).ravel()
+        plain = kernel_ready(image).reshape(self.shape).ravel()
         run_ranges(
             self.threads,
             self.shape[0],

@@ -29,6 +29,13 @@ def aligned_zeros(size: int) -> np.ndarray:
     return raw[start : start + size]
 
 
+def kernel_ready(array: np.ndarray) -> np.ndarray:
+    """C-ordered, writable float32, which kernels are compiled for; a copy only if need be."""
+    if array.flags.carray and array.dtype == np.float32:
+        return array
+    return np.array(array, np.float32, order="C")
+
+
 def round_up(size: float, multiple: int = LANES) -> int:
     return int(-(-size // multiple)) * multiple
 
@@ -126,7 +133,7 @@ def _storer(adding: bool) -> Any:
 
 
 load, load_wide = _loader(Vector(LANES)), _loader(Vector(WIDE))
-fill, fill_double, fill_wide = (_filler(Vector(n)) for n in (LANES, 2 * LANES, WIDE))
+fill, fill_double, fill_wide, fill_fourfold = (_filler(Vector(n * LANES)) for n in (1, 2, 3, 4))
 store, add_to = _storer(adding=False), _storer(adding=True)
 
 
@@ -245,27 +252,16 @@ def _unary(apply: _Emit) -> Any:
     def typed(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             parts = cgutils.unpack_tuple(builder, values[0])
-            return cgutils.pack_array(builder, [apply(context, builder, part) for part in parts])
+            return cgutils.pack_array(builder, [apply(builder, part) for part in parts])
 
         return vector(vector), emit
 
     return intrinsic(typed)
 
 
-def _reciprocal(context: Any, builder: Any, part: Any) -> Any:
-    """AVX-512's estimate with one Newton step is as exact as a division, and much quicker."""
-    one = ir.Constant(_PART, [1.0] * LANES)
-    if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
-        return builder.fdiv(one, part)
-    guess = _call(builder, "llvm.x86.avx512.rcp14.ps.512", _PART, part, one, ir.IntType(16)(-1))
-    error = _call(builder, "llvm.fma.v16f32", _PART, builder.fneg(part), guess, one)
-    return _call(builder, "llvm.fma.v16f32", _PART, guess, error, guess)
-
-
 larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-magnitude = _unary(lambda _, builder, part: _call(builder, "llvm.fabs.v16f32", _PART, part))
-root = _unary(lambda _, builder, part: _call(builder, "llvm.sqrt.v16f32", _PART, part))
-reciprocal = _unary(_reciprocal)
+magnitude = _unary(lambda builder, part: _call(builder, "llvm.fabs.v16f32", _PART, part))
+root = _unary(lambda builder, part: _call(builder, "llvm.sqrt.v16f32", _PART, part))
 
 
 def _define(instruction: str, *operators: Any) -> None:

@@ -13,9 +13,11 @@ from sdprecon.projection.simd import (
     WIDE,
     add_to,
     fill,
+    fill_fourfold,
     fill_wide,
     load,
     load_first,
+    load_like,
     load_wide,
     store,
     store_first,
@@ -195,14 +197,16 @@ def backproject_strips(
                 batch[held] = v
                 held += 1
             if held == len(batch) or (n == len(views) - 1 and (held or not written)):
+                zeros = fill_fourfold(0)
                 for r in range(np.uintp(side)):
-                    row = WIDE + (half * side + np.intp(r)) * stride
-                    for at in range(0, side, WIDE):
-                        summed = load_wide(rows, row + at) if written else fill_wide(0)
-                        for h in range(held):
-                            lower = h * phase_rows * width + target[batch[h], r] + at
-                            low = load_wide(sheared, lower)
-                            rise = load_wide(sheared, lower + width) - low
-                            summed += low + rise * fraction[batch[h], r]
-                        store(rows, row + at, summed)
+                    for at in range(0, side, 4 * LANES):
+                        row = WIDE + (half * side + np.intp(r)) * stride + at
+                        summed, h = load_like(zeros, rows, row) if written else zeros, np.uintp(0)
+                        while h < held:
+                            lower = np.intp(h) * phase_rows * width + target[batch[h], r] + at
+                            share = fraction[batch[h], r]
+                            summed += load_like(zeros, sheared, lower) * (np.float32(1) - share)
+                            summed += load_like(zeros, sheared, lower + width) * share
+                            h += np.uintp(1)
+                        store(rows, row, summed)
                 held, written = 0, True

@@ -8,7 +8,7 @@ from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import strip_kernels as kernels
 from sdprecon.projection.base import Projector
-from sdprecon.projection.simd import LANES, WIDE, aligned_zeros, round_up
+from sdprecon.projection.simd import LANES, WIDE, aligned_zeros, kernel_ready, round_up
 
 _NODES_PER_STRIP = 12  # of the fine profile; the error falls with its square
 _VIEWS_PER_BATCH = 8
@@ -79,7 +79,7 @@ class StripProjector(Projector):
         )
 
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        plain = np.require(image[..., 0], np.float32, ["C", "W"])
+        plain = kernel_ready(image[..., 0])
         kernels.lay_out(self._rows, self._side, self._stride, plain)
         out = np.empty(self.values_shape(views), np.float32)
         shift, row_at, fraction = self._sorted

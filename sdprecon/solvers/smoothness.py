@@ -21,7 +21,7 @@ def gradient_magnitude(image: np.ndarray, threads: int = 1) -> tuple[np.ndarray,
         lambda a, b: kernels.gradient_magnitude(out, sums, box, a, b),
         box[0].size,
     )
-    return out.reshape(image.shape), float(sums.sum()) / image.size
+    return out.reshape(image.shape), sum(sums.tolist()) / image.size
 
 
 def smoothness_weights(image: np.ndarray, nu1: float, nu2: float, threads: int) -> np.ndarray:
@@ -33,7 +33,7 @@ def smoothness_weights(image: np.ndarray, nu1: float, nu2: float, threads: int) 
     run_ranges(
         threads, len(planes), lambda a, b: kernels.sum_above(sums, planes, least, a, b), size
     )
-    numbers: list[Any] = [np.float32(n) for n in (least, sums.sum() / out.size, nu1, nu2)]
+    numbers: list[Any] = [np.float32(n) for n in (least, sum(sums.tolist()) / out.size, nu1, nu2)]
     flat = out.ravel()
     run_ranges(threads, flat.size, lambda a, b: kernels.clipped_inverse(flat[a:b], *numbers))
     return out

@@ -3,7 +3,7 @@
     python scripts/benchmark_clinical.py [protocols] [scaling] [auto] [--json]
 
 Each time is that of `sdprecon reconstruct` on a simulated dataset, from start-up to the written
-image, with logging and with compiled kernels. All three parts take about 20 minutes.
+image, with logging and with compiled kernels. All three parts take about 15 minutes.
 """
 
 import argparse
@@ -76,12 +76,12 @@ def scaling(bench: Bench) -> dict[str, Row]:
 
 
 def auto(bench: Bench) -> dict[str, Row]:
-    """With no config but the bundled beta, against a run to a tolerance of 1e-4."""
+    """With no config but the bundled beta, against 20 iterations."""
     rows = {}
     for kind, config in CONFIGS.items():
         bench.simulate(config)
         row, run = bench.reconstruct("--beta", "4")
-        _, deep = bench.reconstruct("--beta", "4", "--tolerance", "1e-4", out="deep")
+        _, deep = bench.reconstruct("--beta", "4", "--iterations", "20", out="deep")
         (measured,) = sdprecon.evaluate(run, reference=deep)["runs"]
         rows[f"{kind} auto"] = row | {
             "nrmsd": measured["nrmsd"],

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from geometries import distance
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from oracles import neighbour_pairs, rdp
 
@@ -54,6 +54,9 @@ def test_zeros_are_harmless_without_epsilon():
     st.sampled_from(["paper", "stir"]),
     st.booleans(),
 )
+# Long enough for the kernel's path without weights, which only inner vectors take.
+@example((4, 33, 1), 2, 1e-12, "paper", False)
+@example((3, 3, 33), 2, 1e-12, "paper", False)
 def test_value_gradient_and_hessian_diagonal_agree_with_differences_of_the_double_sum(
     shape, gamma, epsilon, convention, weighted
 ):

@@ -1,4 +1,4 @@
-"""Running kernels side by side. Work is divided in advance, so results repeat bit for bit."""
+"""Running kernels side by side. Work is cut up in advance, so results repeat bit for bit."""
 
 import functools
 import os

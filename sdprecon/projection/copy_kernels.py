@@ -20,20 +20,12 @@ def copy(target: np.ndarray, to: int, source: np.ndarray, at: int, count: int) -
 
 @kernel
 def copy_box(
-    target: np.ndarray,
-    target_steps: tuple[int, int, int],
-    source: np.ndarray,
-    source_steps: tuple[int, int, int],
-    shape: tuple[int, int, int],
-    start: int,
-    stop: int,
+    target: np.ndarray, steps: tuple[int, int, int], image: np.ndarray, start: int, stop: int
 ) -> None:
-    """Copy planes `start` to `stop` of a box; steps are (origin, plane stride, column stride)."""
+    """Copy planes of a plain image to a box; `steps` are (origin, plane stride, column stride)."""
     for i in range(start, stop):
-        for j in range(shape[1]):
-            to = target_steps[0] + i * target_steps[1] + j * target_steps[2]
-            at = source_steps[0] + i * source_steps[1] + j * source_steps[2]
-            copy(target, to, source, at, shape[2])
+        for j in range(image.shape[1]):
+            copy(target, steps[0] + i * steps[1] + j * steps[2], image[i, j], 0, image.shape[2])
 
 
 @kernel

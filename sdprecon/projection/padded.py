@@ -17,17 +17,14 @@ class Padded:
     ) -> None:
         self.shape, self.steps, self.threads = shape, steps, threads
         self.flat = aligned_zeros(size)
-        self._plain_steps = (0, shape[1] * shape[2], shape[2])
 
     def put(self, image: np.ndarray) -> None:
-        plain = kernel_ready(image).reshape(self.shape).ravel()
+        plain = kernel_ready(image).reshape(self.shape)
         run_ranges(
             self.threads,
-            self.shape[0],
-            lambda a, b: copy_box(
-                self.flat, self.steps, plain, self._plain_steps, self.shape, a, b
-            ),
-            self._plain_steps[1],
+            len(plain),
+            lambda start, stop: copy_box(self.flat, self.steps, plain, start, stop),
+            plain[0].size,
         )
 
 

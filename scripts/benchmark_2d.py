@@ -16,13 +16,13 @@ import numpy as np
 from scipy import sparse
 from timing import median_seconds, run_command
 
+from sdprecon.config.request import load_request
+from sdprecon.datasets.sources import open_source
 from sdprecon.model.likelihood import dot
 from sdprecon.projection.reference import ray_matrix
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import sdp_parameters, start_image
 from sdprecon.solvers.sdp import Sdp
-from sdprecon.workflow.config import load_request
-from sdprecon.workflow.plan import sdp_parameters
-from sdprecon.workflow.problem import Problem
-from sdprecon.workflow.sources import open_source
 
 _PAIRS = (
     (np.s_[1:, :], np.s_[:-1, :]),
@@ -85,11 +85,14 @@ def beside_sparse_matrices() -> dict[str, float]:
     problem = Problem(request, open_source(request, 1).load(0), 1)
     stage, system = problem.stages[0], problem.likelihood.system
     ours = Sdp(problem.objective, stage.subsets, sdp_parameters(problem, stage))
-    baseline, state = SparseSdp(ours), ours.start(problem.start_image())
+    baseline, state = SparseSdp(ours), ours.start(start_image(problem))
     for _ in range(5):
         state = ours.iterate(state)
 
-    truth, views = problem.truth * ours.support, np.concatenate([s.views for s in ours.subsets])
+    truth, views = (
+        problem.given.truth * ours.support,
+        np.concatenate([s.views for s in ours.subsets]),
+    )
     lines = system.forward(truth, views)
     values = np.random.default_rng(0).random(lines.shape, np.float32)
     turns = [lambda: ours.iterate(state), lambda: baseline.iterate(state.image[..., 0], 5)]

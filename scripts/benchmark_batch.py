@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 import sdprecon
-from sdprecon.machine import allotted_cpus
+from sdprecon.system.resources import allotted_cpus
 
 TARGET = 0.6
 

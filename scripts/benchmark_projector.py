@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 from timing import median_seconds
 
+from sdprecon.config.request import load_request
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
-from sdprecon.machine import choose_threads
 from sdprecon.projection.base import Projector
 from sdprecon.projection.projector import make_projector
 from sdprecon.projection.timing import SIGMAS
 from sdprecon.projection.tof import DepthSampler, TofProjector
 from sdprecon.projection.tof_bins import TofBins
-from sdprecon.workflow.config import load_request
+from sdprecon.system.resources import choose_threads
 
 SUBSETS, COUNTS, RANDOM_FRACTION = 24, 4e7, 0.25
 Lines = tuple[np.ndarray, np.ndarray, np.ndarray]  # the view, bin and plane of each

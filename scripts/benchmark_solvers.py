@@ -22,17 +22,18 @@ from typing import Any
 import numpy as np
 from solver_grid import FULL_D710, PAPER_CASES, Case, cases_2d, cases_3d
 
-from sdprecon.formats.atomic import replacing, write_text
+from sdprecon.compute.jit import working_clock
+from sdprecon.config.request import load_request
+from sdprecon.config.schema import Parameters
 from sdprecon.formats.json_text import json_text
-from sdprecon.projection.jit import working_clock
+from sdprecon.runs.fingerprint import digest
+from sdprecon.runs.problem.solving import make_solver, sdp_parameters
+from sdprecon.runs.problem.stages import Step
 from sdprecon.solvers.converged import RESIDUAL, converge, optimality_residual
 from sdprecon.solvers.distance import relative_change
 from sdprecon.solvers.svrg import svrg_subsets
 from sdprecon.solvers.tuning import TOLERANCE, Values, search
-from sdprecon.workflow.config import load_request
-from sdprecon.workflow.fingerprint import digest
-from sdprecon.workflow.plan import Step, make_solver, sdp_parameters
-from sdprecon.workflow.schema import Parameters
+from sdprecon.system.atomic import replacing, write_text
 
 TARGETS = {"1 %": 0.01, "0.3 %": 0.003}
 SOLVERS = ("bsrem", "sdp-p2", "svrg", "auto")

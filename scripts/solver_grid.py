@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sdprecon.formats.dataset import read_dataset
-from sdprecon.workflow.config import as_changes, load_request
-from sdprecon.workflow.problem import Problem
-from sdprecon.workflow.simulation import simulate
-from sdprecon.workflow.sources import open_source
+from sdprecon.config.request import as_changes, load_request
+from sdprecon.datasets.reading import read_dataset
+from sdprecon.datasets.simulating import simulate
+from sdprecon.datasets.sources import open_source
+from sdprecon.runs.problem.problem import Problem
 
 # A third of the D710's detectors and rings, on a grid to match.
 _REDUCED: dict[str, Any] = {

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from command_line import command  # noqa: F401 (a fixture for every folder)
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdprecon.formats.scanner_section import ScannerSection
+from sdprecon.config.scanner import ScannerSection
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.tof_bins import TofBins
 

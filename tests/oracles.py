@@ -8,8 +8,10 @@ import numpy as np
 from geometries import RING, TOF, blob, cylinder, every_bin, layout_of, listed_bins
 from scipy import ndimage, optimize, sparse
 
-from sdprecon.formats.dataset import Dataset
-from sdprecon.formats.yaml_file import Document
+from sdprecon.config.document import Document
+from sdprecon.config.request import Request
+from sdprecon.config.schema import Config
+from sdprecon.datasets.dataset import Dataset
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.measurement import Measurement, TofCounts
@@ -19,10 +21,8 @@ from sdprecon.model.support import cylinder_support
 from sdprecon.model.system import System
 from sdprecon.projection.projector import make_projector
 from sdprecon.projection.tof import TofProjector
-from sdprecon.workflow.config import Request
-from sdprecon.workflow.plan import make_solver
-from sdprecon.workflow.problem import Problem
-from sdprecon.workflow.schema import Config
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import make_solver
 
 _THREE_RINGS = {"detectors": 48, "radius_mm": 150, "bins": 21, "rings": 3, "ring_pitch_mm": 24}
 GEOMETRIES = {

@@ -8,7 +8,7 @@ from sdprecon.cli.output import print_json
 from sdprecon.errors import InputError
 
 if TYPE_CHECKING:
-    from sdprecon.workflow.config import Change
+    from sdprecon.config.request import Change
 
 
 def batch(
@@ -40,8 +40,8 @@ def batch(
     Writes a run folder for each job and summary.csv, by default in batches/NAME. Finished jobs
     are skipped and unfinished ones continued, so the same command can simply be run again.
     """
-    from sdprecon.workflow.batches import raise_unless_done, run_batch
-    from sdprecon.workflow.config import load_request
+    from sdprecon.batches.running import raise_unless_done, run_batch
+    from sdprecon.config.request import load_request
 
     request = load_request(config, data, [*(assignments or ()), *map(_swept, sweep or ())])
     report = run_batch(
@@ -59,9 +59,9 @@ def batch(
 
 
 def _swept(assignment: str) -> "Change":
-    from sdprecon.formats.text import quoted
+    from sdprecon.config.request import Change
+    from sdprecon.errors import quoted
     from sdprecon.formats.yaml_syntax import parse
-    from sdprecon.workflow.config import Change
 
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not equals or "" in key.split("."):

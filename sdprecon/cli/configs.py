@@ -6,7 +6,7 @@ import typer
 
 from sdprecon.cli import options
 from sdprecon.cli.output import print_json
-from sdprecon.workflow.bundled import bundled_configs, summary
+from sdprecon.config.bundled import bundled_configs, summary
 
 
 def configs(
@@ -16,9 +16,9 @@ def configs(
     """List the bundled configs, or print one to start your own from."""
     paths = bundled_configs()
     if name is not None:
+        from sdprecon.config.document import read_yaml
+        from sdprecon.config.request import find_config
         from sdprecon.formats.text import read_text
-        from sdprecon.formats.yaml_file import read_yaml
-        from sdprecon.workflow.config import find_config
 
         if json:
             print_json(read_yaml(find_config(name)).values)

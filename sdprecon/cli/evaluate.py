@@ -37,7 +37,7 @@ def evaluate(
     Gives NRMSD, ROI means and contrast, and the work that each run needs to reach the first one's
     final objective. For a batch: bias, noise, and contrast against noise over beta.
     """
-    from sdprecon.workflow import evaluation
+    from sdprecon.comparison import evaluating as evaluation
 
     findings = evaluation.evaluate(paths, reference, rois or (), report, force=force)
     if json:

@@ -29,7 +29,7 @@ def info(
 
     Gives its geometry, counts, units and terms, and what had to be assumed.
     """
-    from sdprecon.workflow.inspection import inspect
+    from sdprecon.inspection import inspect
 
     facts = inspect(file, plot=plot, force=force)
     if json:

@@ -11,9 +11,9 @@ import typer
 from sdprecon.cli import batch, configs, evaluate, info, project, reconstruct, simulate, tune
 from sdprecon.cli.output import print_error, show_notices
 from sdprecon.errors import InputError, RunError
-from sdprecon.machine import cache_folder
+from sdprecon.system.caches import cache_folder
+from sdprecon.system.signals import handle_early_signals
 from sdprecon.version import __version__
-from sdprecon.workflow.signals import handle_early_signals
 
 app = typer.Typer(
     add_completion=False,

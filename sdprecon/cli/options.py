@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from sdprecon.workflow.config import Change
+    from sdprecon.config.request import Change
 
 
 def option(name: str, metavar: str | None, text: str) -> Any:
@@ -52,7 +52,7 @@ _KEYS = {
 
 def changes(assignments: list[str] | None, **flags: str | None) -> "list[Change | str]":
     """--set, then the flags that are short for it. The schema checks their values."""
-    from sdprecon.workflow.config import Change
+    from sdprecon.config.request import Change
 
     given = [
         Change(_KEYS[name], value, f"--{name}")

@@ -25,7 +25,7 @@ def project(
 
     Gives plain line integrals, with no attenuation, PSF or noise; for Interfile, in STIR's units.
     """
-    from sdprecon.workflow import projection
+    from sdprecon.datasets import projecting as projection
 
     made = projection.project(image, like, out, force=force, threads=threads)
     if json:

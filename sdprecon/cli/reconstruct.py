@@ -37,8 +37,8 @@ def reconstruct(
 
     The data is DATA, or else the config's input. Writes a run folder, by default runs/NAME.
     """
-    from sdprecon.workflow import reconstruction
-    from sdprecon.workflow.config import Change, load_request
+    from sdprecon.config.request import Change, load_request
+    from sdprecon.runs import reconstruction
 
     changes = options.changes(
         assignments, algorithm=algorithm, beta=beta, subsets=subsets, iterations=iterations,

@@ -17,8 +17,8 @@ def simulate(
 
     Writes a dataset folder, by default datasets/NAME. The default config is brain_high.yaml.
     """
-    from sdprecon.workflow import simulation
-    from sdprecon.workflow.config import load_request
+    from sdprecon.config.request import load_request
+    from sdprecon.datasets import simulating as simulation
 
     request = load_request(config, None, options.changes(assignments, seed=seed))
     made = simulation.simulate(request, out, force=force, threads=threads)

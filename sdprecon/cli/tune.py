@@ -28,8 +28,8 @@ def tune(
     Minimises the objective after the config's iterations. Writes a config that is ready to run, by
     default NAME_tuned.yaml.
     """
-    from sdprecon.workflow import tuning
-    from sdprecon.workflow.config import Change, load_request
+    from sdprecon.config.request import Change, load_request
+    from sdprecon.runs import tuning
 
     changes = options.changes(
         assignments, algorithm=algorithm, beta=beta, subsets=subsets, iterations=iterations

@@ -6,16 +6,14 @@ import zipfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from sdprecon.errors import InputError
+from sdprecon.errors import InputError, import_extra, quoted, reading, suggestion
 from sdprecon.formats.csv_table import read_csv
-from sdprecon.formats.description import ArraySource
 from sdprecon.formats.nifti import MAX_DEFLATE_RATIO, read_nifti_array
-from sdprecon.formats.text import import_extra, quoted, reading, suggestion
-from sdprecon.machine import require_memory
+from sdprecon.system.resources import require_memory
 
 Index = tuple[int | slice, ...]
 Shape = tuple[int, ...]
@@ -41,18 +39,26 @@ class StoredArray:
         return values
 
 
-def open_array(source: ArraySource, raw_shape: Shape | None = None) -> StoredArray:
-    """`raw_shape` is for raw binary that states none; -1 in it stands for the rest of the file."""
-    path, name = Path(str(source.file)), source.variable or source.key
+class Raw(NamedTuple):
+    """What a raw binary file does not say of itself. `offset` is in bytes; `order` is C or F."""
+
+    dtype: str
+    shape: Shape | None
+    offset: int
+    order: str
+
+
+def open_array(path: Path, name: str | None = None, raw: Raw | None = None) -> StoredArray:
+    """Open an array without reading its values. `name` picks one in a file that holds several."""
     suffix = ".nii" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
     with reading(path, f"a {suffix} array" if suffix else "an array"):
-        if source.dtype is None and suffix in _CONTAINERS:
+        if raw is None and suffix in _CONTAINERS:
             return _CONTAINERS[suffix](path, name)
         if name is not None:
             raise InputError(f"{path}: holds no named arrays, so {quoted(name)} is not in it")
-        if source.dtype is not None and suffix not in (*_CONTAINERS, ".npy", ".nii", ".csv"):
-            return _raw(path, source, source.shape or raw_shape)
-        if source.dtype is not None:
+        if raw is not None and suffix not in (*_CONTAINERS, ".npy", ".nii", ".csv"):
+            return _raw(path, raw)
+        if raw is not None:
             raise InputError(f"{path}: states its own type; dtype is for raw binary")
         if suffix == ".npy":
             return open_npy(path)
@@ -137,15 +143,15 @@ def open_npy(path: Path) -> StoredArray:
         return _mapped(path, dtype, shape, stream.tell(), "F" if fortran else "C")
 
 
-def _raw(path: Path, source: ArraySource, shape: Shape | None) -> StoredArray:
+def _raw(path: Path, raw: Raw) -> StoredArray:
     try:
-        dtype = np.dtype(str(source.dtype))
+        dtype = np.dtype(raw.dtype)
     except (TypeError, ValueError, SyntaxError):
-        raise InputError(f"{path}: dtype {quoted(source.dtype)} is not a NumPy type") from None
+        raise InputError(f"{path}: dtype {quoted(raw.dtype)} is not a NumPy type") from None
     _check_type(path, dtype)
-    if shape is None:
+    if raw.shape is None:
         raise InputError(f"{path}: raw binary needs its axes, or its shape")
-    return _mapped(path, dtype, shape, source.offset, source.order)
+    return _mapped(path, dtype, raw.shape, raw.offset, raw.order)
 
 
 def _choose(path: Path, name: str | None, names: Iterable[str]) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sdprecon.errors import InputError
-from sdprecon.formats.text import DECIMAL, quoted, read_text, reading
+from sdprecon.errors import InputError, quoted, reading
+from sdprecon.formats.text import DECIMAL, read_text
 
 MAX_CSV_BYTES = 32 * 2**20
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.errors import InputError
-from sdprecon.formats.text import import_extra, reading
+from sdprecon.errors import InputError, import_extra, reading
 from sdprecon.geometry.image import Image
-from sdprecon.machine import require_memory
+from sdprecon.system.resources import require_memory
 
 _UNITS = {"BQML": "Bq/ml", "GML": "g/ml", "1CM": "1/cm", "CNTS": "counts", "CPS": "counts/s"}
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -7,17 +7,17 @@ import numpy as np
 
 from sdprecon.errors import InputError
 from sdprecon.formats import dicom, nifti
-from sdprecon.formats.interfile_header import read_header
-from sdprecon.formats.interfile_image import read_interfile_image, write_interfile_image
-from sdprecon.formats.text import resolve_path
+from sdprecon.formats.folders import IMAGE
+from sdprecon.formats.interfile.header import read_header
+from sdprecon.formats.interfile.image import read_interfile_image, write_interfile_image
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
-
-RUN_IMAGE = "image.nii.gz"  # a run folder stands for this file wherever an image is expected
+from sdprecon.system.paths import resolve_path
 
 
 def _image_path(path: Path) -> Path:
-    return path / RUN_IMAGE if (path / RUN_IMAGE).is_file() else path
+    """A run folder stands for its image wherever an image is expected."""
+    return path / IMAGE if (path / IMAGE).is_file() else path
 
 
 def image_format(path: Path) -> str | None:

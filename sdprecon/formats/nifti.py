@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.errors import InputError
-from sdprecon.formats.atomic import replacing
-from sdprecon.formats.text import reading
+from sdprecon.errors import InputError, reading
 from sdprecon.geometry.image import Image
-from sdprecon.machine import require_memory
+from sdprecon.system.atomic import replacing
+from sdprecon.system.resources import require_memory
 
 SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img")
 MAX_DEFLATE_RATIO = 1032  # the format cannot compress further

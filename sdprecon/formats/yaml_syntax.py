@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import numpy as np
 import yaml
 
-from sdprecon.errors import InputError
-from sdprecon.formats.text import DECIMAL, quoted
+from sdprecon.errors import InputError, quoted
+from sdprecon.formats.text import DECIMAL
 
 MAX_DEPTH = 32
 MAX_VALUES = 50_000

@@ -7,6 +7,7 @@ and slope tan(theta) runs, in the scanner's frame, through
     x = s cos(phi) + t sin(phi),    y = s sin(phi) - t cos(phi),    z = m - t tan(theta).
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -162,3 +163,12 @@ class Layout:
         """tan(theta), of shape (bins, segments)."""
         rise = np.array([s.ring_difference for s in self.segments]) * self.scanner.ring_pitch_mm
         return rise / (2 * self.half_chord_mm()[:, None])
+
+
+def distinct_segments(segments: list[Segment]) -> tuple[Segment, ...]:
+    """The segments, unless two hold the same ring difference."""
+    ordered = sorted(segments, key=lambda segment: segment.lowest)
+    for below, above in itertools.pairwise(ordered):
+        if above.lowest <= below.highest:
+            raise InputError(f"two segments hold ring difference {above.lowest}")
+    return tuple(segments)

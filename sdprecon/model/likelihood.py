@@ -4,12 +4,12 @@ import copy
 
 import numpy as np
 
+from sdprecon.compute.threads import run_ranges
 from sdprecon.errors import InputError
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.reachable import drop_unreachable
 from sdprecon.model.system import System
-from sdprecon.projection.threads import run_ranges
 
 _FLOOR = 1e-6  # of the mean line integral
 _UNSEEN = 1e-5  # of the largest sensitivity; below it lies only the projector's rounding
@@ -47,7 +47,7 @@ class Likelihood:
         # Noise can put the background above the counts; the level must stay positive.
         trues = max(counts - measurement.background.sum(dtype=np.float64), 0.01 * counts)
         self.uniform_level = float(trues / self.sensitivity.sum(dtype=np.float64))
-        self._floor = float(_FLOOR * trues / measurement.factors.sum(dtype=np.float64))
+        self._floor = np.float32(_FLOOR * trues / measurement.factors.sum(dtype=np.float64))
 
     def without_tof(self) -> "Likelihood":
         """The likelihood of the counts summed over their TOF bins."""
@@ -68,21 +68,19 @@ class Likelihood:
 
     def _weigh(self, image: np.ndarray, views: np.ndarray, ratio: bool) -> np.ndarray:
         data, values = self.measurement, self.system.forward(image, views, self.uses_tof)
+        tof = data.tof if self.uses_tof else None
+        counts, background = (tof or data).counts.ravel(), (tof or data).background.ravel()
+        terms = kernels.Terms(counts, data.factors.ravel(), background, self._floor, ratio)
 
-        def lines(start: int, stop: int) -> None:
-            y, m, b = (a.reshape(len(a), -1) for a in (data.counts, data.factors, data.background))
-            rows = values.reshape(len(views), -1)
-            kernels.weigh_lines(rows, views, y, m, b, self._floor, ratio, start, stop)
+        def work(start: int, stop: int) -> None:
+            if tof is None:
+                rows = values.reshape(len(views), -1)[start:stop]
+                kernels.weigh_lines(rows, views[start:stop], terms)
+                return
+            first = sum(self._counts_of(view).size for view in views[:start])
+            entries, shape = tof.bins.entries, data.layout.shape
+            kernels.weigh_bins(values[first:], views[start:stop], terms, entries, shape)
 
-        def bins(start: int, stop: int) -> None:
-            assert data.tof is not None
-            sizes = np.diff(data.tof.bins.starts[:: data.layout.bins])[views]
-            kernels.weigh_bins(
-                values, views, np.cumsum(sizes) - sizes, data.tof.bins.starts, data.tof.bins.plane,
-                data.tof.counts, data.factors, data.tof.background, self._floor, ratio, start, stop,
-            )  # fmt: skip
-
-        work = bins if self.uses_tof else lines
         run_ranges(self.system.threads, len(views), work, values.size // len(views))
         return values
 

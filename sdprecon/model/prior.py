@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
+from sdprecon.compute.padded import Padded
+from sdprecon.compute.simd import LANES, round_up
+from sdprecon.compute.threads import run_ranges
 from sdprecon.geometry.grid import Grid
 from sdprecon.model import prior_kernels as kernels
-from sdprecon.projection.padded import Padded
-from sdprecon.projection.simd import LANES, round_up
-from sdprecon.projection.threads import run_ranges
 
 Convention = Literal["paper", "stir"]
 

@@ -4,15 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.simd import (
-    LANES,
-    fill,
-    load,
-    load_first,
-    magnitude,
-    store_first,
-)
+from sdprecon.compute.jit import helper, kernel
+from sdprecon.compute.simd import LANES, fill, load, load_first, magnitude, store_first
 
 VALUE, GRADIENT, HESSIAN = range(3)
 

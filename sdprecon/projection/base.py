@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from sdprecon.compute.simd import kernel_ready
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.simd import kernel_ready
 
 
 class Projector(ABC):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sdprecon.projection.copy_kernels import copy
-from sdprecon.projection.jit import kernel
-from sdprecon.projection.simd import LANES, WIDE, fill, fill_wide, load, load_wide, store
+from sdprecon.compute.copy_kernels import copy
+from sdprecon.compute.jit import kernel
+from sdprecon.compute.simd import LANES, WIDE, fill, fill_wide, load, load_wide, store
 
 
 @kernel

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from sdprecon.compute.simd import LANES, kernel_ready, round_up
+from sdprecon.compute.threads import run_ranges
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA
 from sdprecon.projection.filter_kernels import mix_runs, mix_within_runs
-from sdprecon.projection.simd import LANES, kernel_ready, round_up
-from sdprecon.projection.threads import run_ranges
 
 _GAUSSIAN_SIGMAS = 4
 

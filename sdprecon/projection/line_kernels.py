@@ -18,19 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdprecon.projection.copy_kernels import copy
-from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import (
-    fixed,
-    gather,
-    prefetch_rows,
-    scatter,
-    split,
-    start_walk,
-    walk_ahead,
-)
-from sdprecon.projection.paths import Paths
-from sdprecon.projection.simd import (
+from sdprecon.compute.copy_kernels import copy
+from sdprecon.compute.jit import helper, kernel
+from sdprecon.compute.simd import (
     LANES,
     WIDE,
     add_to,
@@ -42,6 +32,16 @@ from sdprecon.projection.simd import (
     load_wide,
     store,
 )
+from sdprecon.projection.path_kernels import (
+    fixed,
+    gather,
+    prefetch_rows,
+    scatter,
+    split,
+    start_walk,
+    walk_ahead,
+)
+from sdprecon.projection.paths import Paths
 
 BLOCK_ROWS = 128  # S2 grows as rows squared, and its float32 rounding with it
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from sdprecon.compute.padded import PaddedSums
+from sdprecon.compute.simd import LANES, aligned_zeros, round_up
+from sdprecon.compute.threads import run_pieces
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import line_kernels as kernels
 from sdprecon.projection.base import Projector
-from sdprecon.projection.padded import PaddedSums
 from sdprecon.projection.paths import Columns, Paths, plane_steps, trace_paths
-from sdprecon.projection.simd import LANES, aligned_zeros, round_up
-from sdprecon.projection.threads import run_pieces
 from sdprecon.projection.timing import coverage_table
 
 _PIECES_PER_THREAD = 12

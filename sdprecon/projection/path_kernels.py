@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.projection.jit import helper
+from sdprecon.compute.jit import helper
+from sdprecon.compute.simd import WIDE, add_to, fill_wide, load_wide, prefetch_wide
 from sdprecon.projection.paths import Paths
-from sdprecon.projection.simd import WIDE, add_to, fill_wide, load_wide, prefetch_wide
 
 Walk = tuple[int, int, int, int, int, int, int]
 

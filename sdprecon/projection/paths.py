@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdprecon.compute.padded import Padded
+from sdprecon.compute.simd import WIDE, round_up
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.filters import AxisFilter
-from sdprecon.projection.padded import Padded
-from sdprecon.projection.simd import WIDE, round_up
 
 
 class Paths(NamedTuple):

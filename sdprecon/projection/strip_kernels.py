@@ -5,10 +5,12 @@ shift x phases + phase, with `fraction` of its weight on the next node. Each pha
 contiguous row of `sheared`, so that all inner loops are vector loads.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.simd import (
+from sdprecon.compute.jit import helper, kernel
+from sdprecon.compute.simd import (
     LANES,
     WIDE,
     add_to,
@@ -24,6 +26,41 @@ from sdprecon.projection.simd import (
     total,
     transpose_block,
 )
+
+
+class Rows(NamedTuple):
+    """The image and its transpose, as two squares of `side` rows that lie `stride` apart."""
+
+    flat: np.ndarray
+    side: int
+    stride: int
+
+
+class Shears(NamedTuple):
+    """Where each row lands in each view, as arrays of (views, rows), sorted by phase and shift."""
+
+    shift: np.ndarray
+    source: np.ndarray
+    fraction: np.ndarray
+    phase_starts: np.ndarray  # (views, phases + 1)
+
+
+class Landings(NamedTuple):
+    """The same in the rows' own order, for the back projection."""
+
+    turned: np.ndarray  # (views,) 1 where the transposed square is used
+    target: np.ndarray
+    fraction: np.ndarray
+
+
+class Profiles(NamedTuple):
+    """Each view's fine profile, how it is summed into bins, and the buffers that hold it."""
+
+    lengths: np.ndarray  # (views,) nodes in one phase
+    first_node: np.ndarray  # (views, bins)
+    weights: np.ndarray  # (views, bins, taps)
+    sheared: np.ndarray  # (views in a batch, phases + 1, nodes)
+    fine: np.ndarray
 
 
 @helper
@@ -61,9 +98,9 @@ def strip_weights(
 
 
 @kernel
-def lay_out(rows: np.ndarray, side: int, stride: int, image: np.ndarray) -> None:
-    """Fill `rows` with two squares, the (x, y) image and its transpose, and zeros between rows."""
-    nx, ny = image.shape
+def lay_out(squares: Rows, image: np.ndarray) -> None:
+    """Fill the squares with the (x, y) image and its transpose, and put zeros between rows."""
+    (rows, side, stride), (nx, ny) = squares, image.shape
     for i in range(side):
         for j in range(0, side, LANES):
             store(rows, WIDE + i * stride + j, load_first(image, i * ny + j, (ny - j) * (i < nx)))
@@ -76,9 +113,9 @@ def lay_out(rows: np.ndarray, side: int, stride: int, image: np.ndarray) -> None
 
 
 @kernel
-def fold(image: np.ndarray, rows: np.ndarray, side: int, stride: int, block: np.ndarray) -> None:
+def fold(image: np.ndarray, squares: Rows, block: np.ndarray) -> None:
     """The transpose of `lay_out`."""
-    nx, ny = image.shape
+    (rows, side, stride), (nx, ny) = squares, image.shape
     for i in range(0, nx, LANES):
         for j in range(0, ny, LANES):
             transpose_block(block, 0, LANES, rows, WIDE + (side + j) * stride + i, stride)
@@ -88,18 +125,10 @@ def fold(image: np.ndarray, rows: np.ndarray, side: int, stride: int, block: np.
 
 
 @helper
-def _shear(
-    sheared: np.ndarray,
-    length: int,
-    rows: np.ndarray,
-    side: int,
-    shift: np.ndarray,
-    source: np.ndarray,
-    fraction: np.ndarray,
-    phase_starts: np.ndarray,
-) -> None:
+def _shear(sheared: np.ndarray, length: int, squares: Rows, shears: Shears, v: int) -> None:
     """Rows come sorted by phase and shift, so those that reach one piece are consecutive."""
-    width = sheared.shape[1]
+    (rows, side, _), width, phase_starts = squares, sheared.shape[1], shears.phase_starts[v]
+    shift, source, fraction = shears.shift[v], shears.source[v], shears.fraction[v]
     for at in range(0, length, WIDE):
         store(sheared, at, fill_wide(0))
     for phase in range(len(phase_starts) - 1):
@@ -120,24 +149,14 @@ def _shear(
 
 @kernel
 def project_strips(
-    out: np.ndarray,
-    rows: np.ndarray,
-    side: int,
-    views: np.ndarray,
-    lengths: np.ndarray,
-    shift: np.ndarray,
-    source: np.ndarray,
-    fraction: np.ndarray,
-    phase_starts: np.ndarray,
-    first_node: np.ndarray,
-    weights: np.ndarray,
-    sheared: np.ndarray,
-    fine: np.ndarray,
+    out: np.ndarray, squares: Rows, views: np.ndarray, shears: Shears, profiles: Profiles
 ) -> None:
+    """Fill `out`, of shape (len(views), bins, 1), with the strip integrals of the image."""
+    (lengths, first_node, weights, _, fine), sheared = profiles, profiles.sheared[0]
     phases = np.uintp(sheared.shape[0] - 1)
     _, bins, taps = weights.shape
     for n, v in enumerate(views):
-        _shear(sheared, lengths[v], rows, side, shift[v], source[v], fraction[v], phase_starts[v])
+        _shear(sheared, lengths[v], squares, shears, v)
         for i in range(np.uintp(lengths[v] - 1)):
             sheared[0, i + np.uintp(1)] += sheared[phases, i]
         for phase in range(phases):
@@ -168,22 +187,12 @@ def _spread(
 
 @kernel
 def backproject_strips(
-    rows: np.ndarray,
-    side: int,
-    stride: int,
-    values: np.ndarray,
-    views: np.ndarray,
-    turned: np.ndarray,
-    lengths: np.ndarray,
-    target: np.ndarray,
-    fraction: np.ndarray,
-    first_node: np.ndarray,
-    weights: np.ndarray,
-    sheared: np.ndarray,
-    fine: np.ndarray,
+    squares: Rows, values: np.ndarray, views: np.ndarray, landings: Landings, profiles: Profiles,
     batch: np.ndarray,
-) -> None:
+) -> None:  # fmt: skip
     """Several views of one orientation are added to each row while it is in registers."""
+    (rows, side, stride), (turned, target, fraction) = squares, landings
+    lengths, first_node, weights, sheared, fine = profiles
     _, phase_rows, width = sheared.shape
     phases = np.uintp(phase_rows - 1)
     for half in range(2):

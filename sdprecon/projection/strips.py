@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from sdprecon.compute.simd import LANES, WIDE, aligned_zeros, kernel_ready, round_up
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import strip_kernels as kernels
 from sdprecon.projection.base import Projector
-from sdprecon.projection.simd import LANES, WIDE, aligned_zeros, kernel_ready, round_up
 
 _NODES_PER_STRIP = 12  # of the fine profile; the error falls with its square
 _VIEWS_PER_BATCH = 8
@@ -24,9 +24,9 @@ class StripProjector(Projector):
         super().__init__(layout, grid)
         nx, ny, _ = grid.shape
         # Both directions work in one buffer, which then stays in the cache.
-        self._side = side = round_up(max(nx, ny))
-        self._stride = stride = side + WIDE
-        self._rows = aligned_zeros(WIDE + 2 * side * stride)
+        side = round_up(max(nx, ny))
+        stride = side + WIDE
+        self._rows = kernels.Rows(aligned_zeros(WIDE + 2 * side * stride), side, stride)
 
         normal = np.stack([np.cos(layout.angles()), np.sin(layout.angles())], axis=1)
         step_x, step_y = (normal * grid.voxel_mm[:2]).T
@@ -40,61 +40,47 @@ class StripProjector(Projector):
         node, fraction = np.divmod((place - lowest[:, None]) * phases, 1)
         shift, phase = np.divmod(node.astype(np.int32), phases)
         taps = round_up((layout.strip_mm().max() / np.abs(along).min() + 2) * phases + 2)
-        self._lengths = np.maximum(shift.max(axis=1) + side + 1, taps // phases + 1)
-        width = round_up(self._lengths.max() + WIDE, WIDE)
-        self._turned = turned.astype(np.int64)
-        self._fraction = fraction.astype(np.float32)
-        self._profile_at = phase * width + shift
+        lengths = np.maximum(shift.max(axis=1) + side + 1, taps // phases + 1)
+        width = round_up(lengths.max() + WIDE, WIDE)
+        fraction, target = fraction.astype(np.float32), phase * width + shift
+        self._landings = kernels.Landings(turned.astype(np.int64), target, fraction)
 
-        order = np.argsort(self._profile_at, axis=1, kind="stable")
+        order = np.argsort(target, axis=1, kind="stable")
         row_at = WIDE + (turned[:, None] * side + np.arange(side)) * stride - shift
-        self._sorted = [np.take_along_axis(a, order, 1) for a in (shift, row_at, self._fraction)]
-        self._phase_starts = (phase[:, :, None] < np.arange(phases + 1)).sum(axis=1)
+        shift, row_at, fraction = (
+            np.take_along_axis(a, order, 1) for a in (shift, row_at, fraction)
+        )
+        phase_starts = (phase[:, :, None] < np.arange(phases + 1)).sum(axis=1)
+        self._shears = kernels.Shears(shift, row_at, fraction, phase_starts)
 
-        origin_mm = normal @ grid.first_mm()[:2] + lowest * along
-        self._bin_profile(origin_mm, along, across, phases, taps)
-        self._sheared = aligned_zeros(_VIEWS_PER_BATCH * (phases + 1) * width)
-        self._sheared = self._sheared.reshape(_VIEWS_PER_BATCH, phases + 1, width)
-        self._fine = aligned_zeros(round_up(width * phases + 1))
+        # A banded matrix takes each view's fine profile, which starts at origin_mm, to its bins.
+        origin_mm, node_mm = normal @ grid.first_mm()[:2] + lowest * along, along / phases
+        centre = (layout.radial_mm() - origin_mm[:, None]) / node_mm[:, None]
+        last = (lengths * phases - taps)[:, None]
+        first_node = np.clip(np.ceil(centre - taps / 2), 0, last).astype(np.int32)
+        weights = aligned_zeros(layout.views * layout.bins * taps).reshape(*first_node.shape, taps)
+        first_mm, sides_mm = (
+            (first_node - centre) * node_mm[:, None],
+            np.abs(np.stack([along, across], 1)),
+        )
+        area_mm2 = float(grid.voxel_mm[0] * grid.voxel_mm[1])
+        kernels.strip_weights(weights, first_mm, node_mm, sides_mm, layout.strip_mm(), area_mm2)
+        sheared = aligned_zeros(_VIEWS_PER_BATCH * (phases + 1) * width).reshape(
+            -1, phases + 1, width
+        )
+        fine = aligned_zeros(round_up(width * phases + 1))
+        self._profiles = kernels.Profiles(lengths, first_node, weights, sheared, fine)
         self._batch = np.zeros(_VIEWS_PER_BATCH, np.uintp)
         self._block = aligned_zeros(LANES * LANES)
 
-    def _bin_profile(
-        self, origin_mm: np.ndarray, along: np.ndarray, across: np.ndarray, phases: int, taps: int
-    ) -> None:
-        """The banded matrix from each view's fine profile, which starts at `origin_mm`, to bins."""
-        layout, node_mm = self.layout, along / phases
-        centre = (layout.radial_mm() - origin_mm[:, None]) / node_mm[:, None]
-        last = (self._lengths * phases - taps)[:, None]
-        self._first_node = np.clip(np.ceil(centre - taps / 2), 0, last).astype(np.int32)
-        self._weights = aligned_zeros(layout.views * layout.bins * taps)
-        self._weights = self._weights.reshape(layout.views, layout.bins, taps)
-        kernels.strip_weights(
-            self._weights,
-            (self._first_node - centre) * node_mm[:, None],
-            node_mm,
-            np.abs(np.stack([along, across], axis=1)),
-            layout.strip_mm(),
-            float(self.grid.voxel_mm[0] * self.grid.voxel_mm[1]),
-        )
-
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        plain = kernel_ready(image[..., 0])
-        kernels.lay_out(self._rows, self._side, self._stride, plain)
+        kernels.lay_out(self._rows, kernel_ready(image[..., 0]))
         out = np.empty(self.values_shape(views), np.float32)
-        shift, row_at, fraction = self._sorted
-        kernels.project_strips(
-            out, self._rows, self._side, views, self._lengths, shift, row_at, fraction,
-            self._phase_starts, self._first_node, self._weights, self._sheared[0], self._fine,
-        )  # fmt: skip
+        kernels.project_strips(out, self._rows, views, self._shears, self._profiles)
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        kernels.backproject_strips(
-            self._rows, self._side, self._stride, values, views, self._turned, self._lengths,
-            self._profile_at, self._fraction, self._first_node, self._weights, self._sheared,
-            self._fine, self._batch,
-        )  # fmt: skip
-        image = np.empty(self.grid.shape, np.float32)
-        kernels.fold(image[..., 0], self._rows, self._side, self._stride, self._block)
+        rows, image = self._rows, np.empty(self.grid.shape, np.float32)
+        kernels.backproject_strips(rows, values, views, self._landings, self._profiles, self._batch)
+        kernels.fold(image[..., 0], rows, self._block)
         return image

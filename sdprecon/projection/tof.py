@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdprecon.compute.padded import PaddedSums
+from sdprecon.compute.simd import LANES, aligned_zeros, round_up
+from sdprecon.compute.threads import run_pieces
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import TimeOfFlight
 from sdprecon.projection import tof_kernels as kernels
 from sdprecon.projection.base import Projector
 from sdprecon.projection.lines import farthest_depth
-from sdprecon.projection.padded import PaddedSums
 from sdprecon.projection.paths import Columns, plane_steps, trace_paths
-from sdprecon.projection.simd import LANES, aligned_zeros, round_up
-from sdprecon.projection.threads import run_pieces
 from sdprecon.projection.timing import SIGMAS, bin_centres_mm, bin_weight
 from sdprecon.projection.tof_bins import TofBins
 
@@ -83,11 +83,14 @@ class TofProjector(Projector):
         super().__init__(layout, grid)
         bins.check(layout)
         self._geometry = TofPaths(layout, grid, threads, radius_mm)
-        self._entries = (bins.starts, bins.plane, bins.tof_bin)
-        self._view_sizes = np.diff(bins.starts[:: layout.bins])
+        self.use(bins)
         self._threads = threads
         self._source = self._geometry.columns.buffer()
         self._targets = PaddedSums(self._source)
+
+    def use(self, bins: TofBins) -> None:
+        """Project onto another list of bins from now on. The caller vouches for its indices."""
+        self._entries, self._view_sizes = bins.entries, np.diff(bins.starts[:: self.layout.bins])
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(self._view_sizes[views].sum()),)
@@ -107,10 +110,8 @@ class TofProjector(Projector):
             aligned_zeros(geometry.nodes * geometry.paths.lanes).reshape(geometry.nodes, -1),
             aligned_zeros(geometry.slices * width).reshape(-1, width),
         )
-        kernel(
-            first, second, views, np.cumsum(sizes) - sizes, self._entries,
-            geometry.paths, geometry.tables, scratch, part, parts,
-        )  # fmt: skip
+        share = kernels.Share(views, np.cumsum(sizes) - sizes, part, parts)
+        kernel(first, second, share, self._entries, geometry.paths, geometry.tables, scratch)
 
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         self._geometry.columns.put(self._source, image)
@@ -142,9 +143,9 @@ class DepthSampler:
         """t in mm for the (bins, planes) `counts` of one view, line after line."""
         geometry = self._geometry
         depths = np.empty(int(counts.sum()))
+        by_node = np.zeros((geometry.nodes, geometry.slices), np.float32)
         kernels.draw_depths(
             depths, random.random(len(depths)), counts, self._source.flat, view, geometry.paths,
-            geometry.tables, np.zeros((geometry.nodes, geometry.slices), np.float32),
-            np.zeros(geometry.nodes, np.float32),
+            geometry.tables, (by_node, np.zeros(geometry.nodes, np.float32)),
         )  # fmt: skip
         return depths

@@ -22,6 +22,11 @@ class TofBins:
     def __len__(self) -> int:
         return len(self.plane)
 
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The three arrays, as the kernels take them."""
+        return self.starts, self.plane, self.tof_bin
+
     def of_view(self, view: int, layout: Layout) -> slice:
         return slice(self.starts[view * layout.bins], self.starts[(view + 1) * layout.bins])
 

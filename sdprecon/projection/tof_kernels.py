@@ -10,18 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.path_kernels import (
-    fixed,
-    gather,
-    prefetch_rows,
-    scatter,
-    split,
-    start_walk,
-    walk_ahead,
-)
-from sdprecon.projection.paths import Paths
-from sdprecon.projection.simd import (
+from sdprecon.compute.jit import helper, kernel
+from sdprecon.compute.simd import (
     LANES,
     WIDE,
     add_to,
@@ -36,6 +26,16 @@ from sdprecon.projection.simd import (
     total,
     transpose_block,
 )
+from sdprecon.projection.path_kernels import (
+    fixed,
+    gather,
+    prefetch_rows,
+    scatter,
+    split,
+    start_walk,
+    walk_ahead,
+)
+from sdprecon.projection.paths import Paths
 
 PHASE_BITS = 6  # the response is tabulated at 64 positions between two nodes
 
@@ -54,6 +54,15 @@ class Tables(NamedTuple):
     centres_mm: np.ndarray  # (TOF bins,)
     reach: np.ndarray  # (views,) nodes on each side of a centre that have weight
     response: np.ndarray  # (views, phases, nodes); element reach + 16 is the centre's node
+
+
+class Share(NamedTuple):
+    """The views to project, where the values of each begin, and which part of them to do."""
+
+    views: np.ndarray
+    value_starts: np.ndarray
+    part: int
+    parts: int
 
 
 class Scratch(NamedTuple):
@@ -191,17 +200,11 @@ def _visit_entries(
 
 @kernel
 def project_bins(
-    out: np.ndarray,
-    image: np.ndarray,
-    views: np.ndarray,
-    out_starts: np.ndarray,
-    entries: Entries,
-    paths: Paths,
-    tables: Tables,
-    scratch: Scratch,
-    part: int,
-    parts: int,
-) -> None:
+    out: np.ndarray, image: np.ndarray, share: Share, entries: Entries, paths: Paths,
+    tables: Tables, scratch: Scratch,
+) -> None:  # fmt: skip
+    """Fill this share of `out` with the TOF-weighted line integrals of the padded image."""
+    views, out_starts, part, parts = share
     starts, bins = entries[0], paths.across.shape[1]
     slab, width = scratch.by_slice, scratch.by_slice.shape[1]
     for n, v in enumerate(views):
@@ -219,17 +222,11 @@ def project_bins(
 
 @kernel
 def backproject_bins(
-    image: np.ndarray,
-    values: np.ndarray,
-    views: np.ndarray,
-    value_starts: np.ndarray,
-    entries: Entries,
-    paths: Paths,
-    tables: Tables,
-    scratch: Scratch,
-    part: int,
-    parts: int,
-) -> None:
+    image: np.ndarray, values: np.ndarray, share: Share, entries: Entries, paths: Paths,
+    tables: Tables, scratch: Scratch,
+) -> None:  # fmt: skip
+    """Add the transpose of `project_bins` to the padded image."""
+    views, value_starts, part, parts = share
     starts, bins = entries[0], paths.across.shape[1]
     slab, width = scratch.by_slice, scratch.by_slice.shape[1]
     for n, v in enumerate(views):
@@ -256,11 +253,10 @@ def draw_depths(
     v: int,
     paths: Paths,
     tables: Tables,
-    by_node: np.ndarray,
-    running: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """Places `counts[bin, plane]` events on each line of a view, in proportion to the image."""
-    event = 0
+    (by_node, running), event = scratch, 0
     for b in range(counts.shape[0]):
         _, nodes, middle, node_mm = _node_span(paths, tables, v, b)
         _read_nodes(by_node, image, paths, tables, v, b, tables.padding)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdprecon.compute.threads import run_ranges
+from sdprecon.corrections.normalisation import Efficiencies
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
@@ -11,11 +13,10 @@ from sdprecon.model.measurement import Measurement
 from sdprecon.model.system import view_blocks
 from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.projector import make_projector
-from sdprecon.projection.threads import run_ranges
-from sdprecon.simulation.efficiencies import Efficiencies
 from sdprecon.simulation.events import EventSource
 
 SCATTER_FWHM_MM = 100.0
+_SCANNER_SEED = 710  # the crystals belong to the scanner, so noise realisations share them
 _ROUNDING = 1e-4  # of the largest line integral on a path: the 3D projector's noise lies below
 
 
@@ -70,8 +71,13 @@ class Acquisition:
     def _project(self, attenuation_per_mm: np.ndarray) -> None:
         layout, physics = self._layout, self._physics
         projector = make_projector(replace(layout, tof=None), self._grid, self._threads)
-        spread = physics.efficiency_spread
-        efficiencies = Efficiencies(layout, spread) if spread else None
+        efficiencies = None
+        if spread := physics.efficiency_spread:
+            shape = layout.scanner.detectors, layout.scanner.rings
+            crystals = np.random.default_rng(_SCANNER_SEED).lognormal(
+                -(spread**2) / 2, spread, shape
+            )
+            efficiencies = Efficiencies(layout, crystals)
         images = (attenuation_per_mm * physics.attenuation, self._sharp, self._smooth)
 
         def fill(views: np.ndarray) -> None:

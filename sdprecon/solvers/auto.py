@@ -20,7 +20,13 @@ from sdprecon.model.objective import Objective
 from sdprecon.solvers.base import Solver, State, Watcher
 from sdprecon.solvers.distance import relative_change, remaining_distance
 from sdprecon.solvers.order import golden_order
-from sdprecon.solvers.update_kernels import gather_snapshot, momentum_update
+from sdprecon.solvers.update_kernels import (
+    Corrected,
+    Curvature,
+    Pace,
+    gather_snapshot,
+    momentum_update,
+)
 
 _STEP, _BACK_OFF, _RECOVERY = 1.15, 0.5, 1.1
 _FIRST_AGE, _LAG, _MOST_MOMENTUM = 18, 7, 0.98  # momentum = age / (age + lag), in subiterations
@@ -43,7 +49,7 @@ class AutoState(State):
 @dataclass(frozen=True, eq=False)
 class _Snapshot:
     anchor: np.ndarray
-    likelihood_gradient: np.ndarray
+    gradient: np.ndarray  # of the likelihood
     penalty: float
     load: np.ndarray  # the sensitivity, raised where subsets disagree; 0 off the support
 
@@ -83,7 +89,7 @@ class Auto(Solver[AutoState]):
         self._ratios.clear()
         for subset in self.subsets:
             self._ratios.append(likelihood.ratio_backprojection(anchor, subset.views))
-            self.each_voxel(gather_snapshot, (summed, largest, self._ratios[-1]), 1 / subset.share)
+            self.each_voxel(gather_snapshot, summed, largest, self._ratios[-1], 1 / subset.share)
         usual = np.maximum(likelihood.sensitivity, summed)
         load = largest * np.divide(largest, usual, out=np.zeros_like(usual), where=self.support)
         penalty = self.objective.penalty(anchor)
@@ -96,7 +102,7 @@ class Auto(Solver[AutoState]):
         new = self._snapshot_at(state.ahead)
         far = relative_change(new.anchor, old.anchor) > _NEAR
         # The trapezoid rule is free and exact for short moves; after long ones, check its alarms.
-        gradients = old.likelihood_gradient + new.likelihood_gradient
+        gradients = old.gradient + new.gradient
         rise = dot(gradients, new.anchor - old.anchor) / 2 + new.penalty - old.penalty
         if rise > 0 and far:
             rise = self.objective.value(new.anchor) - self.objective.value(old.anchor)
@@ -114,6 +120,7 @@ class Auto(Solver[AutoState]):
         image, ahead = state.image.copy(), state.ahead.copy()
         # A voxel that hangs on one event is kicked once an iteration, and would resonate.
         speed_limit = state.largest_move / len(self.subsets)
+        curve = Curvature(snapshot.load, self._offset, self._stiffness, self._slack, _PRIOR_FACTOR)
         for n, i in enumerate(golden_order(len(self.subsets))):
             subset, age = self.subsets[i], state.age + n
             if fresh and n == 0:
@@ -125,14 +132,9 @@ class Auto(Solver[AutoState]):
                 objective.prior.add_gradient(pull, ahead, scale, self._stiffness)
             if watch:
                 watch(ahead, subset.sensitivity - pull)
-            momentum = min(_MOST_MOMENTUM, age / (age + _LAG))
-            self.each_voxel(
-                momentum_update,
-                (image, ahead, pull, self._ratios[i], snapshot.likelihood_gradient, snapshot.load,
-                 self._stiffness),
-                1 / subset.share, state.step, momentum, speed_limit, self._offset, self._slack,
-                _PRIOR_FACTOR,
-            )  # fmt: skip
+            gradient = Corrected(snapshot.gradient, 1 / subset.share, self._ratios[i], pull)
+            pace = Pace(state.step, min(_MOST_MOMENTUM, age / (age + _LAG)), speed_limit)
+            self.each_voxel(momentum_update, image, ahead, gradient, curve, pace)
         change = relative_change(image, state.image) * _STEP / state.step
         return replace(
             state,

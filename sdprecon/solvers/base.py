@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from sdprecon.compute.threads import run_ranges
 from sdprecon.model.objective import Objective
-from sdprecon.projection.threads import run_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +53,19 @@ class Solver(ABC, Generic[SolverState]):
         """The estimated relative distance to the minimiser, from solvers that can tell."""
         return None
 
-    def each_voxel(
-        self, kernel: Callable[..., None], images: tuple[np.ndarray, ...], *numbers: float
-    ) -> None:
-        """Share an element-wise kernel out among the threads; the numbers arrive as float32."""
-        flat, scalars = [image.ravel() for image in images], [np.float32(n) for n in numbers]
-        run_ranges(
-            self.threads,
-            flat[0].size,
-            lambda start, stop: kernel(*(array[start:stop] for array in flat), *scalars),
-        )
+    def each_voxel(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """Share an element-wise kernel out among the threads.
+
+        Each argument is an image, a number, or a named tuple of those. The kernel gets a flat
+        piece of each image, and each number as float32.
+        """
+
+        def piece(value: Any, part: slice) -> Any:
+            if isinstance(value, tuple):
+                return type(value)(*[piece(member, part) for member in value])
+            return value.ravel()[part] if isinstance(value, np.ndarray) else np.float32(value)
+
+        def work(start: int, stop: int) -> None:
+            kernel(*[piece(argument, slice(start, stop)) for argument in arguments])
+
+        run_ranges(self.threads, self.support.size, work)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sdprecon.model.objective import Subset
 from sdprecon.solvers.base import Solver, State, Watcher
-from sdprecon.solvers.update_kernels import em_update
+from sdprecon.solvers.update_kernels import Gradient, em_update
 
 
 class Osem(Solver[State]):
@@ -24,6 +24,6 @@ class Osem(Solver[State]):
             ratios = likelihood.ratio_backprojection(image, subset.views)
             if watch:
                 watch(image, subset.sensitivity - ratios)
-            arrays = (image, ratios, subset.sensitivity, likelihood.sensitivity)
-            self.each_voxel(em_update, arrays, subset.share, likelihood.uniform_level)
+            terms, level = Gradient(subset.sensitivity, ratios), likelihood.uniform_level
+            self.each_voxel(em_update, image, terms, likelihood.sensitivity, subset.share, level)
         return image

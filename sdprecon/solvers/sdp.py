@@ -14,7 +14,7 @@ import numpy as np
 from sdprecon.model.objective import Objective
 from sdprecon.solvers.base import Solver, State, Watcher
 from sdprecon.solvers.smoothness import smoothness_weights
-from sdprecon.solvers.update_kernels import bsrem_update
+from sdprecon.solvers.update_kernels import Gradient, bsrem_update
 
 Alpha = Literal["one", "nesterov", "rational"]
 
@@ -78,6 +78,6 @@ class Sdp(Solver[SdpState]):
             if watch:
                 watch(image, subset.sensitivity - pull)
             step = alpha * p.lambda0 / (p.a * k + 1)
-            arrays = (image, pull, subset.sensitivity, self._inverse_p, nu)
-            self.each_voxel(bsrem_update, arrays, step, p.t, p.upper)
+            gradient = Gradient(subset.sensitivity, pull)
+            self.each_voxel(bsrem_update, image, gradient, self._inverse_p, nu, step, p.t, p.upper)
         return SdpState(image, k + 1, t, nu)

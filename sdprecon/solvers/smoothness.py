@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.projection.threads import run_ranges
+from sdprecon.compute.threads import run_ranges
 from sdprecon.solvers import smoothness_kernels as kernels
 
 _LEAST_MU = 0.01

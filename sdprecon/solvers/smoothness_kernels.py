@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from sdprecon.projection.jit import helper, kernel
-from sdprecon.projection.simd import LANES, fill, larger, load, root, store, total
+from sdprecon.compute.jit import helper, kernel
+from sdprecon.compute.simd import LANES, fill, larger, load, root, store, total
 
 
 @helper

@@ -9,7 +9,7 @@ import numpy as np
 from sdprecon.model.objective import Objective
 from sdprecon.projection.filters import Gaussian
 from sdprecon.solvers.base import Solver, State, Watcher
-from sdprecon.solvers.update_kernels import svrg_update
+from sdprecon.solvers.update_kernels import Corrected, svrg_update
 
 _STEPS, _LAST_UPDATES = (3.0, 2.0, 1.5, 1.0, 0.5), (10, 100, 200, 300)
 _SMOOTHING_FWHM_MM = 5.0
@@ -75,6 +75,6 @@ class Svrg(Solver[SvrgState]):
             if watch:
                 watch(image, gradient)
             step = _STEPS[bisect.bisect_left(_LAST_UPDATES, epoch * count + n)]
-            arrays = (image, gradient, anchors[i], self._full, scaling)
-            self.each_voxel(svrg_update, arrays, 1 / self.subsets[i].share, step)
+            corrected = Corrected(self._full, 1 / self.subsets[i].share, gradient, anchors[i])
+            self.each_voxel(svrg_update, image, corrected, scaling, step)
         return SvrgState(image, epoch + 1, scaling, state.image if snapshot else state.anchor)

@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sdprecon.datasets.reading import read_dataset, read_layout
 from sdprecon.errors import InputError
-from sdprecon.formats.dataset import read_dataset, read_layout, write_sinogram
 from sdprecon.formats.images import read_image, write_image
-from sdprecon.formats.interfile_layout import read_sinogram_header
-from sdprecon.formats.interfile_sinogram import difference
+from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.interfile.sinogram import difference, write_sinogram
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout, span_segments

@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from sdprecon.formats.description import ArraySource, AttenuationMap, Lengths, Shape
-from sdprecon.workflow.schema import Config, Parameters, Stage
+from sdprecon.config.data import ArraySource, AttenuationMap, Lengths, Shape
+from sdprecon.config.schema import Config, Parameters, Stage
 
 PAGE = Path(__file__).parents[2] / "docs" / "config.md"
 MARK = "<!-- From here on, `python tests/project/config_tables.py` writes this page. -->\n"

@@ -1,26 +1,18 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[2] / "sdprecon"
-LAYERS = [
-    {"errors", "version"},
-    {"machine"},
-    {"geometry"},
-    {"projection"},
-    {"model"},
-    {"solvers"},
-    {"simulation", "evaluation", "formats"},
-    {"workflow"},
-    {"api"},
-    {"__init__"},
-    {"cli"},
-    {"__main__"},
-]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+ROOT = Path(__file__).parents[2]
+PACKAGE = ROOT / "sdprecon"
+TABLE = (ROOT / "docs" / "architecture.md").read_text().partition("## Data")[0]
+LISTED = re.findall(r"^\| `(\w+)(?:\.py)?` \|", TABLE, re.M)
+RANK = {name: n for n, name in enumerate(["errors", "version", *LISTED, "__main__"])}
+RANK["__init__"] = RANK["api"] + 0.5
 
 
 def imports(source):
@@ -39,26 +31,70 @@ def wrong_imports(own, source):
     return {name for name in used - {own} if RANK[name] >= RANK[own]}
 
 
-def test_imports_point_only_to_earlier_layers():
-    found = {
-        str(name): wrong_imports(Path(name.parts[0]).stem, (PACKAGE / name).read_text())
-        for name in (path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+def modules():
+    """Each module's source, by its dotted name."""
+    names = {path: ".".join(path.relative_to(ROOT).parts)[:-3] for path in PACKAGE.rglob("*.py")}
+    return {name.removesuffix(".__init__"): path.read_text() for path, name in names.items()}
+
+
+def circle(sources):
+    """The modules of one import circle, or None."""
+    graph = {
+        module: {name if name in sources else name.rpartition(".")[0] for name in imports(source)}
+        for module, source in sources.items()
     }
-    assert found
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return set(error.args[1])
+    return None
+
+
+def test_imports_point_only_up_the_manuals_list():
+    found = {
+        name: wrong_imports([*name.split("."), "__init__"][1], source)
+        for name, source in modules().items()
+    }
+    assert len(found) > 100
     assert {name: wrong for name, wrong in found.items() if wrong} == {}
+
+
+def test_no_modules_import_each_other():
+    assert circle(modules()) is None
+
+
+def test_a_circle_is_seen_even_if_only_types_need_it():
+    sources = {
+        "p.a": "from p.b import thing",
+        "p.b": "def f():\n    from p import c",
+        "p.c": "if TYPE_CHECKING:\n    import p.a",
+    }
+    assert circle(sources) == set(sources)
 
 
 @pytest.mark.parametrize(
     ("source", "wrong"),
     [
         ("from sdprecon.model.prior import PriorSettings", set()),
-        ("from sdprecon import simulation", {"simulation"}),
-        ("def f():\n    import sdprecon.workflow.runs", {"workflow"}),
+        ("from sdprecon import config", {"config"}),
+        ("def f():\n    import sdprecon.runs.folder", {"runs"}),
         ("import sdprecon", {"__init__"}),
     ],
 )
 def test_the_check_sees_every_form_of_import(source, wrong):
     assert wrong_imports("formats", source) == wrong
+
+
+def test_no_folder_outgrows_a_glance():
+    sizes = {
+        path.parent.name: len([*path.parent.glob("[!_]*.py")]) for path in PACKAGE.rglob("*.py")
+    }
+    assert {name: size for name, size in sizes.items() if size > 17} == {}
+
+
+def test_the_folders_of_the_tests_are_named_after_packages():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - set(LISTED) == {"project"}
 
 
 def test_solvers_neither_print_nor_open_files():

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from config_tables import MARK, PAGE, tables, titled_sections
 
-from sdprecon.workflow.bundled import bundled_configs
-from sdprecon.workflow.config import load_request
-from sdprecon.workflow.plan import plan_stages
+from sdprecon.config.bundled import bundled_configs
+from sdprecon.config.request import load_request
+from sdprecon.runs.problem.stages import plan_stages
 
 ROOT = Path(__file__).parents[2]
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from support import cli
 
-from sdprecon.workflow.bundled import bundled_configs
-from sdprecon.workflow.config import load_request
+from sdprecon.config.bundled import bundled_configs
+from sdprecon.config.request import load_request
 
 README = Path(__file__).parents[2] / "README.md"
 

@@ -7,9 +7,9 @@ import pytest
 from geometries import distance, places
 from oracles import GEOMETRIES, Case, iterated
 
+from sdprecon.runs.problem.solving import make_solver, start_image
 from sdprecon.solvers import auto
 from sdprecon.solvers.converged import RESIDUAL, converge, optimality_residual
-from sdprecon.workflow.plan import make_solver
 
 HARD = {
     "no prior": {"beta": 0, "counts": 2e6},
@@ -31,7 +31,7 @@ def usual(kind):
 
 def with_defaults(case, **algorithm):
     problem = case.problem(**algorithm)
-    return make_solver(problem, problem.stages[-1]), problem.start_image()
+    return make_solver(problem, problem.stages[-1]), start_image(problem)
 
 
 @pytest.mark.parametrize("name", ["bsrem", "sdp-p1", "sdp-p2", "sdp-m1", "sdp-m2"])

@@ -5,10 +5,11 @@ import itertools
 import numpy as np
 import pytest
 
-from sdprecon.workflow.config import as_changes, load_request
-from sdprecon.workflow.plan import make_solver, plan_stages
-from sdprecon.workflow.problem import Problem
-from sdprecon.workflow.sources import open_source
+from sdprecon.config.request import as_changes, load_request
+from sdprecon.datasets.sources import open_source
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import make_solver, start_image
+from sdprecon.runs.problem.stages import plan_stages
 
 
 def images(problem, config, name, subsets):
@@ -16,7 +17,7 @@ def images(problem, config, name, subsets):
     (step,) = plan_stages(load_request(config, None, chosen), problem.dataset.measurement.layout)
     assert step.listed
     solver = make_solver(problem, step)
-    state = solver.start(problem.start_image())
+    state = solver.start(start_image(problem))
     while True:
         yield state.image
         state = solver.iterate(state)

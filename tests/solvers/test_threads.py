@@ -7,10 +7,10 @@ from geometries import distance
 from oracles import iterated
 from support import SMALL_TOF
 
-from sdprecon.workflow.config import as_changes, load_request
-from sdprecon.workflow.plan import make_solver
-from sdprecon.workflow.problem import Problem
-from sdprecon.workflow.sources import open_source
+from sdprecon.config.request import as_changes, load_request
+from sdprecon.datasets.sources import open_source
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import make_solver, start_image
 
 SETTINGS = {
     "scanner": SMALL_TOF["scanner"] | {"rings": 24, "ring_pitch_mm": 8, "view_mashing": 2},
@@ -35,7 +35,7 @@ def test_threads_change_only_the_rounding_and_bits_repeat(name, tof):
     def result(threads):
         problem = Problem(request_for(name=name, subsets=2, tof=tof), dataset(), threads)
         solver = make_solver(problem, problem.stages[-1])
-        image = iterated(solver, problem.start_image(), 2).image
+        image = iterated(solver, start_image(problem), 2).image
         return image, solver.objective.value(image)
 
     alone, shared, again = result(1), result(3), result(3)

@@ -4,18 +4,18 @@ import pytest
 from geometries import distance
 from oracles import Case
 
+from sdprecon.config.request import as_changes, load_request
+from sdprecon.datasets.sources import open_source
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import make_solver, start_image
 from sdprecon.solvers.converged import RESIDUAL, converge
-from sdprecon.workflow.config import as_changes, load_request
-from sdprecon.workflow.plan import make_solver
-from sdprecon.workflow.problem import Problem
-from sdprecon.workflow.sources import open_source
 
 TOLERANCES = (0.01, 0.003, 0.001)
 
 
 def assert_right_at_each_stop(problem, minimiser):
     solver = make_solver(problem, problem.stages[-1])
-    state = solver.start(problem.start_image())
+    state = solver.start(start_image(problem))
     for tolerance in TOLERANCES:
         while solver.remaining(state) > tolerance:
             assert state.iteration < 300
@@ -37,6 +37,6 @@ def test_the_estimate_against_the_independent_minimiser(kind, settings):
 def test_the_estimate_on_the_papers_brain(config):
     request = load_request(config, None, as_changes({"algorithm": {"name": "auto"}}))
     problem = Problem(request, open_source(request, 1).load(0), 1)
-    reference = converge(problem.objective, problem.start_image(), 24)
+    reference = converge(problem.objective, start_image(problem), 24)
     assert reference.residual <= RESIDUAL
     assert_right_at_each_stop(problem, reference.image)

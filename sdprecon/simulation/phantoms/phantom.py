@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdprecon.corrections.attenuation import WATER_PER_MM
 from sdprecon.geometry.grid import Grid
 from sdprecon.simulation.phantoms.shapes import Patch
 
-WATER_PER_MM = 0.0096  # at 511 keV, as are the others
-LUNG_PER_MM = 0.0029
+LUNG_PER_MM = 0.0029  # at 511 keV, as are the others
 BONE_PER_MM = 0.0140
 ACRYLIC_PER_MM = 0.0111
 TEFLON_PER_MM = 0.0182

@@ -1,0 +1,98 @@
+"""A batch's own files: its list of jobs, the reason why a job failed, and the summary."""
+
+import json
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from sdprecon.batches.sweep import Job
+from sdprecon.errors import InputError, RunError, reading
+from sdprecon.evaluation.table import Cell, csv_text
+from sdprecon.formats.folders import BATCH, refuse_other_kinds
+from sdprecon.formats.json_text import json_text
+from sdprecon.runs.folder import Run
+from sdprecon.runs.resuming import answers, standing_record
+from sdprecon.system.atomic import write_text
+from sdprecon.system.locks import claimed
+
+FORMAT_VERSION = 1
+SUMMARY, ERROR = "summary.csv", "error.txt"
+
+
+def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
+    path, listed = folder / BATCH, [{"folder": job.name, "settings": job.settings} for job in jobs]
+    with claimed(folder, wait=True):
+        refuse_other_kinds(folder, "batch")
+        if dropped := read_manifest(path).keys() - {job.name for job in jobs}:
+            logging.getLogger(__name__).warning(
+                f"{folder}: the sweep no longer has {len(dropped)} of its jobs, such as "
+                f"{min(dropped)}; their folders stay, but are left out of the batch"
+            )
+        write_text(path, json_text({"format_version": FORMAT_VERSION, "jobs": listed}))
+
+
+def read_manifest(path: Path) -> dict[str, dict[str, Any]]:
+    """Each job's settings, by its folder's name; none where there is no such file."""
+    if not path.exists():
+        return {}
+    with reading(path, "a batch's list of jobs"):
+        manifest = json.loads(path.read_bytes())
+        if (version := manifest["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path}: format version {version} is newer than this sdprecon reads")
+        return {str(job["folder"]): dict(job["settings"]) for job in manifest["jobs"]}
+
+
+def note_error(job_folder: Path, error: str | None) -> None:
+    """For the summary, which any shard may write. The cause may be that nothing can be written."""
+    with suppress(OSError, RunError):
+        if error is None:
+            (job_folder / ERROR).unlink(missing_ok=True)
+        else:
+            job_folder.mkdir(exist_ok=True)
+            write_text(job_folder / ERROR, f"{error}\n")
+
+
+def write_summary(
+    folder: Path, jobs: Sequence[Job], pending: dict[str, str | None]
+) -> list[dict[str, Any]]:
+    """One row a job, read from the folders under a lock: the last shard to end sees them all."""
+    with claimed(folder, wait=True):
+        rows = [_row(folder / job.name, job, pending) for job in jobs]
+        columns = [*dict.fromkeys(key for row in rows for key in row if key != "error"), "error"]
+        cells = [[_cell(row.get(key)) for key in columns] for row in rows]
+        write_text(folder / SUMMARY, csv_text(columns, cells))
+    return rows
+
+
+def _row(job_folder: Path, job: Job, pending: dict[str, str | None]) -> dict[str, Any]:
+    row, record, error = {"folder": job.name, **job.settings}, None, pending.get(job.name)
+    with suppress(OSError):
+        error = error or (job_folder / ERROR).read_text("utf-8", "replace")
+    try:
+        record = standing_record(job_folder)
+    except InputError as damage:
+        error = error or str(damage)
+    if error:
+        return row | {"status": "failed", "error": error.partition("\n")[0]}
+    if job.name in pending or not (record and answers(record, job.request.config)):
+        return row | {"status": "unfinished"}
+    row |= {"status": "done", "stopped": record["stopped"], "beta": record["prior"]["beta"]}
+    return row | record["final"]
+
+
+def _cell(value: Any) -> Cell:
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def read_jobs(folder: Path) -> list[tuple[str, dict[str, Any], Run | None]]:
+    """Each job's folder name, settings and, once it has finished, run."""
+    jobs = read_manifest(folder / BATCH)
+    return [(name, settings, _finished(folder / name)) for name, settings in jobs.items()]
+
+
+def _finished(folder: Path) -> Run | None:
+    """A job that failed, or is to be done again, may still hold an earlier result."""
+    record = None if (folder / ERROR).exists() else standing_record(folder)
+    return Run(folder, record) if record else None

@@ -1,0 +1,53 @@
+"""One job of a batch, as any kind of worker runs it."""
+
+import traceback
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sdprecon.config.request import Request
+from sdprecon.errors import InputError, RunError
+from sdprecon.formats.folders import BATCH
+from sdprecon.runs.reconstruction import reconstruct
+from sdprecon.system.notices import collected_warnings
+from sdprecon.system.resources import memory_limit
+from sdprecon.system.signals import Interrupted
+from sdprecon.version import __version__
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker needs. `folder` is absolute, as the worker may run anywhere."""
+
+    request: Request
+    folder: Path
+    threads: int
+    version: str = field(default_factory=lambda: __version__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`needed_bytes` is the largest estimate of memory that the job made before it ended."""
+
+    name: str
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
+    needed_bytes: float = 0.0
+
+
+def run_task(task: Task, memory_bytes: float | None = None) -> Outcome:
+    """Safe to repeat: a second attempt waits for the first, and continues or keeps its work."""
+    error = None
+    with collected_warnings() as warnings, memory_limit(memory_bytes) as needs:
+        try:
+            if task.version != __version__:
+                raise RunError(f"the worker has sdprecon {__version__}, not {task.version}")
+            if not (task.folder.parent / BATCH).is_file():
+                raise RunError(f"the worker cannot see {task.folder.parent}; it must be shared")
+            reconstruct(task.request, task.folder, resume=True, threads=task.threads, wait=True)
+        except Interrupted:
+            raise
+        except (InputError, RunError, OSError, MemoryError) as failure:
+            error = str(failure) or "out of memory"
+        except Exception as failure:  # a fault of ours must not stop the other jobs either
+            error = f"{failure!r}\n{traceback.format_exc()}"
+    return Outcome(task.folder.name, error, tuple(warnings), max(needs, default=0.0))

@@ -1,0 +1,165 @@
+"""A config with a sweep becomes a batch folder: one run folder a job, and a summary."""
+
+import logging
+import math
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from sdprecon.batches import folder as batch_folder
+from sdprecon.batches.dask_pool import connected, run_on_dask
+from sdprecon.batches.jobs import Outcome, Task
+from sdprecon.batches.local_pool import run_locally
+from sdprecon.batches.sweep import Job, expand
+from sdprecon.config.request import Request
+from sdprecon.datasets.reading import bed_paths, read_layout
+from sdprecon.datasets.sources import Simulated, open_source
+from sdprecon.datasets.terms import geometry_of
+from sdprecon.errors import InputError, RunError, naming, quoted
+from sdprecon.formats.folders import refuse_other_kinds
+from sdprecon.geometry.layout import Layout
+from sdprecon.runs import resuming
+from sdprecon.runs.problem.stages import plan_stages
+from sdprecon.system.locks import claimed
+from sdprecon.system.progress import progress_bar
+from sdprecon.system.resources import choose_threads, memory_limit
+from sdprecon.system.signals import Signals, deferred_signals
+
+_SIMULATION_KEYS = ("input.simulation", "input.phantom", "input.slice", "scanner")
+_log = logging.getLogger(__name__)
+
+
+def run_batch(
+    request: Request,
+    folder: Path | None = None,
+    *,
+    shard: str | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Gives the state of this shard's jobs, which `raise_unless_done` judges."""
+    # Not the CPUs at hand: the number of threads decides an image's last bits.
+    threads = choose_threads(1 if threads is None else threads)
+    if workers is not None and (workers < 1 or scheduler):
+        cause = "Dask decides that" if scheduler else f"must be at least 1, not {workers}"
+        raise InputError(f"--workers: {cause}")
+    folder = folder or Path(request.config.output.folder or f"batches/{request.name}").expanduser()
+    part, jobs = _shard(shard), expand(request)
+    with memory_limit(math.inf if scheduler else None):
+        _check_inputs(jobs)
+    refuse_other_kinds(folder, "batch")
+    own = jobs[part]
+    due = own if force else [job for job in own if not _finished(job, folder)]
+
+    # A job that is due may hold a result of other data, which must not count until it has run.
+    pending: dict[str, str | None] = dict.fromkeys(job.name for job in due)
+    signals = Signals()
+    with ExitStack() as stack:
+        client = stack.enter_context(connected(scheduler)) if scheduler and due else None
+        batch_folder.write_manifest(folder, jobs)
+        for job in own:
+            batch_folder.note_error(folder / job.name, None)
+            if force and (folder / job.name).is_dir():
+                with claimed(folder / job.name):
+                    resuming.supersede(folder / job.name)
+        tasks = [Task(job.request, folder.absolute() / job.name, threads) for job in due]
+        if client:
+            outcomes = run_on_dask(tasks, client)
+        else:
+            signals = stack.enter_context(deferred_signals())
+            outcomes = run_locally(tasks, workers, signals)
+        try:
+            with closing(outcomes):
+                if tasks:
+                    _follow(outcomes, folder, pending)
+        finally:
+            rows = batch_folder.write_summary(folder, jobs, pending)[part]
+    states = [row["status"] for row in rows]
+    return {
+        "folder": str(folder),
+        "summary": str(folder / batch_folder.SUMMARY),
+        **{state: states.count(state) for state in ("done", "failed", "unfinished")},
+        "skipped": len(own) - len(due),
+        "signal": signals.stop,
+        "jobs": rows,
+    }
+
+
+def raise_unless_done(report: dict[str, Any]) -> None:
+    total, stopped = (
+        len(report["jobs"]),
+        f"Stopped by {report['signal']}: " * bool(report["signal"]),
+    )
+    problems = [
+        f"{report[state]} of {total} jobs {words}"
+        for state, words in (("failed", "failed"), ("unfinished", "did not finish"))
+        if report[state]
+    ]
+    if problems:
+        raise RunError(
+            f"{stopped}{' and '.join(problems)}; see {report['summary']}. "
+            "The same command goes on with them"
+        )
+
+
+def _shard(text: str | None) -> slice:
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", "1/1" if text is None else str(text).strip())
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(f"--shard: expected I/N with I from 1 to N, as in 3/8, not {quoted(text)}")
+    return slice(int(found[1]) - 1, None, int(found[2]))
+
+
+def _check_inputs(jobs: Sequence[Job]) -> None:
+    """All that descriptions and headers can tell. Every shard does this, so no array is read."""
+    layouts: dict[Path, Layout] = {}
+    for job in jobs:
+        request, given = job.request, job.request.config.input
+        with naming(f"job {job.name}"):
+            source = open_source(request, 1)
+            if isinstance(source, Simulated):
+                layout = source.layout
+            elif given.data:
+                if given.data not in layouts:
+                    layouts[given.data] = read_layout(bed_paths(given.data)[0])[0]
+                layout = layouts[given.data]
+            else:
+                layout = geometry_of(request.config.scanner, given, [])[0]
+            plan_stages(request, layout)
+            for key in job.settings:
+                if given.data and key.startswith(_SIMULATION_KEYS):
+                    raise request.error(key, "has no effect with data, which is not simulated")
+
+
+def _finished(job: Job, folder: Path) -> bool:
+    """Results of other settings stop the batch here, before anything is changed."""
+    try:
+        resuming.standing_record(folder / job.name)
+    except InputError:
+        return False  # damage is that job's failure alone
+    resuming.check_settings(folder / job.name, job.request.config)
+    return resuming.finished_run(folder / job.name, job.request.config) is not None
+
+
+def _follow(outcomes: Iterator[Outcome], folder: Path, pending: dict[str, str | None]) -> None:
+    """A job that succeeds leaves `pending`; one that fails stays, with its error."""
+    total, warned = len(pending), set()
+    with progress_bar("jobs", total) as advance:
+        for count, outcome in enumerate(outcomes, 1):
+            for warning in outcome.warnings:
+                if warning not in warned:
+                    _log.warning(f"{outcome.name}: {warning}")
+                warned.add(warning)
+            if outcome.error:
+                pending[outcome.name] = outcome.error
+                batch_folder.note_error(folder / outcome.name, outcome.error)
+                _log.warning(f"{outcome.name} failed: {outcome.error.splitlines()[0]}")
+            else:
+                del pending[outcome.name]
+                if not (sys.stderr and sys.stderr.isatty()):
+                    _log.info(f"{outcome.name} is done ({count} of {total})")
+            advance()

@@ -1,0 +1,1 @@
+"""Runs and batches become tables and reports."""

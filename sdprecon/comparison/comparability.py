@@ -1,0 +1,54 @@
+"""Whether two runs minimised the same function, judged from their records."""
+
+import math
+from typing import Any
+
+from sdprecon.runs.folder import Run, open_run
+
+_ROUNDING = 1e-5  # a derived epsilon depends on the order in which subsets were summed
+
+
+def objective_differences(first: Run, second: Run) -> list[str]:
+    """The parts of the objective in which they differ: none where its values can be compared."""
+    beds = [_beds(run) for run in (first, second)]
+    if len(beds[0]) != len(beds[1]):
+        return ["bed positions"]
+    found = []
+    for pair in zip(*beds, strict=True):
+        ours, theirs = (_parts(bed.record) for bed in pair)
+        found += [name for name in ours if name in theirs and not _same(ours[name], theirs[name])]
+    return list(dict.fromkeys(found))
+
+
+def _beds(run: Run) -> list[Run]:
+    return [open_run(run.folder / name) for name in run.record.get("beds", ())] or [run]
+
+
+def _parts(record: dict[str, Any]) -> dict[str, Any]:
+    config, prior = record["config"], record["prior"]
+
+    def content(setting: str | None) -> str | None:
+        return record["inputs"].get(setting, setting)
+
+    parts = {
+        "data": record["data"],
+        "grid": record["grid"],
+        "PSF": config["model"]["psf_fwhm_mm"],
+        "support": content(config["model"]["support"]),
+        "use of TOF": record["stages"][-1]["tof"],
+        "beta": prior["beta"],
+    }
+    if "scanner" in config and "data" not in config["input"]:
+        parts["scanner"] = config["scanner"]
+    if prior["beta"]:
+        kappa = content(config["prior"].get("kappa")) if prior["kappa"] else "none"
+        # Computed weights come from one pass with the first stage's subsets.
+        parts["kappa"] = [kappa, kappa == "computed" and record["stages"][0]["subsets"]]
+        parts |= {name: prior[name] for name in ("gamma", "epsilon", "convention")}
+    return parts
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    if isinstance(ours, float) and isinstance(theirs, float):
+        return math.isclose(ours, theirs, rel_tol=_ROUNDING)
+    return ours == theirs

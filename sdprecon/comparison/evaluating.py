@@ -1,0 +1,38 @@
+"""`evaluate`: runs and images, or a batch, become a document, tables and perhaps a report."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from sdprecon.comparison.findings import Findings
+from sdprecon.comparison.of_batches import evaluate_batch
+from sdprecon.comparison.of_runs import evaluate_runs
+from sdprecon.errors import InputError
+from sdprecon.evaluation.report import render_report
+from sdprecon.formats.folders import BATCH
+from sdprecon.system.outputs import check_output, write_output
+from sdprecon.system.paths import resolve_path
+
+
+def evaluate(
+    names: Sequence[Path | str],
+    reference: Path | str | None = None,
+    rois: Sequence[Path | str] = (),
+    report: Path | str | None = None,
+    *,
+    force: bool = False,
+) -> Findings:
+    if not names:
+        raise InputError("name at least one run folder or image")
+    batches = [path for path in map(resolve_path, names) if (path / BATCH).is_file()]
+    if batches and len(names) > 1:
+        raise InputError(f"{batches[0]}: a batch is evaluated alone; name its runs to compare them")
+    page = None if report is None else check_output(report, (".html", ".htm"), force)
+    if batches:
+        found = evaluate_batch(batches[0], reference, rois)
+    else:
+        found = evaluate_runs(names, reference, rois)
+    if page:
+        text = render_report(found.entries, found.reference, found.tables, found.curves)
+        write_output(page, text.encode())
+    return replace(found, document=found.document | {"report": page and str(page)})

@@ -1,0 +1,120 @@
+"""What `evaluate` is given: runs and images, a reference, and ROIs."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.datasets.reading import read_layout
+from sdprecon.errors import InputError
+from sdprecon.formats.folders import RECORD
+from sdprecon.formats.images import image_format, read_image
+from sdprecon.geometry.grid import Placement, triple
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.regridding import on_grid
+from sdprecon.runs.folder import Run, open_run
+from sdprecon.system.paths import find_path, resolve_path
+
+_MOST_LABELS = 200
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """An image under the name that the user gave it, with its run if it has one."""
+
+    name: str
+    image: Image
+    run: Run | None = None
+
+    def aligned(self, other: Image, what: str) -> np.ndarray:
+        """Another image's values at this one's voxels."""
+        if len({self.image.unit, other.unit} - {""}) > 1:
+            _log.warning(f"{self.name} is in {self.image.unit}, and {what} in {other.unit}")
+        return on_grid(other, self.image.data.shape, self.image.affine, f"{self.name}: {what}")
+
+    def masks(self, rois: dict[str, Image]) -> dict[str, np.ndarray]:
+        masks = {name: self.aligned(roi, f"the ROI {name}") > 0.5 for name, roi in rois.items()}
+        for name in [name for name, mask in masks.items() if not mask.any()]:
+            _log.warning(f"{self.name}: the ROI {name} holds none of its voxels, and is left out")
+            del masks[name]
+        return masks
+
+
+def find_run(name: Path | str) -> Run | None:
+    """The run in a folder; None for an image."""
+    path = resolve_path(name)
+    if not path.is_dir() or (not (path / RECORD).exists() and image_format(path)):
+        return None
+    return open_run(path)
+
+
+def open_subject(name: Path | str, placement: Placement | None) -> Subject:
+    run = find_run(name)
+    return Subject(str(name), run.image() if run else read_image(name, placement), run)
+
+
+def open_reference(name: Path | str, placement: Placement | None) -> Subject:
+    if name in ("paper", "converged") and not find_path(name, Path()):
+        raise InputError(
+            f"--reference {name}: `reconstruct` computes that; here, name an image or a run"
+        )
+    reference = open_subject(name, placement)
+    if not reference.image.data.any():
+        raise InputError(f"{name}: the reference is zero everywhere")
+    return reference
+
+
+def placement_of(run: Run) -> Placement | None:
+    """Where the run's scanner lay, for reading Interfile images. Stitched beds have several."""
+    if "grid" not in run.record:
+        return None
+    image, config = run.image(), run.record["config"]
+    position = config["input"].get("position", "HFS")
+    if config["image"].get("like", ".hv").lower().endswith(".hv"):
+        # The image's axes are the scanner's, so the data need not be at hand.
+        options = Placement("HFS"), Placement("HFP"), Placement("FFS"), Placement("FFP")
+        position = max(
+            options, key=lambda option: option.signs @ np.diag(image.affine)[:3]
+        ).position
+    elif data := config["input"].get("data"):
+        with suppress(InputError):
+            position = read_layout(data)[1].position
+    centre = Placement(position).signs * run.record["grid"]["centre_mm"]
+    return Placement(position, triple(image.centre_ras_mm - centre))
+
+
+def open_rois(given: Iterable[Path | str], placement: Placement | None) -> dict[str, Image]:
+    """Each is a file, which gives its name to the ROI, or NAME=FILE."""
+    rois: dict[str, Image] = {}
+    for item in given:
+        name, named, file = str(item).partition("=")
+        if not (named and name) or find_path(item, Path()):
+            name, file = "", str(item)
+        path = resolve_path(file)
+        for key, mask in _regions(name or _roi_name(path), path, placement).items():
+            if key in rois:
+                raise InputError(f"{path}: a second ROI named {key}; give it as NAME={file}")
+            rois[key] = mask
+    return rois
+
+
+def _roi_name(path: Path) -> str:
+    stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+    return stem[4:] if stem.lower().startswith(("voi_", "roi_")) and stem[4:] else stem
+
+
+def _regions(name: str, path: Path, placement: Placement | None) -> dict[str, Image]:
+    """Whole numbers are labels, each an ROI; any other image is cut at half its maximum."""
+    image = read_image(path, placement)
+    levels = np.unique(image.data[image.data > 0])
+    if not levels.size:
+        raise InputError(f"{path}: the mask has no positive voxel")
+    if 1 < levels.size <= _MOST_LABELS and (levels == np.rint(levels)).all():
+        return {f"{name}_{n:.0f}": Image(image.data == n, image.affine) for n in levels}
+    if levels.size > 1:
+        _log.warning(f"{path}: not a binary mask; the ROI is where it exceeds half its maximum")
+    return {name: Image(image.data > levels[-1] / 2, image.affine)}

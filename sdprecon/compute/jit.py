@@ -1,0 +1,137 @@
+"""How kernels are compiled and where the compiled code is kept."""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import binding
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+from sdprecon.system.caches import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they do without reference counts, which threads would fight over.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+
+@functools.cache
+def _kernel_folder() -> Path | None:
+    """One folder for each version of the kernels and kind of CPU.
+
+    Numba notices neither a changed helper in another file nor two nodes of a mixed cluster
+    writing one index at once.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    digest.update(binding.get_host_cpu_name().encode())
+    with contextlib.suppress(RuntimeError):
+        digest.update(binding.get_host_cpu_features().flatten().encode())
+    here = Path(__file__)
+    for source in sorted([here, here.with_name("simd.py"), *here.parents[1].rglob("*kernels.py")]):
+        digest.update(source.read_bytes())
+    return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It runs without the GIL and checks no bounds."""
+    folder = _kernel_folder()
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    try:
+        compiled = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    _make_cache_optional(compiled._cache)
+    if folder is not None:
+        _compile_in_turn(compiled, folder / f"{function.__name__}.lock")
+    return compiled
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    inner = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return inner(function)
+
+
+def _make_cache_optional(cache: Any) -> None:
+    """A full disk or a damaged cache file costs a compilation, not the run."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_or_compile(*arguments: Any) -> Any:
+        try:
+            found = load(*arguments)
+        except Exception:  # unpickling can raise anything
+            found = None
+            with contextlib.suppress(OSError):
+                cache.flush()
+        if found is None:
+            _announce_compilation()
+        return found
+
+    def save_if_possible(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    cache.load_overload, cache.save_overload = load_or_compile, save_if_possible
+
+
+def _compile_in_turn(compiled: Any, lock: Path) -> None:
+    """Of processes that miss the cache together, one compiles and the others load its code.
+
+    Numba's index is not safe for several writers. A process that finds its kernel takes no lock.
+    """
+    cache, compile_signature, held = compiled._cache, compiled.compile, contextlib.ExitStack()
+    load = cache.load_overload
+
+    def load_in_turn(*arguments: Any) -> Any:
+        if (found := load(*arguments)) is None:
+            with contextlib.suppress(ImportError, OSError):
+                import fcntl
+
+                fcntl.flock(held.enter_context(lock.open("ab")), fcntl.LOCK_EX)
+                found = load(*arguments)
+        return found
+
+    def compile_and_release(signature: Any) -> Any:
+        with global_compiler_lock, held:
+            return compile_signature(signature)
+
+    cache.load_overload, compiled.compile = load_in_turn, compile_and_release
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    logging.getLogger(__name__).info("Compiling kernels for this CPU; later runs reuse them")
+
+
+class _CompilerTime(event.Listener):
+    """Wall time during which any thread compiled or loaded a kernel."""
+
+    def __init__(self) -> None:
+        self.seconds, self._depth, self._since, self._lock = 0.0, 0, 0.0, threading.Lock()
+
+    def on_start(self, _: Any) -> None:
+        with self._lock:
+            self._since = self._since if self._depth else time.perf_counter()
+            self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        with self._lock:
+            self._depth -= 1
+            self.seconds += 0 if self._depth else time.perf_counter() - self._since
+
+
+_compiler_time = _CompilerTime()
+event.register("numba:compiler_lock", _compiler_time)
+
+
+def working_clock() -> float:
+    """Seconds on a clock that stands still during compilation, so first runs compare fairly."""
+    return time.perf_counter() - _compiler_time.seconds

@@ -1,0 +1,225 @@
+"""The sections that describe data, shared by run configs and dataset YAML."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from sdprecon.config.fields import Count, FilePath, NonNegative, Number, Positive, Section, Whole
+from sdprecon.errors import InputError, quoted, suggestion
+from sdprecon.formats.text import DECIMAL
+from sdprecon.geometry.grid import Grid, Placement, Position, default_grid
+from sdprecon.geometry.layout import Layout
+
+FORMAT_VERSION = 1
+
+_AXIS_NAMES = {
+    "view": ("view", "views", "angle", "angles", "angular"),
+    "bin": ("bin", "bins", "radial", "tangential"),
+    "plane": ("plane", "planes", "axial", "sinogram", "sinograms", "slice", "slices"),
+    "tof": ("tof",),
+}
+_AXES = {word: axis for axis, words in _AXIS_NAMES.items() for word in words}
+
+
+def _version(value: object) -> object:
+    if isinstance(value, int) and value > FORMAT_VERSION:
+        raise InputError(
+            f"version {value} is newer than the {FORMAT_VERSION} that this sdprecon reads"
+        )
+    return value
+
+
+def _axes(value: object) -> object:
+    words = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(words, list | tuple):
+        return value
+    for word in words:
+        if str(word).lower() not in _AXES:
+            raise InputError(
+                f"{quoted(word)} is not one of view, bin, plane and tof{suggestion(word, _AXES)}"
+            )
+    axes = tuple(_AXES[word.lower()] for word in words)
+    if len(set(axes)) < len(axes):
+        raise InputError("an axis is named twice")
+    return axes
+
+
+def _across(value: object) -> object:
+    """One value stands for x and y."""
+    if isinstance(value, list | tuple):
+        return value
+    return [value, value]
+
+
+FormatVersion = Annotated[Count, BeforeValidator(_version)]
+Axes = Annotated[tuple[str, ...], BeforeValidator(_axes)]
+_TWO_OR_THREE = Field(min_length=2, max_length=3)
+Shape = Annotated[tuple[Count, ...], _TWO_OR_THREE, BeforeValidator(_across)]
+Lengths = Annotated[tuple[Positive, ...], _TWO_OR_THREE, BeforeValidator(_across)]
+
+
+class ImageSection(Section):
+    """The image grid. What is left out comes from the data, or else from the scanner."""
+
+    shape: Shape | None = None
+    """Voxels across, or [x, y], or [x, y, z]."""
+    voxel_mm: Lengths | None = None
+    """Voxel size across, or [x, y], or [x, y, z]; without `shape` the field of view is kept."""
+    fov_mm: Lengths | None = None
+    """Field of view across, or [x, y], or [x, y, z], instead of `voxel_mm` or `shape`."""
+    centre_mm: Annotated[tuple[Number, ...], _TWO_OR_THREE] | None = None
+    """The middle of the image in the scanner's frame, as [x, y] or [x, y, z]."""
+
+    @model_validator(mode="after")
+    def _not_overdetermined(self) -> "ImageSection":
+        if self.shape and self.voxel_mm and self.fov_mm:
+            raise InputError("give two of shape, voxel_mm and fov_mm, and set the third to null")
+        return self
+
+    def grid(self, layout: Layout, suggested: Grid | None = None) -> Grid:
+        base = suggested or default_grid(layout)
+        (nx, dx), (ny, dy), (nz, dz) = (self._axis(axis, base) for axis in range(3))
+        if layout.scanner.rings == 1 and nz > 1:
+            raise InputError(f"image: one ring gives one slice, not {nz}")
+        centre = self.centre_mm or ()
+        x, y, z = (*centre, *base.centre_mm[len(centre) :])
+        return Grid((nx, ny, nz), (dx, dy, dz), (x, y, z))
+
+    def _axis(self, axis: int, base: Grid) -> tuple[int, float]:
+        count, voxel, fov = (
+            values[axis] if values and axis < len(values) else None
+            for values in (self.shape, self.voxel_mm, self.fov_mm)
+        )
+        if count is None:
+            extent = fov or base.shape[axis] * base.voxel_mm[axis]
+            count = max(1, round(min(extent / (voxel or base.voxel_mm[axis]), 2**62)))
+        return int(count), voxel or (fov / count if fov else base.voxel_mm[axis])
+
+
+class ArraySource(Section):
+    """An array. A bare path stands for `file`, and a bare number for `value`."""
+
+    file: FilePath | None = None
+    """A .npy, .npz, .mat, HDF5, NIfTI, CSV, Interfile .hs or raw binary file."""
+    value: NonNegative | None = None
+    """A constant for every line, instead of `file`."""
+    variable: str | None = None
+    """The array's name, in a file that holds several."""
+    key: str | None = None
+    """Another word for `variable`."""
+    axes: Axes | None = None
+    """This array's axes, where they differ from `input.axes`."""
+    dtype: str | None = None
+    """Raw binary: the number type, such as float32 or '>i2' (big-endian)."""
+    shape: tuple[Count, ...] | None = None
+    """Raw binary: the sizes; by default those of the named axes."""
+    offset: Whole = 0
+    """Raw binary: bytes to skip at the start."""
+    order: Literal["C", "F"] = "C"
+    """Raw binary: C if the last axis is fastest, F (MATLAB, Fortran) if the first is."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        if isinstance(given, dict | list | cls):
+            return given
+        number = re.fullmatch(rf"{DECIMAL}([,/]{DECIMAL})?", str(given))
+        return {"value" if number else "file": given}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "ArraySource":
+        if (self.file is None) == (self.value is None):
+            raise InputError("give either file or value")
+        if self.variable and self.key:
+            raise InputError("give either variable or key")
+        if self.dtype is None and (self.shape or self.offset or self.order != "C"):
+            raise InputError("shape, offset and order describe raw binary, which needs dtype")
+        return self
+
+
+class AttenuationMap(Section):
+    """An image of attenuation at 511 keV. A bare path stands for `file`."""
+
+    file: FilePath
+    """A NIfTI or Interfile image, or a DICOM CT series."""
+    unit: Literal["1/cm", "1/mm", "HU"] | None = None
+    """Needed unless the file or its values leave no doubt."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        return given if isinstance(given, dict | list | cls) else {"file": given}
+
+
+class MeasuredInput(Section):
+    """Measured data: mean = product of factors x (line integrals + additive) + background terms."""
+
+    counts: ArraySource | None = None
+    """The prompts, with no correction applied."""
+    events: ArraySource | None = None
+    """Instead of `counts`: rows of ring 1, detector 1, ring 2, detector 2 and any TOF bin."""
+    axes: Axes | None = None
+    """The arrays' axes in order, from view, bin, plane and tof; needed if sizes leave a doubt."""
+    factors: ArraySource | None = None
+    """Anything that multiplies the line integrals."""
+    normalisation: ArraySource | None = None
+    """Detection efficiencies, which multiply; 0 marks a dead bin."""
+    normalisation_correction: ArraySource | None = None
+    """Reciprocals of the efficiencies; 0 marks a dead bin."""
+    attenuation_factors: ArraySource | None = None
+    """Survival probabilities, from 0 to 1."""
+    attenuation_correction: ArraySource | None = None
+    """Reciprocals of the survival probabilities (ACFs), from 1 up."""
+    attenuation_map: AttenuationMap | None = None
+    """An image from which the attenuation factors are computed."""
+    background: ArraySource | None = None
+    """Expected counts added outside the product of factors."""
+    additive: ArraySource | None = None
+    """A term added to the line integrals, inside the product, as in STIR."""
+    randoms: ArraySource | None = None
+    """Expected random counts."""
+    delayeds: ArraySource | None = None
+    """Noisy delayed counts, which are smoothed into randoms."""
+    scatter: ArraySource | None = None
+    """Expected scattered counts."""
+    calibration: Positive | None = None
+    """Bq/ml for one unit of the uncalibrated image."""
+    unit: str | None = None
+    """The image's unit; Bq/ml by default where `calibration` is given."""
+    position: Position | None = None
+    """How the patient lies: head or feet first, supine or prone; HFS by default."""
+    origin_ras_mm: tuple[Number, Number, Number] | None = None
+    """The scanner's centre in the patient's RAS frame."""
+
+    @field_validator("position", mode="before")
+    @classmethod
+    def _stated(cls, value: object) -> object:
+        # Falling back to the default would mirror the image without a word.
+        if value is None:
+            raise InputError("is empty; give HFS, HFP, FFS or FFP, or remove the key")
+        return value
+
+    @model_validator(mode="after")
+    def _each_effect_once(self) -> "MeasuredInput":
+        for rivals in (
+            ("counts", "events"),
+            ("normalisation", "normalisation_correction"),
+            ("attenuation_factors", "attenuation_correction", "attenuation_map"),
+            ("randoms", "delayeds"),
+        ):
+            given = [name for name in rivals if getattr(self, name) is not None]
+            if len(given) > 1:
+                raise InputError(f"{' and '.join(given)} describe the same thing; give one")
+        return self
+
+    @property
+    def measured(self) -> bool:
+        """Whether there are counts or events."""
+        return self.counts is not None or self.events is not None
+
+    def placement(self, default: Placement | None = None) -> Placement:
+        default = default or Placement()
+        return Placement(
+            self.position or default.position, self.origin_ras_mm or default.origin_ras_mm
+        )

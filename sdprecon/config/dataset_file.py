@@ -1,0 +1,77 @@
+"""The schema of a dataset YAML: a config's `scanner`, `image` and `input`, and a few more keys."""
+
+from dataclasses import replace
+from typing import Any
+
+from sdprecon.config.data import FORMAT_VERSION, FormatVersion, ImageSection, MeasuredInput
+from sdprecon.config.document import Document
+from sdprecon.config.fields import FilePath, NonNegative, Section
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.errors import InputError
+
+
+class TofListFiles(Section):
+    """The TOF bins with counts, sorted by view, bin, plane and TOF bin, in .npy files."""
+
+    starts: FilePath
+    """Where the entries of each (view, bin) begin, and at last their number; int64."""
+    plane: FilePath
+    """Each entry's plane; uint16."""
+    tof_bin: FilePath
+    """Each entry's TOF bin, counted from 0; uint16."""
+    counts: FilePath
+    """Each entry's counts; float32."""
+    background: FilePath
+    """Each entry's expected background; float32."""
+
+
+class PetricSection(Section):
+    """The prior of a PETRIC problem."""
+
+    beta: NonNegative
+    """The penalisation factor."""
+    epsilon: NonNegative
+    """The term added to the prior's denominator."""
+
+
+class DatasetFile(Section):
+    """A dataset YAML."""
+
+    format_version: FormatVersion = FORMAT_VERSION
+    """The version of this format."""
+    beds: tuple[FilePath, ...] = ()
+    """Instead of everything else: one dataset of any kind for each bed position."""
+    scanner: ScannerSection | None = None
+    """The scanner; not needed if the counts are Interfile."""
+    image: ImageSection | None = None
+    """The suggested image grid."""
+    input: MeasuredInput = MeasuredInput()
+    """The counts and their terms."""
+    tof_list: TofListFiles | None = None
+    """Sparse TOF data; the arrays of `input` are then sums over the TOF bins."""
+    voxel_units: bool | None = None
+    """Whether line integrals are in x voxels, not mm; true by default for Interfile counts."""
+    start: FilePath | None = None
+    """An image to start from."""
+    kappa: FilePath | None = None
+    """An image of weights for the prior."""
+    truth: FilePath | None = None
+    """The true image."""
+    reference: FilePath | None = None
+    """A converged image."""
+    rois: dict[str, FilePath] = {}  # noqa: RUF012 (pydantic copies defaults)
+    """Masks by name."""
+    petric: PetricSection | None = None
+    """The prior of a PETRIC problem."""
+    provenance: dict[Any, Any] = {}  # noqa: RUF012
+    """Any record of how the data was made."""
+
+
+def describe(document: Document) -> DatasetFile:
+    # A newer format's keys would otherwise be reported as misspelt.
+    version = {"format_version": document.values.get("format_version", FORMAT_VERSION)}
+    replace(document, values=version).validate(DatasetFile)
+    if "beds" in document.values:
+        for key in document.values.keys() - {"beds", "format_version", "provenance"}:
+            raise InputError(f"{document.where((key,))}: belongs in each bed's own dataset")
+    return document.validate(DatasetFile)

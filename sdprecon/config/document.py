@@ -1,0 +1,183 @@
+"""A YAML file with its overrides, checked against a schema. Errors name the line and the key."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from sdprecon.config.fields import (
+    Typed,
+)
+from sdprecon.errors import InputError, quoted, suggestion
+from sdprecon.formats.text import read_text
+from sdprecon.formats.yaml_syntax import MAX_DEPTH, Key, as_key, parse
+from sdprecon.system.paths import resolve_path
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+@dataclass
+class Document:
+    """Plain values, with where each came from: a line of `path`, or a flag in `origins`."""
+
+    values: dict
+    path: Path
+    name: str
+    lines: dict[Key, int] = field(default_factory=dict)
+    origins: dict[Key, str] = field(default_factory=dict)
+
+    @classmethod
+    def from_values(
+        cls, values: dict, name: str = "config", folder: Path | None = None
+    ) -> "Document":
+        """Values that come from no file; their paths are relative to `folder`."""
+        return cls(_copied(values), (folder or Path()).absolute() / Path(name).name, name)
+
+    def set(self, assignment: str) -> None:
+        """Apply `a.b=VALUE`. The value is YAML, and list indices are numbers."""
+        dotted, equals, text = assignment.partition("=")
+        key = tuple(as_key(part.strip()) for part in dotted.split("."))
+        if not equals or "" in key or len(key) > MAX_DEPTH:
+            raise InputError(
+                f"--set {quoted(assignment)}: expected KEY=VALUE, as in image.shape=64"
+            )
+        self.assign(key, parse(text, f"--set {dotted}")[0], origin="--set")
+
+    def assign(self, key: Key, value: Any, origin: str = "--set") -> None:
+        """Replace one value, making the sections above it. Errors in it will name `origin`."""
+        holder: Any = self.values
+        for depth, part in enumerate(key):
+            if isinstance(holder, list):
+                if not isinstance(part, int) or not 0 <= part < len(holder):
+                    raise InputError(
+                        f"{origin}: {_dotted(key[:depth])} is a list of {len(holder)}, "
+                        f"counted from 0, and has no item {part}"
+                    )
+            elif part not in holder:
+                holder[part] = None
+                self.origins[key[: depth + 1]] = origin
+            if depth == len(key) - 1:
+                holder[part] = _copied(value)
+            elif not isinstance(holder[part], dict | list):
+                holder[part] = {}
+            holder = holder[part]
+        self.origins = {k: flag for k, flag in self.origins.items() if k[: len(key)] != key}
+        self.origins[key] = origin
+
+    def where(self, key: Key) -> str:
+        """The start of a message about one value: its flag, or its file and line, and its key."""
+        above = [key[:length] for length in range(len(key), 0, -1)]
+        lines = (f"{self.name}, line {self.lines[k]}" for k in above if k in self.lines)
+        flags = (self.origins[k] for k in above if k in self.origins)
+        place = next(flags, None) or next(lines, self.name)
+        return f"{place}: {_dotted(key)}" if key else place
+
+    def validate(self, model: type[Model]) -> Model:
+        """The values as `model`, with absolute paths, or an `InputError` for the first mistake."""
+        try:
+            marked = self._marked(self.values, (), typed=False)
+            return model.model_validate(marked, context={"folder": self.path.parent})
+        except ValidationError as error:
+            raise InputError(self._explain(error.errors())) from None
+
+    def _marked(self, value: Any, key: Key, typed: bool) -> Any:
+        typed = typed or key in self.origins
+        if isinstance(value, dict):
+            return {k: self._marked(item, (*key, k), typed) for k, item in value.items()}
+        if isinstance(value, list):
+            return [self._marked(item, (*key, i), typed) for i, item in enumerate(value)]
+        if typed and isinstance(value, Path):
+            return value.expanduser().absolute()
+        return Typed(value) if typed and isinstance(value, str) else value
+
+    def _key(self, error: ErrorDetails) -> Key:
+        """The error's place among the values, without pydantic's labels for union members."""
+        key: Key = ()
+        value: Any = self.values
+        for part in error["loc"]:
+            present = range(len(value)) if isinstance(value, list) else value
+            if isinstance(present, dict | range) and part in present:
+                key, value = (*key, part), value[part]
+        if error["type"] == "unknown_key":
+            return (*key, error["ctx"]["key"])
+        return (*key, error["loc"][-1]) if error["type"] == "missing" else key
+
+    def _explain(self, errors: list[ErrorDetails]) -> str:
+        # Every member of a union objects; the one that got furthest is the one that was meant.
+        keyed = [(self._key(error), error) for error in errors]
+        first = keyed[0][0]
+        root = first[:-1] if errors[0]["type"] == "unknown_key" else first
+        rivals = [(key, error) for key, error in keyed if key[: len(root)] == root]
+        key, best = max(rivals, key=lambda pair: (len(pair[0]), *_fit(pair[1])))
+        if _is_mismatch(best):
+            alike = [error for k, error in rivals if k == key and _is_mismatch(error)]
+            wanted = " or ".join(dict.fromkeys(_wanted(error) for error in alike))
+            given = "nothing" if best["input"] is None else quoted(best["input"])
+            words = re.findall(r"'([^']+)'", wanted)
+            cause = f"expected {wanted}, not {given}{suggestion(best['input'], words)}"
+        else:
+            cause = _cause(best)
+        return f"{self.where(key)}: {cause}"
+
+
+def read_yaml(path: Path | str) -> Document:
+    """A file whose top level is a mapping."""
+    found = resolve_path(path)
+    values, lines = parse(read_text(found), str(path))
+    if not isinstance(values, dict):
+        held = "is empty" if values is None else f"holds {quoted(values)}"
+        raise InputError(f"{path}: {held}; expected lines of `key: value`")
+    return Document(values, found, str(path), lines)
+
+
+def _copied(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's arrays and numbers
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _dotted(key: Key) -> str:
+    return ".".join(map(str, key))
+
+
+def _is_mismatch(error: ErrorDetails) -> bool:
+    return error["type"].endswith(("_type", "_parsing")) or error["type"] == "literal_error"
+
+
+def _fit(error: ErrorDetails) -> tuple[bool, int, bool]:
+    if error["type"] == "unknown_key":
+        return True, -error["ctx"]["count"], error["ctx"]["near"]
+    return not _is_mismatch(error), 0, True
+
+
+def _wanted(error: ErrorDetails) -> str:
+    kind = error["type"].partition("_")[0]
+    names = {"model": "keys with values", "dict": "keys with values", "tuple": "a list"}
+    names |= {"bool": "true or false", "string": "text"}
+    text = error["msg"].removeprefix("Input should be ").replace("a valid ", "a ")
+    return names.get(kind, text.partition(", unable")[0].replace("a integer", "an integer"))
+
+
+def _cause(error: ErrorDetails) -> str:
+    context, given = error.get("ctx", {}), error["input"]
+    match error["type"]:
+        case "unknown_key" | "extra_forbidden":
+            return f"unknown key{context.get('hint', '')}"
+        case "missing":
+            return "this is required"
+        case "value_error" | "assertion_error":
+            return str(context["error"])
+        case "union_tag_invalid":
+            tags = context["expected_tags"]
+            hint = suggestion(context["tag"], re.findall(r"'([^']+)'", tags))
+            return f"{context['discriminator']} is {context['tag']!r}, not one of {tags}{hint}"
+        case "too_long":
+            return f"takes at most {context['max_length']} values, not {len(given)}"
+        case "too_short":
+            return f"needs at least {context['min_length']} values, not {len(given)}"
+    return f"{error['msg'].replace('Input should', 'must')}, not {quoted(given)}"

@@ -1,0 +1,97 @@
+"""The building blocks of a YAML file's schema."""
+
+import numbers
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic_core import PydanticCustomError
+
+from sdprecon.errors import InputError, quoted, suggestion
+from sdprecon.formats.text import parse_number
+from sdprecon.system.paths import find_path, resolve_path
+
+
+class Typed(str):
+    """Text from the command line: as a path, it is relative to the working directory."""
+
+
+class Section(BaseModel):
+    """A mapping with fixed keys. Each field's docstring is its description."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        # Only here are the right keys at hand, however deep the section lies.
+        if isinstance(values, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            unknown = [key for key in values if key not in known]
+            if unknown:
+                near = suggestion(unknown[0], known)
+                hint = near or f"; the keys here are {', '.join(known)}"
+                context = {
+                    "key": unknown[0],
+                    "hint": hint,
+                    "count": len(unknown),
+                    "near": bool(near),
+                }
+                raise PydanticCustomError("unknown_key", "unknown key {key}{hint}", context)
+        return values
+
+
+def _number(value: object) -> float:
+    if isinstance(value, str) and any(letter.isdigit() for letter in value):
+        return parse_number(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise PydanticCustomError("number_type", "Input should be a number")
+    if value <= -1e308 or not value < 1e308:
+        raise InputError(f"expected a finite number, not {quoted(value)}")
+    return float(value)
+
+
+def _whole(value: object) -> int:
+    number = _number(value)
+    if not number.is_integer():
+        raise InputError(f"expected a whole number, not {quoted(value)}")
+    return value if isinstance(value, int) else int(number)
+
+
+def _folder(value: object, info: ValidationInfo) -> Path:
+    return Path() if isinstance(value, Typed) else (info.context or {}).get("folder", Path())
+
+
+def _file(value: object, info: ValidationInfo) -> Path:
+    if isinstance(value, bool) or not isinstance(value, str | Path | int):
+        raise PydanticCustomError("path_type", "Input should be a file name")
+    return resolve_path(str(value), _folder(value, info))
+
+
+def WordOrFile(*words: str) -> BeforeValidator:
+    """For `Annotated[str | Path, WordOrFile("none")]`: one of the words, or a file that exists."""
+
+    def check(value: object, info: ValidationInfo) -> str | Path:
+        if isinstance(value, str) and value.lower() in words:
+            return value.lower()
+        if isinstance(value, str | Path) and str(value):
+            found = find_path(value, _folder(value, info))
+            if found is not None:
+                return found
+        raise InputError(
+            f"{quoted(value)} is neither {' nor '.join(words)} nor a file in "
+            f"{_folder(value, info).absolute()}{suggestion(value, words)}"
+        )
+
+    return BeforeValidator(check)
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
+Integer = Annotated[int, BeforeValidator(_whole)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_whole)]
+FilePath = Annotated[Path, BeforeValidator(_file)]

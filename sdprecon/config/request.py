@@ -1,0 +1,127 @@
+"""Finding a config, and applying what the command line changes in it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from sdprecon.config.bundled import bundled_configs
+from sdprecon.config.document import Document, read_yaml
+from sdprecon.config.schema import Config
+from sdprecon.errors import InputError, suggestion
+from sdprecon.formats.yaml_syntax import as_key
+from sdprecon.system.paths import find_path
+
+DEFAULT_CONFIG = "brain_high.yaml"
+_RUN_SECTIONS = {"model", "prior", "algorithm", "output", "sweep"}
+
+
+@dataclass(frozen=True)
+class Change:
+    """A value for a dotted key; `origin` is the flag that errors will name."""
+
+    key: str
+    value: Any
+    origin: str = "settings"
+
+
+# A string is KEY=VALUE, as --set takes it.
+Changes = Iterable[Change | str]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A validated config, and the document that knows where each value came from."""
+
+    config: Config
+    document: Document
+    name: str
+
+    def error(self, key: str, cause: str) -> InputError:
+        return InputError(f"{self.document.where(_split(key))}: {cause}")
+
+
+def as_changes(settings: Mapping[str, Any] | None) -> list[Change]:
+    return [Change(key, value) for key, value in (settings or {}).items()]
+
+
+def _split(key: str) -> tuple[str | int, ...]:
+    return tuple(as_key(part) for part in key.split("."))
+
+
+def or_bundled(name: Path | str) -> Path | str:
+    """The bundled config of that name, where there is one and no such file or folder."""
+    return name if find_path(name, Path()) else _bundled(name) or name
+
+
+def _bundled(name: Path | str) -> Path | None:
+    bundled = bundled_configs()
+    return bundled.get(str(name)) or bundled.get(f"{name}.yaml")
+
+
+def find_config(name: Path | str) -> Path:
+    """A file, or else the bundled config of that name."""
+    found = find_path(name, Path())
+    if found is not None and not found.is_dir():
+        return found
+    if bundled := _bundled(name):
+        return bundled
+    hint = suggestion(str(name), bundled_configs()) or "; `sdprecon configs` lists those"
+    raise InputError(f"{name}: no such config file, and no bundled config of that name{hint}")
+
+
+def is_config(data: Path | str) -> bool:
+    """A YAML file with more than data in it may be given where data is expected."""
+    path = find_path(data, Path())
+    if path is None or path.suffix.lower() not in (".yaml", ".yml"):
+        return False
+    values = read_yaml(data).values
+    given = values.get("input")
+    return bool(_RUN_SECTIONS & values.keys()) or (isinstance(given, dict) and "phantom" in given)
+
+
+def _refuse_idle_changes(document: Document) -> None:
+    """A dataset describes itself. A config's own scanner and phantom yield to it; a flag cannot."""
+    given = document.values.get("input")
+    if not (isinstance(given, dict) and given.get("data")):
+        return
+    for key in sorted(document.origins, key=len, reverse=True):
+        in_input = key[0] == "input" and key[1:2] not in ((), ("data",), ("bed",))
+        cleared = in_input and given.get(key[1]) is None
+        if (key[0] == "scanner" or in_input) and not cleared:
+            raise InputError(
+                f"{document.where(key)}: has no effect, since the dataset describes itself; "
+                "change it there"
+            )
+
+
+def load_request(
+    config: Path | str | None = None, data: Path | str | None = None, changes: Changes = ()
+) -> Request:
+    """With neither a config nor data, the default config applies."""
+    if data is not None and config is None and is_config(or_bundled(data)):
+        config, data = data, None
+    if config is None and data is not None:
+        document = Document.from_values({}, "the settings")
+    else:
+        document = read_yaml(find_config(config or DEFAULT_CONFIG))
+    if data is not None:
+        document.values.pop("input", None)
+        document.assign(("input", "data"), str(data), "DATA")
+    request = request_from(document, changes)
+    source = request.config.input.data if data is not None else document.path
+    assert source is not None
+    if source.name == "dataset.yaml":
+        source = source.parent
+    return replace(request, name=source.resolve().name if source.is_dir() else source.stem)
+
+
+def request_from(document: Document, changes: Changes) -> Request:
+    """Apply the changes to the document, and validate the result."""
+    for change in changes:
+        if isinstance(change, str):
+            document.set(change)
+        else:
+            document.assign(_split(change.key), change.value, change.origin)
+    _refuse_idle_changes(document)
+    return Request(document.validate(Config), document, document.name)

@@ -1,0 +1,194 @@
+"""The `scanner` section: a preset, or any ring or parallel beam."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from sdprecon.config.fields import Count, Integer, Number, Positive, Section, Whole
+from sdprecon.errors import InputError
+from sdprecon.geometry.layout import Layout, Segment, distinct_segments, span_segments
+from sdprecon.geometry.scanner import Scanner, TimeOfFlight
+
+Size = Annotated[Count, Field(lt=2**16)]
+
+_D710 = {
+    "detectors": 576,
+    "radius_mm": 414.5,
+    "rings": 24,
+    "ring_pitch_mm": 6.54,
+    "bins": 381,
+    "view_offset_deg": -5.021,
+    "span": 2,
+}
+_D710_TOF = {"bins": 55, "bin_ps": 89.0, "fwhm_ps": 550.0}
+_PRESETS: dict[str | None, dict[str, Any]] = {
+    None: {},
+    "d710-2d": {"detectors": 576, "radius_mm": 576 * 4 / (2 * math.pi), "bins": 155},
+    "d710": _D710,
+    "d690": _D710,
+}
+
+
+class TofSection(Section):
+    """Time of flight. A D710 preset supplies what is left out."""
+
+    bins: Size | None = None
+    """Number of TOF bins before mashing."""
+    bin_ps: Positive | None = None
+    """Width of a TOF bin before mashing."""
+    fwhm_ps: Positive | None = None
+    """Coincidence timing resolution."""
+    mashing: Size = 1
+    """Neighbouring TOF bins merged into one; it divides `bins`."""
+
+
+class ScannerSection(Section):
+    """The scanner and the binning of its lines. Keys override the preset."""
+
+    preset: Literal["d710-2d", "d710", "d690"] | None = None
+    """The paper's single ring, or the whole GE Discovery 690/710 in span 2."""
+    geometry: Literal["ring", "parallel"] = "ring"
+    """Rings of detectors, or parallel lines in evenly spaced views over 180 degrees."""
+    detectors: Annotated[Count, Field(lt=2**17)] | None = None
+    """Detectors in one ring, gaps included."""
+    radius_mm: Positive | None = None
+    """Ring radius, including the mean depth of interaction."""
+    rings: Size | None = None
+    """Number of rings; 1 by default."""
+    ring_pitch_mm: Positive | None = None
+    """Axial distance between rings."""
+    views: Size | None = None
+    """Views over 180 degrees; half the detectors by default."""
+    view_mashing: Size | None = None
+    """Neighbouring views merged into one, instead of `views`."""
+    bins: Size | None = None
+    """Radial bins in a view."""
+    bin_size_mm: Positive | None = None
+    """Spacing of evenly spaced bins: arc-corrected or parallel-beam data."""
+    radial_offset_bins: Number | None = None
+    """Radial position of bin `bins // 2`, in bins; 0.5 centres an even number of bins."""
+    view_offset_deg: Number | None = None
+    """Angle of the first view."""
+    strip_bins: Positive | None = None
+    """Width of a bin's strip in bin spacings: 2 for one ring without `bin_size_mm`, else 1."""
+    span: Size | None = None
+    """Axial compression: 1 (the default), an odd number, or GE's 2."""
+    max_ring_difference: Whole | None = None
+    """Largest ring difference; `rings` - 1 by default, and 0 for a parallel beam."""
+    segment_order: Literal["ascending", "positive-first", "negative-first"] = "ascending"
+    """Segments along the plane axis: ..., -1, 0, +1, ...; or 0, +1, -1, ...; or 0, -1, +1, ..."""
+    segments: tuple[tuple[Integer, Integer, Size], ...] | None = None
+    """Each segment's [lowest ring difference, highest, planes] in order, instead of `span`."""
+    tof: bool | TofSection = False
+    """Time of flight: true for the preset's, or its keys."""
+
+    @model_validator(mode="after")
+    def _possible(self) -> "ScannerSection":
+        if self.given:
+            self.layout()
+        return self
+
+    @property
+    def given(self) -> bool:
+        """Whether any key departs from its default."""
+        return bool(self.model_dump(exclude_defaults=True))
+
+    @property
+    def tof_mashing(self) -> int:
+        return self.tof.mashing if isinstance(self.tof, TofSection) else 1
+
+    def layout(self) -> Layout:
+        keys = _PRESETS[self.preset] | self.model_dump(exclude_none=True)
+        rings = keys.get("rings", 1)
+        if self.geometry == "parallel":
+            self._refuse("a parallel beam", "preset", "radius_mm", "view_mashing")
+            _require(keys, "a parallel beam", "views", "bins", "bin_size_mm")
+            keys = {"detectors": 2 * keys["views"], "max_ring_difference": 0} | keys
+        else:
+            _require(keys, "a ring without a preset", "detectors", "radius_mm", "bins")
+        if rings > 1:
+            _require(keys, "more than one ring", "ring_pitch_mm")
+        scanner = Scanner(
+            keys["detectors"],
+            keys.get("radius_mm", math.inf),
+            rings,
+            keys.get("ring_pitch_mm", 4.0),
+            keys.get("view_offset_deg", 0.0),
+        )
+        return Layout(
+            scanner,
+            self._views(scanner.detectors),
+            keys["bins"],
+            self._segments(rings, keys.get("span", 1), keys.get("max_ring_difference", rings - 1)),
+            self.bin_size_mm,
+            self.radial_offset_bins or 0.0,
+            self.strip_bins or (2.0 if rings == 1 and self.bin_size_mm is None else 1.0),
+            self._tof(),
+        )
+
+    def _refuse(self, what: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) != ScannerSection.model_fields[name].default:
+                raise InputError(f"{name} does not go with {what}")
+
+    def _views(self, detectors: int) -> int:
+        if self.views and not self.view_mashing:
+            return self.views
+        mashing = self.view_mashing or 1
+        views, rest = divmod(detectors, 2 * mashing)
+        if rest:
+            raise InputError(
+                f"view_mashing {mashing} does not divide half of {detectors} detectors"
+            )
+        if self.views not in (None, views):
+            raise InputError(f"view_mashing {mashing} gives {views} views, not {self.views}")
+        return views
+
+    def _segments(self, rings: int, span: int, largest: int) -> tuple[Segment, ...]:
+        if self.segments is not None:
+            self._refuse("segments", "span", "max_ring_difference", "segment_order")
+            return distinct_segments([Segment(*numbers) for numbers in self.segments])
+        segments = span_segments(rings, span, largest)
+        if self.segment_order == "ascending":
+            return segments
+        sign = -1 if self.segment_order == "positive-first" else 1
+        return tuple(sorted(segments, key=lambda s: (abs(s.ring_difference), sign * s.lowest)))
+
+    def _tof(self) -> TimeOfFlight | None:
+        if self.tof is False:
+            return None
+        keys: dict[str, Any] = dict(_D710_TOF) if self.preset else {}
+        if isinstance(self.tof, TofSection):
+            keys |= self.tof.model_dump(exclude_none=True)
+        _require(keys, "tof", "bins", "bin_ps", "fwhm_ps")
+        bins, rest = divmod(keys["bins"], self.tof_mashing)
+        if rest:
+            raise InputError(f"TOF mashing {self.tof_mashing} does not divide {keys['bins']} bins")
+        return TimeOfFlight(bins, keys["bin_ps"] * self.tof_mashing, keys["fwhm_ps"])
+
+
+def _require(keys: dict[str, Any], what: str, *names: str) -> None:
+    if missing := [name for name in names if name not in keys]:
+        raise InputError(f"{what} needs {' and '.join(missing)}")
+
+
+def scanner_keys(layout: Layout) -> dict[str, Any]:
+    """The keys of a section whose layout is exactly this one."""
+    scanner = layout.scanner
+    keys = {
+        "geometry": "parallel" if math.isinf(scanner.radius_mm) else "ring",
+        "detectors": scanner.detectors,
+        "radius_mm": None if math.isinf(scanner.radius_mm) else scanner.radius_mm,
+        "rings": scanner.rings,
+        "ring_pitch_mm": scanner.ring_pitch_mm,
+        "views": layout.views,
+        "bins": layout.bins,
+        "bin_size_mm": layout.bin_size_mm,
+        "radial_offset_bins": layout.radial_offset_bins,
+        "view_offset_deg": scanner.view_offset_deg,
+        "strip_bins": layout.strip_bins,
+        "segments": [[s.lowest, s.highest, s.planes] for s in layout.segments],
+        "tof": layout.tof and dict(vars(layout.tof)),
+    }
+    return {name: value for name, value in keys.items() if value is not None}

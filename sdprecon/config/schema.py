@@ -1,0 +1,251 @@
+"""The config's schema. Each field's docstring is its entry in docs/config.md."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from sdprecon.config.data import FormatVersion, ImageSection, MeasuredInput
+from sdprecon.config.fields import (
+    Count,
+    FilePath,
+    NonNegative,
+    Positive,
+    Section,
+    Whole,
+    WordOrFile,
+)
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.errors import InputError
+from sdprecon.simulation.phantoms import NAMES
+
+Relaxed = Literal["bsrem", "sdp-p1", "sdp-p2", "sdp-m1", "sdp-m2"]
+Algorithm = Literal["auto", "osem", "bsrem", "sdp-p1", "sdp-p2", "sdp-m1", "sdp-m2", "svrg"]
+Fraction = Annotated[NonNegative, Field(lt=1)]
+Width = Annotated[NonNegative, Field(le=100)]
+Widths = Width | tuple[Width, Width, Width]
+Total = Annotated[Positive, Field(le=1e13)]
+
+_SCHEDULE, _RATIONAL, _WEIGHTS = ("lambda0", "a"), ("rho", "delta1", "delta2"), ("nu1", "nu2")
+PARAMETER_NAMES: dict[str, tuple[str, ...]] = {
+    "bsrem": _SCHEDULE,
+    "sdp-m1": _SCHEDULE,
+    "sdp-m2": (*_SCHEDULE, *_RATIONAL),
+    "sdp-p1": (*_SCHEDULE, *_WEIGHTS, "j0", "j1"),
+    "sdp-p2": (*_SCHEDULE, *_RATIONAL, *_WEIGHTS, "j0", "j1"),
+}
+
+
+class GridSection(ImageSection):
+    """The image grid. What is left out comes from the data, or else from the scanner."""
+
+    like: FilePath | None = None
+    """An image whose grid the reconstruction takes instead."""
+
+
+class Simulation(Section):
+    """How the phantom becomes counts."""
+
+    counts: Total | tuple[Total, ...] = 1e7
+    """Expected prompts in a bed position, or a list with one total for each."""
+    scatter_fraction: Fraction = 0.25
+    """Scatter / (trues + scatter)."""
+    random_fraction: Fraction = 0.25
+    """Randoms / all prompts."""
+    psf_fwhm_mm: Widths = 0.0
+    """Gaussian blur of the phantom: one width, or [x, y, z]."""
+    attenuation: bool = True
+    """Whether the phantom attenuates."""
+    efficiency_spread: Fraction = 0.0
+    """Relative spread of crystal efficiencies; above 0, planes also count their ring pairs."""
+    noise: bool = True
+    """Poisson noise; without it the counts are their means. TOF data always has noise."""
+    seed: Whole = 0
+    """Seed of the noise."""
+    beds: Annotated[Count, Field(le=100)] = 1
+    """Number of bed positions."""
+    bed_overlap: Annotated[NonNegative, Field(le=0.9)] = 0.25
+    """Share of the slices that neighbouring bed positions have in common."""
+
+    @model_validator(mode="after")
+    def _one_total_a_bed(self) -> "Simulation":
+        if isinstance(self.counts, tuple) and len(self.counts) != self.beds:
+            raise InputError(f"counts lists {len(self.counts)} totals for {self.beds} beds")
+        return self
+
+
+class Input(MeasuredInput):
+    """The data: a phantom, a dataset, or measured arrays."""
+
+    phantom: Annotated[str | Path, WordOrFile(*NAMES)] | None = None
+    """What to simulate: brain, uniform, acr, nema, torso, or an image file."""
+    slice: Whole | None = None
+    """For 2D, the image file's axial slice, counted from the feet; the middle by default."""
+    simulation: Simulation = Simulation()
+    """How the phantom becomes counts."""
+    data: FilePath | None = None
+    """A simulated folder, dataset YAML, Interfile header or PETRIC folder; it replaces the rest."""
+    bed: Count | None = None
+    """Reconstruct only this bed position, counted from 1."""
+
+    @model_validator(mode="after")
+    def _nothing_unused(self) -> "Input":
+        terms = [name for name in MeasuredInput.model_fields if getattr(self, name) is not None]
+        if terms and (self.phantom or self.data):
+            source = "a phantom" if self.phantom else "data"
+            hint = "; the simulated total is simulation.counts" * (terms[0] == "counts")
+            raise InputError(
+                f"{terms[0]} describes measured arrays, and has no effect with {source}{hint}"
+            )
+        if self.slice is not None and not isinstance(self.phantom, Path) and not self.data:
+            raise InputError("slice needs a phantom that is an image file")
+        if self.measured and "simulation" in self.model_fields_set:
+            raise InputError("simulation has no effect with measured counts")
+        return self
+
+
+class Model(Section):
+    """The system model."""
+
+    psf_fwhm_mm: Widths = 0.0
+    """Gaussian PSF in the model: one width, or [x, y, z]."""
+    support: Annotated[str | Path, WordOrFile("cylinder", "full")] = "cylinder"
+    """Where activity may lie: cylinder (inscribed, and seen in every view), full, or a mask."""
+
+
+class Prior(Section):
+    """The relative difference prior. A PETRIC folder brings its own defaults."""
+
+    beta: NonNegative | None = None
+    """The prior's weight; by default derived from the data."""
+    gamma: NonNegative = 2.0
+    """Edge preservation."""
+    epsilon: NonNegative | None = None
+    """Added to the denominator; by default 0.01 of the uniform image that explains the counts."""
+    convention: Literal["paper", "stir"] | None = None
+    """Unweighted neighbours (the default), or STIR's halved sum with distance weights."""
+    kappa: Annotated[str | Path, WordOrFile("none", "computed")] | None = None
+    """Voxel weights: none, computed (from the counts), or an image; by default the dataset's."""
+
+
+class Parameters(Section):
+    """One row of the paper's tables. What is left out is derived from the data."""
+
+    lambda0: Positive | None = None
+    """The first step; iteration k takes lambda0 / (a k + 1)."""
+    a: NonNegative | None = None
+    """How fast the step falls."""
+    rho: Positive | None = None
+    """P2, M2: the limit of alpha."""
+    delta1: Positive | None = None
+    """P2, M2: how many subiterations alpha takes to approach rho."""
+    delta2: Positive | None = None
+    """P2, M2: alpha starts at delta2 / delta1; by default it equals delta1."""
+    nu1: Positive | None = None
+    """P1, P2: the least nu, taken at edges."""
+    nu2: Positive | None = None
+    """P1, P2: the largest nu, taken in smooth areas."""
+    j0: Whole | None = None
+    """P1, P2: the last subiteration with nu = 1; 3 by default."""
+    j1: Whole | None = None
+    """P1, P2: the last subiteration that updates nu; 1000 by default."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "Parameters":
+        if (self.nu1 is None) != (self.nu2 is None):
+            raise InputError("give both nu1 and nu2")
+        for low, high in (("nu1", "nu2"), ("j0", "j1")):
+            values = getattr(self, low), getattr(self, high)
+            if None not in values and values[0] > values[1]:
+                raise InputError(f"{low} ({values[0]:g}) must not exceed {high} ({values[1]:g})")
+        return self
+
+
+class Stage(Section):
+    """One algorithm, run for some iterations."""
+
+    name: Algorithm | None = None
+    """The algorithm; auto by default, and in `before` the main one."""
+    subsets: Count | None = None
+    """Number of subsets; by default chosen from the views, and in `before` the main number."""
+    iterations: Whole | None = None
+    """Number of iterations; by default 3 for osem, 25 for the others; auto runs to tolerance."""
+    tof: bool = True
+    """Whether to use TOF, if the data has it."""
+    parameters: dict[Relaxed, dict[Count, Parameters]] = {}  # noqa: RUF012 (pydantic copies it)
+    """Rows of parameters, by algorithm and number of subsets."""
+
+    @model_validator(mode="after")
+    def _rows_fit_their_algorithms(self) -> "Stage":
+        for name, rows in self.parameters.items():
+            for subsets, row in rows.items():
+                for key in row.model_dump(exclude_none=True).keys() - PARAMETER_NAMES[name]:
+                    known = ", ".join(PARAMETER_NAMES[name])
+                    raise InputError(f"parameters.{name}.{subsets}.{key}: {name} has only {known}")
+        return self
+
+
+class AlgorithmSection(Stage):
+    """The main stage, which the log follows, and what comes before it."""
+
+    tolerance: Annotated[Positive, Field(lt=1)] | None = None
+    """auto stops at this estimated relative distance to the minimiser; 0.003 without iterations."""
+    start: Annotated[str | Path, WordOrFile("ones", "uniform", "osem")] | None = None
+    """ones, uniform (explains the counts), osem (half a pass, smoothed) or an image."""
+    before: tuple[Stage, ...] = ()
+    """Stages that run first, each starting from the image of the last."""
+    seed: Whole = 0
+    """Seed of the subset order in svrg."""
+    t: Positive | None = None
+    """BSREM, SDP: where a voxel that reaches 0 is put; by default 1e-4 of the uniform image."""
+    upper: Positive | None = None
+    """BSREM, SDP: the upper bound U; by default there is none."""
+
+    @model_validator(mode="after")
+    def _possible(self) -> "AlgorithmSection":
+        if self.tolerance and self.name not in (None, "auto"):
+            raise InputError(
+                f"only auto stops by tolerance; give {self.name} a number of iterations"
+            )
+        if self.t and self.upper and 2 * self.t >= self.upper:
+            raise InputError("t must be less than half of upper")
+        for stage in self.before:
+            if stage.iterations is None:
+                raise InputError("each stage in before needs its iterations")
+        return self
+
+
+class Output(Section):
+    """What a run writes."""
+
+    folder: str | None = None
+    """The run folder, from the working directory; by default runs/NAME."""
+    reference: Annotated[str | Path, WordOrFile("none", "paper", "converged")] | None = None
+    """For NRMSD: none, paper (1000 x BSREM(24)), converged or an image; else the dataset's."""
+    gradient_angles: bool = False
+    """Log the mean angle between successive subset gradients, in smooth and variable areas."""
+    checkpoint_seconds: NonNegative = 60.0
+    """Least time between checkpoints; 0 writes one after each iteration."""
+
+
+class Config(Section):
+    """A whole config."""
+
+    format_version: FormatVersion = 1
+    """The version of this format."""
+    scanner: ScannerSection | None = None
+    """The scanner; a dataset brings its own."""
+    image: GridSection = GridSection()
+    """The image grid."""
+    input: Input = Input()
+    """The data."""
+    model: Model = Model()
+    """The system model."""
+    prior: Prior = Prior()
+    """The prior."""
+    algorithm: AlgorithmSection = AlgorithmSection()
+    """The solver."""
+    output: Output = Output()
+    """What a run writes."""
+    sweep: dict[str, Any] = {}  # noqa: RUF012
+    """For `batch`: dotted keys, each with the list of values that its jobs take."""

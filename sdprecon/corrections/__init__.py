@@ -1,0 +1,1 @@
+"""The physics of attenuation, normalisation and randoms, on arrays."""

@@ -1,0 +1,1 @@
+"""A description and the files that it names become a `Dataset`."""

@@ -1,0 +1,98 @@
+"""A user's array, whatever its axis order, as a sinogram."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.config.data import ArraySource
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.arrays import Raw, Shape, StoredArray, open_array
+from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.interfile.sinogram import open_sinogram
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.layout import Layout
+
+Axes = tuple[str, ...]
+
+_ORDER = ("view", "bin", "plane")
+
+
+def header_of(source: ArraySource | None) -> Path | None:
+    """The source's Interfile header, if that is what it is."""
+    return source.file if source and source.file and source.file.suffix.lower() == ".hs" else None
+
+
+def open_source_array(source: ArraySource, shape: Shape | None = None) -> StoredArray:
+    """Open the file that a source names. `shape` is for raw binary whose source gives none."""
+    raw = source.dtype and Raw(source.dtype, source.shape or shape, source.offset, source.order)
+    return open_array(Path(str(source.file)), source.variable or source.key, raw or None)
+
+
+def open_term(
+    key: str, source: ArraySource, layout: Layout, common: Axes | None, may_lack: Axes
+) -> Sinogram:
+    """`common` are the axes stated for all arrays; `may_lack` those that this one can do without.
+
+    An array without planes is the same in every plane.
+    """
+    if source.file is None:
+        return Sinogram(key, lambda _: np.full(layout.shape, source.value, np.float32))
+    name = f"{key}: {source.file}"
+    if header := header_of(source):
+        if source != ArraySource(file=header):
+            raise InputError(f"{name}: an Interfile header describes itself; give only its name")
+        return open_sinogram(read_sinogram_header(header), layout, name)
+    sizes = dict(zip(_ORDER, layout.shape, strict=True), tof=layout.tof.bins if layout.tof else 1)
+    stated = source.axes or common
+    with naming(key):
+        stored = open_source_array(
+            source, tuple(sizes[axis] for axis in stated) if stated else None
+        )
+    with naming(name):
+        axes = _match(stored.shape, sizes, stated, may_lack, exact=source.axes is not None)
+    long_axes = [place for place, size in enumerate(stored.shape) if size != 1]
+    spatial = [axis for axis in axes if axis != "tof"]
+
+    def read(tof_bin: int) -> np.ndarray:
+        index: list[int | slice] = []
+        if "tof" in axes:
+            index = [slice(None)] * len(stored.shape)
+            index[long_axes[axes.index("tof")]] = tof_bin
+        values = stored.read(tuple(index)).reshape([sizes[axis] for axis in spatial])
+        values = values.transpose([spatial.index(axis) for axis in _ORDER if axis in spatial])
+        values = values.reshape([sizes[axis] if axis in spatial else 1 for axis in _ORDER])
+        if values.shape != layout.shape:
+            values = np.broadcast_to(values, layout.shape)
+        return np.require(values, np.float32, ["C", "W"])
+
+    return Sinogram(name, read, sizes["tof"] if "tof" in axes else 1, (source.file,))
+
+
+def _match(
+    shape: Shape, sizes: dict[str, int], stated: Axes | None, may_lack: Axes, exact: bool
+) -> Axes:
+    """The names of the array's axes, leaving out those of size 1."""
+    lengths = tuple(size for size in shape if size != 1)
+    needed = [axis for axis, size in sizes.items() if size != 1]
+    fitting = [
+        axes
+        for axes in itertools.permutations(needed, len(lengths))
+        if tuple(sizes[axis] for axis in axes) == lengths and set(needed) <= {*axes, *may_lack}
+    ]
+    agreeing = fitting
+    if stated:
+        named = [axis for axis in stated if axis in needed]
+        agreeing = [a for a in fitting if list(a) == [n for n in named if exact or n in a]]
+    if len(agreeing) == 1:
+        return agreeing[0]
+    readings = " or ".join(f"[{', '.join(axes)}]" for axes in agreeing or fitting)
+    if agreeing:
+        raise InputError(f"shape {shape} could be {readings}; give this array's `axes`")
+    scanner = ", ".join(f"{axis} {sizes[axis]}" for axis in needed)
+    if stated and fitting:
+        raise InputError(
+            f"shape {shape} does not fit axes [{', '.join(stated)}], as the scanner has {scanner}; "
+            f"it fits {readings}"
+        )
+    raise InputError(f"shape {shape} does not fit the scanner, which has {scanner}")

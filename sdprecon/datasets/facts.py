@@ -1,0 +1,116 @@
+"""What `info` says about a geometry, a dataset, an image or an array, as plain values."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.geometry.grid import Grid, Placement
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout
+
+Facts = dict[str, Any]
+
+
+def value_facts(blocks: Iterable[np.ndarray]) -> Facts:
+    """Of an array that comes in parts. The sum, mean and extremes are of its finite values."""
+    size, low, high, total = 0, math.inf, -math.inf, 0.0
+    tallies = {"zeros": 0, "negative": 0, "not_finite": 0}
+    whole = True
+    for block in blocks:
+        finite = np.isfinite(block)
+        values = block if finite.all() else block[finite]
+        tallies["not_finite"] += block.size - values.size
+        tallies["zeros"] += int(np.count_nonzero(values == 0))
+        tallies["negative"] += int(np.count_nonzero(values < 0))
+        if values.size:
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+            size, total = size + values.size, total + float(values.sum(dtype=np.float64))
+            whole = whole and (values.dtype.kind != "f" or bool((values == np.rint(values)).all()))
+    spread = {"mean": total / size, "min": low, "max": high} if size else {}
+    return {"sum": total, **spread, **tallies, "whole_numbers": whole}
+
+
+def geometry_facts(layout: Layout, placement: Placement, grid: Grid | None) -> Facts:
+    ring, segments = math.isfinite(layout.scanner.radius_mm), layout.segments
+    scanner = (
+        asdict(layout.scanner) if ring else {"view_offset_deg": layout.scanner.view_offset_deg}
+    )
+    return {
+        "scanner": {"geometry": "ring" if ring else "parallel", **scanner},
+        "sinogram": {
+            "views": layout.views,
+            "bins": layout.bins,
+            "planes": layout.planes,
+            "segments": len(segments),
+            "span": max(s.highest - s.lowest + 1 for s in _oblique_or_all(layout)),
+            "max_ring_difference": max(max(s.highest, -s.lowest) for s in segments),
+            "view_mashing": layout.view_mashing,
+            "arc_corrected": layout.bin_size_mm is not None,
+            "central_bin_mm": float(layout.spacing_mm().max()),
+            "fov_mm": 2 * layout.field_radius_mm(),
+        },
+        "tof": layout.tof and asdict(layout.tof),
+        "placement": asdict(placement),
+        "grid": grid and asdict(grid),
+    }
+
+
+def _oblique_or_all(layout: Layout) -> list[Any]:
+    """An even span shows only in the oblique segments: the direct one holds one more."""
+    return [s for s in layout.segments if not s.lowest <= 0 <= s.highest] or list(layout.segments)
+
+
+def dataset_facts(dataset: Dataset) -> Facts:
+    data = dataset.measurement
+    counts, factors, background = map(value_facts, (data.counts, data.factors, data.background))
+    if data.tof:
+        counts["tof_bins_with_counts"] = len(data.tof.bins)
+    doubts = list(dataset.doubts)
+    lost = sum(
+        float(prompts[(factor == 0) & (expected == 0)].sum(dtype=np.float64))
+        for prompts, factor, expected in zip(
+            data.counts, data.factors, data.background, strict=True
+        )
+    )
+    if lost:
+        doubts.append(f"{lost:,.0f} counts lie in dead bins without background, and are ignored")
+    if not counts["sum"]:
+        doubts.append("there are no counts")
+    elif background["sum"] > counts["sum"]:
+        doubts.append("the background exceeds the counts; is it on their scale?")
+    images = ("start", "kappa", "truth", "reference")
+    return {
+        **geometry_facts(data.layout, dataset.placement, dataset.grid),
+        "counts": counts,
+        "factors": {key: factors[key] for key in ("mean", "min", "max", "zeros")},
+        "background": {
+            "sum": background["sum"],
+            "share_of_counts": background["sum"] / counts["sum"] if counts["sum"] else None,
+        },
+        "unit": dataset.unit,
+        "line_integrals_in": "x voxels" if dataset.voxel_units else "mm",
+        "images": [name for name in images if getattr(dataset, name)],
+        "rois": list(dataset.rois),
+        "petric": dataset.petric and asdict(dataset.petric),
+        "files": list(dict.fromkeys(map(str, dataset.files))),
+        "doubts": doubts,
+    }
+
+
+def image_facts(image: Image) -> Facts:
+    """`axes` gives the patient's side that each index runs towards."""
+    towards = image.affine[:3, :3].T
+    axes = [("LR", "PA", "IS")[np.abs(v).argmax()][int(v[np.abs(v).argmax()] > 0)] for v in towards]
+    return {
+        "shape": list(image.data.shape),
+        "voxel_mm": image.voxel_mm.tolist(),
+        "axes": "".join(axes),
+        "centre_ras_mm": np.round(image.centre_ras_mm, 4).tolist(),
+        "affine": image.affine.tolist(),
+        "unit": image.unit,
+        "values": value_facts([image.data]),
+    }

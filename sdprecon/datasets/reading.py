@@ -1,0 +1,112 @@
+"""Data of any kind: a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from sdprecon.config.data import ArraySource, MeasuredInput
+from sdprecon.config.dataset_file import describe
+from sdprecon.config.document import read_yaml
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.folder import read_dataset_yaml
+from sdprecon.datasets.petric import PROMPTS, read_petric
+from sdprecon.datasets.terms import dataset_from, geometry_of
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.folders import DATASET
+from sdprecon.formats.interfile.header import read_header
+from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.layout import Layout
+from sdprecon.system.paths import find_path, resolve_path
+
+
+def _is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml", ".json")
+
+
+def _description(path: Path | str) -> Path:
+    """The YAML file or Interfile header that describes the data at `path`."""
+    path = resolve_path(path)
+    if path.is_dir():
+        found = find_path(DATASET, path) or find_path(PROMPTS, path)
+        if found is None:
+            raise InputError(f"{path}: holds neither {DATASET} nor PETRIC's {PROMPTS}")
+        return found
+    if _is_yaml(path) or path.suffix.lower() == ".hs":
+        return path
+    if path.suffix.lower() in (".hdr", ".h33", ".stir"):
+        read_header(path)  # names the dialect
+    raise InputError(
+        f"{path}: expected a dataset YAML, an Interfile .hs header or a folder; "
+        "an array needs a dataset YAML that names it and describes the scanner"
+    )
+
+
+def read_dataset(path: Path | str) -> Dataset:
+    """One bed position."""
+    file = _description(path)
+    if _is_yaml(file):
+        return read_dataset_yaml(read_yaml(file))
+    if resolve_path(path).is_dir():
+        return read_petric(file.parent)
+    dataset = dataset_from(None, None, MeasuredInput(counts=ArraySource(file=file)))
+    alone = f"{file.name} comes alone: no normalisation, attenuation or background is modelled"
+    return replace(dataset, doubts=(*dataset.doubts, alone))
+
+
+def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
+    """The layout, the placement and `Dataset.voxel_units`; the data files need not exist."""
+    file = _description(path)
+    if not _is_yaml(file):
+        stored = read_sinogram_header(file)
+        return stored.layout, stored.placement, True
+    document = read_yaml(file)
+    kept = {"format_version", "scanner", "voxel_units", "beds"}
+    values = {key: value for key, value in document.values.items() if key in kept}
+    if isinstance(given := document.values.get("input"), dict):
+        counts = given.get("counts")
+        name = counts.get("file") if isinstance(counts, dict) else counts
+        kept = {"position", "origin_ras_mm", "counts" if str(name).lower().endswith(".hs") else ""}
+        values["input"] = {key: value for key, value in given.items() if key in kept}
+    described = describe(replace(document, values=values))
+    if described.beds:
+        raise InputError(f"{file}: lists {len(described.beds)} bed positions; name one of them")
+    with naming(file):
+        layout, placement, header = geometry_of(described.scanner, described.input, [])
+    stated = described.voxel_units
+    return layout, placement, header is not None if stated is None else stated
+
+
+def bed_paths(path: Path | str) -> list[Path]:
+    """The dataset of each bed position; `[path]` where there is one."""
+    file = _description(path)
+    if _is_yaml(file) and "beds" in (document := read_yaml(file)).values:
+        beds = describe(document).beds
+        if not beds or len(set(beds)) < len(beds):
+            raise InputError(f"{document.where(('beds',))}: list each bed position once")
+        return list(beds)
+    return [Path(path)]
+
+
+def named_files(path: Path | str) -> list[Path]:
+    """The existing files that the data at `path` refers to, found without reading any array."""
+    file = _description(path)
+    files = [file]
+    if _is_yaml(file):
+        found = (find_path(text, file.parent) for text in _strings(read_yaml(file).values))
+        files += [other for other in found if other is not None and other.is_file()]
+    elif resolve_path(path).is_dir():
+        files += file.parent.glob("*.[Hh][Ss]")
+    for header in [other for other in files if other.suffix.lower() == ".hs"]:
+        with suppress(InputError):  # a template has no data
+            files.append(read_header(header).data_path())
+    return files
+
+
+def _strings(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _strings(item)

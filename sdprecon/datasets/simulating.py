@@ -1,0 +1,56 @@
+"""A config's phantom becomes a dataset folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdprecon.config.request import Request
+from sdprecon.datasets.folder import write_beds, write_dataset
+from sdprecon.datasets.sources import Simulated
+from sdprecon.errors import InputError
+from sdprecon.evaluation.preview import preview_png
+from sdprecon.formats.folders import (
+    DATASET,
+    PREVIEW,
+    refuse_other_kinds,
+)
+from sdprecon.system.atomic import replacing
+from sdprecon.system.locks import claimed
+from sdprecon.system.resources import choose_threads
+
+
+def simulate(
+    request: Request, folder: Path | None = None, *, force: bool = False, threads: int | None = None
+) -> dict[str, Any]:
+    """Gives the folder, the seed, the sinogram's shape, and the counts of each bed position."""
+    if request.config.input.phantom is None:
+        raise request.error("input.phantom", "there is nothing to simulate without a phantom")
+    folder = folder or Path("datasets") / request.name
+    source = Simulated(request, choose_threads(threads))
+    names = [f"bed{bed + 1}" for bed in range(source.beds)] if source.beds > 1 else ["."]
+    with claimed(folder):
+        refuse_other_kinds(folder, "dataset")
+        if (folder / DATASET).exists() and not force:
+            raise InputError(
+                f"{folder}: holds a dataset; --force replaces it, --out names another folder"
+            )
+        # A kill between two beds must not leave a description of old and new ones mixed.
+        if source.beds > 1:
+            (folder / DATASET).unlink(missing_ok=True)
+        counts = [
+            _write_bed(source, bed, folder / name, request.name) for bed, name in enumerate(names)
+        ]
+        if source.beds > 1:
+            write_beds(folder, names)
+    seed = request.config.input.simulation.seed
+    return {"folder": str(folder), "seed": seed, "shape": source.layout.shape, "counts": counts}
+
+
+def _write_bed(source: Simulated, bed: int, folder: Path, name: str) -> float:
+    dataset = source.load(bed)
+    write_dataset(folder, dataset)
+    assert dataset.truth is not None
+    with replacing(folder / PREVIEW) as stream:
+        stream.write(preview_png(dataset.truth, f"{name}: the truth"))
+    return float(dataset.measurement.counts.sum(dtype=np.float64))

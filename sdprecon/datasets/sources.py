@@ -1,0 +1,143 @@
+"""Where a config's data comes from, one bed position at a time."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.config.request import Request
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.reading import bed_paths, read_dataset
+from sdprecon.datasets.terms import dataset_from
+from sdprecon.errors import naming
+from sdprecon.formats.images import image_files, read_image
+from sdprecon.geometry.grid import Placement, triple
+from sdprecon.geometry.image import Image
+from sdprecon.model.memory import check_memory
+from sdprecon.simulation.acquisition import Acquisition, Physics
+from sdprecon.simulation.phantoms import Phantom, make_phantom, phantom_from_image
+from sdprecon.version import __version__
+
+SIMULATED_UNIT = "counts/mm"
+
+
+class Measured:
+    """Data in files."""
+
+    def __init__(self, request: Request) -> None:
+        self._request, data = request, request.config.input.data
+        self._paths = bed_paths(data) if data else []
+        self.beds = len(self._paths) or 1
+
+    def load(self, bed: int) -> Dataset:
+        if self._paths:
+            return read_dataset(self._paths[bed])
+        config = self._request.config
+        with naming(self._request.document.name):
+            return dataset_from(config.scanner, config.image, config.input)
+
+
+class Simulated:
+    """A phantom, scanned. All bed positions share one scale of activity: the middle one's."""
+
+    def __init__(self, request: Request, threads: int) -> None:
+        config = request.config
+        if config.scanner is None:
+            raise request.error(
+                "scanner", "a simulation needs a scanner, such as {preset: d710-2d}"
+            )
+        self._request, self._threads, self._settings = request, threads, config.input.simulation
+        self.beds = self._settings.beds
+        self.layout = config.scanner.layout()
+        with naming(request.document.name):
+            self.grid = config.image.grid(self.layout)
+        slices = self.grid.shape[2]
+        if self.layout.tof and not self._settings.noise:
+            raise request.error(
+                "input.simulation.noise", "TOF data is drawn event by event, so it has noise"
+            )
+        if self.beds > 1 and self.layout.scanner.rings == 1:
+            raise request.error("input.simulation.beds", "several bed positions need several rings")
+        self._stride = max(1, slices - round(self._settings.bed_overlap * slices))
+        self._whole = replace(
+            self.grid, shape=(*self.grid.shape[:2], slices + (self.beds - 1) * self._stride)
+        )
+        self._scale: float | None = None
+        self.most_counts = float(np.max(self._settings.counts))
+        check_memory(self.layout, self._whole, self.most_counts, images=8, what="The simulation")
+
+    @cached_property
+    def _phantom(self) -> tuple[Phantom, Placement]:
+        given = self._request.config.input
+        if not isinstance(given.phantom, Path):
+            return make_phantom(str(given.phantom), self._whole), Placement()
+        image = read_image(given.phantom)
+        with naming(given.phantom):
+            return phantom_from_image(image, self._whole, given.slice)
+
+    def _slices(self, bed: int) -> slice:
+        return slice(bed * self._stride, bed * self._stride + self.grid.shape[2])
+
+    def _acquire(self, bed: int) -> Acquisition:
+        settings, (phantom, _), part = self._settings, self._phantom, self._slices(bed)
+        physics = Physics(
+            settings.counts[bed] if isinstance(settings.counts, tuple) else settings.counts,
+            settings.scatter_fraction, settings.random_fraction, settings.psf_fwhm_mm,
+            settings.attenuation, settings.efficiency_spread, settings.noise,
+        )  # fmt: skip
+        with naming(self._request.document.where(("input", "phantom"))):
+            return Acquisition(
+                self.layout, self.grid, phantom.activity[..., part],
+                phantom.attenuation_per_mm[..., part], physics, self._threads, self._scale,
+            )  # fmt: skip
+
+    def load(self, bed: int) -> Dataset:
+        if self._scale is None and bed != self.beds // 2:
+            self._acquire_middle()
+        acquisition = self._acquire(bed) if bed != self.beds // 2 else self._acquire_middle()
+        (phantom, whole), part = self._phantom, self._slices(bed)
+        moved_mm = (bed - (self.beds - 1) / 2) * self._stride * self.grid.voxel_mm[2]
+        placement = replace(
+            whole, origin_ras_mm=triple(whole.origin_ras_mm + whole.signs * (0, 0, moved_mm))
+        )
+        affine, given = placement.affine(self.grid), self._request.config.input
+        masks = {name: mask[..., part] for name, mask in phantom.rois.items()}
+        return Dataset(
+            acquisition.measure(self._settings.seed, bed),
+            placement,
+            self.grid,
+            SIMULATED_UNIT,
+            truth=Image(
+                phantom.activity[..., part] * np.float32(acquisition.scale), affine, SIMULATED_UNIT
+            ),
+            rois={name: Image(mask, affine) for name, mask in masks.items() if mask.any()},
+            files=image_files(given.phantom) if isinstance(given.phantom, Path) else (),
+            provenance={
+                "sdprecon": __version__,
+                "phantom": str(given.phantom),
+                "slice": given.slice,
+                "simulation": self._settings.model_dump(mode="json"),
+            },
+        )
+
+    def _acquire_middle(self) -> Acquisition:
+        self._scale = None
+        acquisition = self._acquire(self.beds // 2)
+        self._scale = acquisition.scale
+        return acquisition
+
+
+Source = Measured | Simulated
+
+
+def open_source(request: Request, threads: int) -> Source:
+    given = request.config.input
+    if not (given.data or given.measured or given.phantom):
+        raise request.error("input", "name a phantom, data, counts or events")
+    source = Measured(request) if given.data or given.measured else Simulated(request, threads)
+    if given.bed and given.bed > source.beds:
+        raise request.error(
+            "input.bed", f"the data has {source.beds} bed positions, not {given.bed}"
+        )
+    return source

@@ -1,0 +1,1 @@
+"""Sinograms and images in STIR's dialect of Interfile."""

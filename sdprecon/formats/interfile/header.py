@@ -1,0 +1,251 @@
+"""The keys of an Interfile header, and the data file that it describes."""
+
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from sdprecon.errors import InputError, quoted, reading
+from sdprecon.formats.text import parse_number, read_text
+from sdprecon.geometry.grid import Placement, Position
+from sdprecon.system.paths import find_path, resolve_path
+
+_BLOCK_BYTES = 2048
+_KINDS = {
+    "float": "f",
+    "shortfloat": "f",
+    "longfloat": "f",
+    "signedinteger": "i",
+    "unsignedinteger": "u",
+}
+_POSITIONS: dict[tuple[str, str], Position] = {
+    ("head_in", "supine"): "HFS",
+    ("head_in", "prone"): "HFP",
+    ("feet_in", "supine"): "FFS",
+    ("feet_in", "prone"): "FFP",
+}
+_log = logging.getLogger(__name__)
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\s_!]", "", text).lower()
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """Numbers of one type, from `offset` bytes on."""
+
+    path: Path
+    dtype: np.dtype
+    offset: int
+
+    def read(self, first: int, count: int) -> np.ndarray:
+        with reading(self.path, "raw numbers"):
+            start = self.offset + first * self.dtype.itemsize
+            return np.fromfile(self.path, self.dtype, count, offset=start).reshape(count)
+
+
+@dataclass(frozen=True)
+class Header:
+    """Each key's (line, value) pairs. Keys ignore case, spaces, underscores and `!`.
+
+    Where a method takes several keys, they are spellings of one.
+    """
+
+    path: Path
+    entries: dict[str, list[tuple[int, str]]]
+
+    def refuse(self, key: str, cause: str) -> NoReturn:
+        found = self.entries.get(_bare(key))
+        line = f", line {found[-1][0]}" if found else ""
+        raise InputError(f"{self.path}{line}: {key}: {cause}")
+
+    def with_value(self, key: str, value: str) -> "Header":
+        return Header(self.path, self.entries | {_bare(key): [(0, value)]})
+
+    def spelling(self, *keys: str) -> str:
+        return next((key for key in keys if _bare(key) in self.entries), keys[0])
+
+    def has(self, *keys: str) -> bool:
+        return bool(self.text(self.spelling(*keys), ""))
+
+    def text(self, key: str, default: str | None = None) -> str:
+        found = self.entries.get(_bare(key))
+        if not found:
+            return self.refuse(key, "this key is missing") if default is None else default
+        if len({_bare(value) for _, value in found}) > 1:
+            self.refuse(key, f"duplicate key with another value; it is also on line {found[0][0]}")
+        return found[0][1]
+
+    def word(self, key: str, default: str | None = None) -> str:
+        """A value in lower case, without spaces or underscores."""
+        return _bare(self.text(key, default))
+
+    def _parsed(self, key: str, text: str) -> float:
+        try:
+            return parse_number(text)
+        except InputError as error:
+            self.refuse(key, str(error))
+
+    def number(self, *keys: str, default: float | None = None) -> float:
+        key = self.spelling(*keys)
+        if default is not None and not self.has(key):
+            return default
+        return self._parsed(key, self.text(key))
+
+    def positive(self, *keys: str, default: float | None = None) -> float:
+        number = self.number(*keys, default=default)
+        if not 1e-30 < number < 1e30:
+            self.refuse(
+                self.spelling(*keys), f"must be positive and of a sane size, not {number:g}"
+            )
+        return number
+
+    def numbers(self, key: str) -> list[float]:
+        """A list in braces, or one number."""
+        text = self.text(key)
+        if text.startswith("{") != text.endswith("}"):
+            self.refuse(key, "a brace is missing")
+        items = text[1:-1].split(",") if text.startswith("{") else [text]
+        return [self._parsed(key, item) for item in items]
+
+    def integers(self, key: str) -> list[int]:
+        numbers = self.numbers(key)
+        if not all(number.is_integer() and abs(number) < 2**53 for number in numbers):
+            self.refuse(key, f"expected whole numbers, not {quoted(self.text(key))}")
+        return [int(number) for number in numbers]
+
+    def integer(self, *keys: str, least: int = 1, default: int | None = None) -> int:
+        key = self.spelling(*keys)
+        if default is not None and not self.has(key):
+            return default
+        numbers = self.integers(key)
+        if len(numbers) != 1 or numbers[0] < least:
+            self.refuse(key, f"expected one number from {least} up, not {quoted(self.text(key))}")
+        return numbers[0]
+
+    def placement(self) -> Placement:
+        """Head first and supine, where the header does not know."""
+        words = []
+        for index, key in enumerate(("patient orientation", "patient rotation")):
+            known = {_bare(pair[index]): pair[index] for pair in _POSITIONS}
+            word = self.word(key, "unknown")
+            if word not in (*known, "unknown", "other"):
+                self.refuse(key, f"{self.text(key)} is not supported")
+            words.append(known.get(word, ("head_in", "supine")[index]))
+        return Placement(_POSITIONS[words[0], words[1]])
+
+    def scales(self) -> list[float]:
+        """What multiplies the stored numbers: one factor, or one for each slice."""
+        key = self.spelling("image scaling factor[1]", "image scaling factor")
+        scales = self.numbers(key) if self.has(key) else [1.0]
+        units = self.word("quantification units", "")
+        # STIR takes a number here as the factor; other writers put a unit.
+        if set(scales) == {1.0} and re.fullmatch(r"[-+.,0-9]+(e[-+]?[0-9]+)?", units):
+            return [self.positive("quantification units")]
+        return scales
+
+    def _dtype(self) -> np.dtype:
+        kind = _KINDS.get(self.word("number format"))
+        if kind is None:
+            self.refuse("number format", f"{self.text('number format')} is not supported")
+        width = self.integer("number of bytes per pixel")
+        if width not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
+            self.refuse("number of bytes per pixel", f"{width} is not supported for this format")
+        order = self.word("imagedata byte order", "bigendian")  # the standard's default
+        if order not in ("bigendian", "littleendian"):
+            self.refuse("imagedata byte order", "expected LITTLEENDIAN or BIGENDIAN")
+        return np.dtype(f"{'>' if order == 'bigendian' else '<'}{kind}{width}")
+
+    def data_path(self) -> Path:
+        name = self.text("name of data file").strip("\"'")
+        try:
+            return resolve_path(name, self.path.parent)
+        except InputError as error:
+            # A header copied from another machine may still name that machine's folder.
+            beside = find_path(re.split(r"[/\\]", name)[-1], self.path.parent)
+            if beside is None or not beside.is_file():
+                self.refuse("name of data file", str(error))
+            _log.warning("%s: %s does not exist; reading %s", self.path, name, beside)
+            return beside
+
+    def data_file(self, count: int) -> DataFile:
+        """The data file, which must hold exactly `count` numbers."""
+        dtype, path = self._dtype(), self.data_path()
+        blocks = self.integer("data starting block", least=0, default=0)
+        keys = "data offset in bytes[1]", "data offset in bytes"
+        offset = self.integer(*keys, least=0, default=blocks * _BLOCK_BYTES)
+        needed, held = offset + count * dtype.itemsize, path.stat().st_size
+        if needed != held:
+            raise InputError(
+                f"{self.path}: describes {needed:,} bytes of data, and {path.name} has {held:,}"
+            )
+        return DataFile(path, dtype, offset)
+
+
+def parse_header(text: str, path: Path) -> Header:
+    entries: dict[str, list[tuple[int, str]]] = {}
+    begun, pending = False, ""
+    for number, line in enumerate(text.split("\n"), 1):
+        line = pending + line.partition(";")[0].strip()
+        pending = line[:-1] if line.endswith("\\") else ""
+        if pending or not line:
+            continue
+        key, separator, value = line.partition(":=")
+        if not begun and _bare(key) != "interfile":
+            break
+        begun = True
+        if _bare(key) == "endofinterfile":
+            return Header(path, entries)
+        if not separator:
+            raise InputError(f"{path}, line {number}: expected `key := value`, not {quoted(line)}")
+        if value.strip():
+            entries.setdefault(_bare(key), []).append((number, value.strip()))
+    if not begun:
+        raise InputError(f"{path}: not an Interfile header, which begins with !INTERFILE :=")
+    raise InputError(f"{path}: ends without !END OF INTERFILE :=, so it may be truncated")
+
+
+def read_header(path: Path) -> Header:
+    """A header in STIR's dialect, for one frame of PET data."""
+    text = read_text(path)
+    # Before parsing: these headers have no closing line, and would be called truncated.
+    if re.search(r"^[ \t]*%sms-mi", text, re.IGNORECASE | re.MULTILINE):
+        raise InputError(
+            f"{path}: Siemens' Interfile dialect is not supported; convert it to STIR's first"
+        )
+    header = parse_header(text, path)
+    if header.has("number of projections") or header.word("type of data", "") == "tomographic":
+        raise InputError(f"{path}: SPECT (Interfile 3.3 tomographic) data is not supported")
+    for key in ("number of time frames", "number of energy windows", "number of image data types"):
+        if header.integer(key, least=0, default=1) > 1:
+            header.refuse(key, "only one is supported; split the file")
+    return header
+
+
+def header_text(data_name: str, placement: Placement, kind: str, lines: list[str]) -> str:
+    """A header for little-endian float32 data; `kind` is Emission or Image."""
+    if ";" in data_name:
+        raise InputError(f"{data_name}: Interfile cannot name a file with a semicolon")
+    orientation, rotation = next(k for k, v in _POSITIONS.items() if v == placement.position)
+    opening = [
+        "!INTERFILE :=",
+        "!imaging modality := PT",
+        f"name of data file := {data_name}",
+        "originating system := userdefined",
+        "!version of keys := STIR6.0",
+        "!GENERAL DATA :=",
+        f"patient orientation := {orientation}",
+        f"patient rotation := {rotation}",
+        "!GENERAL IMAGE DATA :=",
+        "!type of data := PET",
+        "imagedata byte order := LITTLEENDIAN",
+        "!PET STUDY (General) :=",
+        f"!PET data type := {kind}",
+        "!number format := float",
+        "!number of bytes per pixel := 4",
+    ]
+    return "\n".join([*opening, *lines, "number of time frames := 1", "!END OF INTERFILE :=", ""])

@@ -1,0 +1,71 @@
+"""STIR's Interfile images (.hv), which lie in the scanner's frame."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.errors import naming
+from sdprecon.formats.interfile.header import header_text, read_header
+from sdprecon.geometry.grid import Grid, Placement, triple
+from sdprecon.geometry.image import Image
+from sdprecon.system.atomic import replacing, write_text
+from sdprecon.system.resources import require_memory
+
+
+def read_interfile_image(path: Path, placement: Placement | None = None) -> Image:
+    """`placement`, that of the data which the image belongs to, overrides the header's."""
+    header = read_header(path)
+    if header.integer("number of dimensions", default=3) != 3:
+        header.refuse("number of dimensions", "an image has 3; is this a sinogram?")
+    for axis, name in enumerate("xyz", 1):
+        if header.word(f"matrix axis label [{axis}]", name) != name:
+            header.refuse(f"matrix axis label [{axis}]", f"expected {name}")
+    nx, ny, nz = (header.integer(f"matrix size [{axis}]") for axis in (1, 2, 3))
+    voxel = np.array([header.positive(f"scaling factor (mm/pixel) [{axis}]") for axis in (1, 2, 3)])
+    usual = -np.array([nx // 2, ny // 2, 0]) * voxel
+    first = [
+        header.number(f"first pixel offset (mm) [{a + 1}]", default=usual[a]) for a in range(3)
+    ]
+    # The z offset moves the whole stack, which at 0 is centred on the scanner.
+    centre = first + np.array([nx - 1, ny - 1, 0]) / 2 * voxel
+    grid = Grid((nx, ny, nz), triple(voxel), triple(centre))
+
+    file, scales = header.data_file(grid.size), header.scales()
+    if len(scales) not in (1, nz):
+        header.refuse("image scaling factor[1]", f"has {len(scales)} values for {nz} slices")
+    require_memory((file.dtype.itemsize + 4) * grid.size, f"{path}: an image of {grid.shape}")
+    stored = file.read(0, grid.size).reshape(nz, ny, nx)
+    with np.errstate(over="ignore", invalid="ignore"):
+        data = np.ascontiguousarray(stored.T, np.float32)
+        data *= np.array(scales, np.float32)
+    affine = (placement or header.placement()).affine(grid)
+    return Image(data, affine, header.text("image unit", ""))
+
+
+def write_interfile_image(path: Path, image: Image, placement: Placement | None = None) -> None:
+    """Without `placement`, the position is the one that the image's axes already follow."""
+    placement = placement or _likely_placement(image)
+    with naming(f"{path}: Interfile cannot hold this image"):
+        grid = image.grid(placement)
+    first = (*grid.first_mm()[:2], grid.centre_mm[2])
+    lines = ["process status := Reconstructed", "number of dimensions := 3"]
+    for axis, name in enumerate("xyz"):
+        lines += [
+            f"matrix axis label [{axis + 1}] := {name}",
+            f"!matrix size [{axis + 1}] := {grid.shape[axis]}",
+            f"scaling factor (mm/pixel) [{axis + 1}] := {grid.voxel_mm[axis]:.9g}",
+        ]
+    lines += [f"first pixel offset (mm) [{axis + 1}] := {first[axis]:.9g}" for axis in range(3)]
+    if image.unit:
+        lines.append(f"image unit := {' '.join(image.unit.split())}")
+    text = header_text(path.with_suffix(".v").name, placement, "Image", lines)
+    data = image.turned_like(placement.affine(grid)).data
+    with replacing(path.with_suffix(".v")) as stream:
+        stream.write(np.ascontiguousarray(data.T, "<f4").data)
+    write_text(path, text)
+
+
+def _likely_placement(image: Image) -> Placement:
+    signs = np.sign(np.diag(image.affine)[:3])
+    others = Placement("HFP"), Placement("FFS"), Placement("FFP")
+    return next((other for other in others if (other.signs == signs).all()), Placement())

@@ -1,0 +1,106 @@
+"""The data of a STIR Interfile sinogram."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.interfile.header import header_text
+from sdprecon.formats.interfile.layout import SinogramHeader, layout_lines
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.layout import Layout, Segment
+from sdprecon.system.atomic import replacing, write_text
+
+
+def _plane_ranges(layout: Layout) -> dict[Segment, slice]:
+    ends = itertools.accumulate(segment.planes for segment in layout.segments)
+    return {s: slice(end - s.planes, end) for s, end in zip(layout.segments, ends, strict=True)}
+
+
+def _facts(layout: Layout) -> dict[str, float]:
+    scanner, tof = layout.scanner, layout.tof
+    facts = {"views": layout.views, "bins": layout.bins, "planes": layout.planes, **vars(scanner)}
+    facts |= {"bin_size_mm": layout.bin_size_mm or 0, "radial_offset": layout.radial_offset_bins}
+    return facts | {f"TOF {name}": value for name, value in (vars(tof) if tof else {}).items()}
+
+
+def difference(own: Layout, wanted: Layout) -> str | None:
+    """The first way in which `own` measures other lines; it may lack TOF, or reorder segments."""
+    expected = _facts(wanted)
+    for name, value in _facts(own).items():
+        if not math.isclose(value, expected.get(name, 0), rel_tol=1e-5, abs_tol=1e-3):
+            return f"{name} is {value:g}, not {expected.get(name, 0):g}"
+    return None if set(own.segments) == set(wanted.segments) else "the segments differ"
+
+
+def open_sinogram(stored: SinogramHeader, layout: Layout, name: str) -> Sinogram:
+    """The file's values, with its segments in the order of `layout`."""
+    header = stored.header
+    if differs := difference(stored.layout, layout):
+        raise InputError(f"{name}: its geometry is not that of the counts: {differs}")
+    size = math.prod(layout.shape)
+    file, scales = header.data_file(size * len(stored.tof_order)), header.scales()
+    if len(set(scales)) > 1:
+        header.refuse("image scaling factor[1]", "a sinogram takes one factor")
+    views, bins, targets = layout.views, layout.bins, _plane_ranges(layout)
+
+    def read(tof_bin: int) -> np.ndarray:
+        block = np.empty(layout.shape, np.float32)
+        for segment, planes in _plane_ranges(stored.layout).items():
+            first = stored.tof_order[tof_bin] * size + planes.start * views * bins
+            values = file.read(first, segment.planes * views * bins)
+            if stored.by_view:
+                values = values.reshape(views, -1, bins).transpose(0, 2, 1)
+            else:
+                values = values.reshape(-1, views, bins).transpose(1, 2, 0)
+            block[:, :, targets[segment]] = values
+        if scales[0] != 1:
+            block *= np.float32(scales[0])
+        return block
+
+    return Sinogram(name, read, len(stored.tof_order), (header.path, file.path))
+
+
+def write_sinogram(
+    path: Path,
+    layout: Layout,
+    placement: Placement,
+    blocks: Iterable[np.ndarray],
+    voxel_mm: float | None = None,
+) -> None:
+    """Write a .hs with its .s, or a .npy of shape ([TOF bins,] views, bins, planes).
+
+    `blocks` yields one (views, bins, planes) array for each TOF bin, or one without TOF.
+    `voxel_mm`, the x voxel size that the values are in units of, becomes the header's default bin
+    size, so that the grid which it suggests gives back the image's values.
+    """
+    if path.suffix.lower() == ".npy":
+        shape = (layout.tof.bins, *layout.shape) if layout.tof else layout.shape
+        with replacing(path) as stream:
+            description = {"descr": "<f4", "fortran_order": False, "shape": tuple(map(int, shape))}
+            np.lib.format.write_array_header_1_0(stream, description)
+            for block in _checked(layout, blocks):
+                stream.write(np.ascontiguousarray(block, "<f4").data)
+        return
+    if path.suffix.lower() != ".hs":
+        raise InputError(f"{path}: a sinogram is written as .hs or .npy")
+    with naming(path):
+        text = header_text(
+            path.with_suffix(".s").name, placement, "Emission", layout_lines(layout, voxel_mm)
+        )
+    with replacing(path.with_suffix(".s")) as stream:
+        for block in _checked(layout, blocks):
+            for planes in _plane_ranges(layout).values():
+                stream.write(np.ascontiguousarray(block[:, :, planes].swapaxes(1, 2), "<f4").data)
+    write_text(path, text)
+
+
+def _checked(layout: Layout, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for _, block in zip(range(layout.tof.bins if layout.tof else 1), blocks, strict=True):
+        if block.shape != layout.shape:
+            raise ValueError(f"expected a block of shape {layout.shape}, not {block.shape}")
+        yield block

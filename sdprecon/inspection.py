@@ -1,0 +1,211 @@
+"""`info`: recognising what a path holds, by the readers that the other commands use."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.batches.folder import read_jobs
+from sdprecon.config.request import is_config, load_request, or_bundled
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.facts import Facts, dataset_facts, geometry_facts, image_facts, value_facts
+from sdprecon.datasets.reading import bed_paths, read_dataset
+from sdprecon.datasets.terms import dataset_from
+from sdprecon.errors import InputError, naming
+from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
+from sdprecon.formats.arrays import StoredArray, array_names, open_array
+from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
+from sdprecon.formats.images import image_format, read_image
+from sdprecon.formats.interfile.header import read_header
+from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.geometry.grid import Placement
+from sdprecon.runs.checkpoint import read_checkpoint
+from sdprecon.runs.folder import open_run
+from sdprecon.system.outputs import check_output, write_output
+from sdprecon.system.paths import resolve_path
+
+_ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", ".csv", ".tsv", ".txt")
+_HEADERS = (".hs", ".hv", ".hdr", ".h33", ".stir")
+_WHOLE_ARRAY = 2**26  # elements; a larger one is read in slabs
+
+
+@dataclass(frozen=True)
+class _Found:
+    """`draw` takes a title, and gives a PNG file's bytes."""
+
+    kind: str
+    facts: Facts
+    draw: Callable[[str], bytes] | None = None
+
+
+def inspect(name: Path | str, *, plot: Path | str | None = None, force: bool = False) -> Facts:
+    """The facts always have `path`, `kind` and `doubts`."""
+    path = resolve_path(or_bundled(name))
+    picture = None if plot is None else check_output(plot, (".png",), force)
+    found = _folder(path) if path.is_dir() else _file(path)
+    if picture:
+        if found.draw is None:
+            raise InputError(f"{path}: this {found.kind} holds no values to draw")
+        write_output(picture, found.draw(path.name))
+    facts = {"path": str(path), "kind": found.kind, **found.facts}
+    return facts | {"doubts": facts.get("doubts", []), "plot": picture and str(picture)}
+
+
+def _folder(path: Path) -> _Found:
+    if (path / RECORD).is_file():
+        return _run(path)
+    if (path / BATCH).is_file():
+        jobs = read_jobs(path)
+        swept = list(dict.fromkeys(key for _, settings, _ in jobs for key in settings))
+        unfinished = [name for name, _, run in jobs if not run]
+        return _Found("batch", {"jobs": len(jobs), "sweep": swept, "unfinished": unfinished})
+    if saved := [*path.glob(CHECKPOINT), *sorted(path.glob(f"bed*/{CHECKPOINT}"))]:
+        done = {str(f.relative_to(path)): read_checkpoint(f).state["iteration"] for f in saved}
+        return _Found("unfinished run", {"iterations_saved": done})
+    if any(file.name.lower() in ("dataset.yaml", "prompts.hs") for file in path.iterdir()):
+        return _data(path)
+    if image_format(path):
+        return _image(path)
+    raise InputError(f"{path}: holds no run, batch, dataset.yaml, prompts.hs or DICOM series")
+
+
+def _file(path: Path) -> _Found:
+    suffix = path.suffix.lower()
+    if path.name in (RECORD, BATCH):
+        return _folder(path.parent)
+    if suffix == ".hs":
+        return _sinogram_header(path)
+    if suffix in (".yaml", ".yml", ".json"):
+        return _config(path) if is_config(path) else _data(path)
+    if suffix in _ARRAYS:
+        return _arrays(path)
+    if suffix in _HEADERS and suffix != ".hv" and _is_interfile(path):
+        read_header(path)  # names the dialect
+        raise InputError(f"{path}: an Interfile header must end in .hs or .hv")
+    if image_format(path):
+        return _image(path)
+    headers = [other for other in map(path.with_suffix, _HEADERS) if other.is_file()]
+    if headers and headers[0] != path:
+        raise InputError(f"{path}: raw data; name its header, {headers[0].name}")
+    raise InputError(
+        f"{path}: not a dataset, header, array or image; raw binary needs a dataset YAML"
+    )
+
+
+def _is_interfile(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return b"interfile" in stream.read(200).lower()
+
+
+def _dataset(dataset: Dataset) -> _Found:
+    data = dataset.measurement
+    return _Found(
+        "dataset",
+        dataset_facts(dataset),
+        lambda title: sinogram_png(data.counts, data.layout, title),
+    )
+
+
+def _data(path: Path) -> _Found:
+    paths = bed_paths(path)
+    if paths == [path]:
+        return _dataset(read_dataset(path))
+    beds = [{"path": str(bed), **dataset_facts(read_dataset(bed))} for bed in paths]
+    middle = paths[len(paths) // 2]
+
+    def draw(title: str) -> bytes:
+        data = read_dataset(middle).measurement
+        return sinogram_png(data.counts, data.layout, f"{title}: {middle.name}")
+
+    doubts = list(dict.fromkeys(doubt for bed in beds for doubt in bed["doubts"]))
+    return _Found("bed positions", {"beds": beds, "doubts": doubts}, draw)
+
+
+def _sinogram_header(path: Path) -> _Found:
+    stored = read_sinogram_header(path)
+    try:
+        data = stored.header.data_path()
+    except InputError:
+        data = None
+    # STIR gives its templates an empty data file.
+    if data and data.stat().st_size:
+        return _data(path)
+    doubts = [*stored.doubts, f"{path.name}: its data file is missing or empty"]
+    facts = geometry_facts(stored.layout, stored.placement, stored.grid)
+    return _Found("sinogram header", facts | {"doubts": doubts})
+
+
+def _config(path: Path) -> _Found:
+    config = load_request(path).config
+    if config.input.data:
+        return _data(config.input.data)
+    with naming(path):
+        if config.input.measured:
+            return _dataset(dataset_from(config.scanner, config.image, config.input))
+        facts: Facts = {}
+        if layout := config.scanner and config.scanner.layout():
+            facts = geometry_facts(layout, Placement(), config.image.grid(layout))
+    if config.input.phantom:
+        facts["phantom"] = str(config.input.phantom)
+        facts["simulation"] = config.input.simulation.model_dump(mode="json")
+    return _Found("config", facts)
+
+
+def _image(path: Path) -> _Found:
+    image = read_image(path)
+    facts = {"format": image_format(path), **image_facts(image)}
+    doubts = [] if image.unit else ["its unit is not stated"]
+    if facts["format"] == "Interfile":
+        header = read_header(path)
+        said = {header.word(f"patient {key}", "unknown") for key in ("orientation", "rotation")}
+        if said & {"unknown", "other"}:
+            doubts.append(
+                f"the patient's position is not stated: alone it is {header.placement().position}, "
+                "and with data it is the data's"
+            )
+    return _Found("image", facts | {"doubts": doubts}, lambda title: preview_png(image, title))
+
+
+def _run(path: Path) -> _Found:
+    run = open_run(path)
+    image, record = run.image(), run.record
+    told = ("stages", "prior", "stopped", "final", "reference", "beds", "versions")
+    facts = {key: record[key] for key in told if key in record}
+    facts |= {"image": image_facts(image), "rois": list(record["rois"])}
+    facts |= {"files": list(record["inputs"]), "doubts": record.get("doubts", [])}
+    return _Found("run", facts, lambda title: preview_png(image, title))
+
+
+def _arrays(path: Path) -> _Found:
+    names = array_names(path)
+    if names == []:
+        raise InputError(f"{path}: holds no arrays of numbers")
+    arrays = {name or path.stem: open_array(path, name or None) for name in names or [""]}
+    facts = {
+        "arrays": {name: _array_facts(array) for name, array in arrays.items()},
+        "doubts": ["an array has no geometry; a dataset YAML names it and describes the scanner"],
+    }
+    name = max(arrays, key=lambda name: math.prod(arrays[name].shape))
+    drawable = len(arrays[name].shape) > 1 and min(arrays[name].shape) > 0
+    return _Found("arrays", facts, (lambda t: _draw(arrays[name], t, name)) if drawable else None)
+
+
+def _array_facts(array: StoredArray) -> Facts:
+    rest = (slice(None),) * (len(array.shape) - 1)
+    step = max(1, _WHOLE_ARRAY // max(1, math.prod(array.shape[1:])))
+    rows = array.shape[0] if array.shape else 0
+    slabs = (
+        [(slice(row, row + step), *rest) for row in range(0, rows, step)] if rows > step else [()]
+    )
+    return {"shape": list(array.shape), **value_facts(map(array.read, slabs))}
+
+
+def _draw(array: StoredArray, title: str, name: str) -> bytes:
+    """The two longest axes; any others are summed."""
+    down, across = sorted(np.argsort(array.shape, kind="stable")[-2:].tolist())
+    others = tuple(axis for axis in range(len(array.shape)) if axis not in (down, across))
+    values = array.read().sum(others, dtype=np.float64)
+    summed = ", summed over the rest" * bool(others)
+    return array_png(values, f"{title}: {name}, axis {down} down, {across} across{summed}")

@@ -1,0 +1,30 @@
+"""An estimate of the memory that a job needs, made before it is allocated."""
+
+import logging
+import math
+
+from sdprecon.geometry.grid import Grid
+from sdprecon.geometry.layout import Layout
+from sdprecon.system.resources import require_memory
+
+_RUNTIME_BYTES = 300e6  # Python, LLVM and the working blocks of a few views
+_BYTES_PER_TOF_BIN = 16  # two indices, counts and background, and one column twice while joined
+
+
+def check_memory(layout: Layout, grid: Grid, counts: float, images: int, what: str) -> None:
+    """`images` is how many image-sized arrays the job holds."""
+    lines = math.prod(layout.shape)
+    needed = _RUNTIME_BYTES + 3 * 4 * lines + 4 * images * grid.size + projector_bytes(layout, grid)
+    if layout.tof is not None:
+        needed += _BYTES_PER_TOF_BIN * min(counts, lines * layout.tof.bins)
+    require_memory(needed, what)
+    if needed > 1e9:
+        logging.getLogger(__name__).info(f"{what} needs about {needed / 1e9:.1f} GB of memory")
+
+
+def projector_bytes(layout: Layout, grid: Grid) -> int:
+    """The size of a projector's own tables and padded images."""
+    nx, ny, nz = grid.shape
+    if nz == 1 and layout.tof is None:
+        return 16 * max(nx, ny) ** 2 + layout.views * (256 * layout.bins + 100 * max(nx, ny))
+    return 6 * 4 * nx * ny * 48 * math.ceil(nz / 48) + 200 * layout.views * layout.bins

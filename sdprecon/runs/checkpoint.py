@@ -1,0 +1,102 @@
+"""A run's whole state in one .npz file, whose checksums reveal damage."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.formats.folders import CHECKPOINT
+from sdprecon.system.atomic import replacing
+from sdprecon.system.signals import Interrupted, deferred_signals
+
+FORMAT_VERSION = 1
+_RECORD, _BEST = "record", "lowest_objective_image"
+
+
+@dataclass
+class Checkpoint:
+    """`state` holds the fields of the solver's state in stage number `stage`.
+
+    `best` is the image with the lowest objective so far, which a diverging run leaves behind.
+    """
+
+    identity: dict[str, Any]
+    threads: int
+    stage: int = 0
+    state: dict[str, Any] = field(default_factory=dict)
+    rows: list[dict[str, float]] = field(default_factory=list)
+    seconds: float = 0.0
+    views_projected: int = 0
+    best: np.ndarray | None = None
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    arrays: dict[str, Any] = {}
+    numbers, aliases = {}, {}
+    for name, value in (checkpoint.state | {_BEST: checkpoint.best}).items():
+        # NumPy's scalars go with the arrays: as Python floats they would round differently.
+        if not isinstance(value, np.ndarray | np.generic):
+            numbers[name] = value
+        # Fields that are one array must come back as one: solvers cache by identity.
+        elif twin := next((other for other in arrays if arrays[other] is value), None):
+            aliases[name] = twin
+        else:
+            arrays[name] = value
+    record = {"format_version": FORMAT_VERSION, **vars(checkpoint), "state": numbers}
+    record["aliases"] = aliases
+    del record["best"]
+    arrays[_RECORD] = np.frombuffer(json.dumps(record).encode(), np.uint8)
+    with replacing(path) as stream:
+        np.savez(stream, **arrays)
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    try:
+        with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as stored:
+            arrays = {name: array if array.ndim else array[()] for name, array in stored.items()}
+        record = json.loads(arrays.pop(_RECORD).tobytes())
+        version = record.pop("format_version")
+        if version <= FORMAT_VERSION:
+            arrays |= {name: arrays[twin] for name, twin in record.pop("aliases").items()}
+            state = record.pop("state") | arrays
+            return Checkpoint(**record, best=state.pop(_BEST), state=state)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged archive can raise almost anything
+        cause = " ".join(str(error).split()).partition(". ")[0]
+        raise InputError(
+            f"{path}: the checkpoint is damaged ({cause}). Nothing was changed; "
+            "--force without --resume starts again"
+        ) from None
+    raise InputError(f"{path}: format version {version} is newer than this sdprecon reads")
+
+
+@contextmanager
+def saving(progress: Checkpoint, folder: Path, seconds: float) -> Iterator[Callable[[], None]]:
+    """Give a function to call between iterations, and save once more when the block has ended.
+
+    The function saves if `seconds` have passed or a signal asks for it, and then obeys a stop.
+    """
+    saved_at = time.monotonic()
+
+    def save_if_due(due: bool = False) -> None:
+        nonlocal saved_at
+        if due or signals.stop or signals.save or time.monotonic() - saved_at >= seconds:
+            signals.save = False
+            write_checkpoint(folder / CHECKPOINT, progress)
+            saved_at = time.monotonic()
+            if signals.stop:
+                raise Interrupted(
+                    f"Stopped by {signals.stop} after iteration {progress.state['iteration']}; "
+                    f"--resume continues from the checkpoint in {folder}"
+                )
+
+    with deferred_signals() as signals:
+        yield save_if_due
+        save_if_due(True)

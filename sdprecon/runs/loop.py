@@ -1,0 +1,156 @@
+"""The one loop that runs every solver. It goes through the stages, keeps the log, and watches for
+divergence. It opens no file: whoever wants checkpoints saves `progress` between iterations.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from sdprecon.compute.jit import working_clock
+from sdprecon.errors import RunError
+from sdprecon.runs.checkpoint import Checkpoint
+from sdprecon.runs.monitor import GradientAngles, Monitor
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import make_solver, start_image
+from sdprecon.runs.problem.stages import Step
+from sdprecon.solvers.base import Solver, State
+from sdprecon.system.progress import progress_bar
+
+_log = logging.getLogger(__name__)
+
+
+class Diverged(RunError):
+    """The iterations ran away. The last good image is `Checkpoint.best`."""
+
+
+class Loop:
+    """Advances `progress`, which is either a fresh checkpoint or one that was read from a file."""
+
+    def __init__(self, problem: Problem, progress: Checkpoint) -> None:
+        self.problem, self.progress = problem, progress
+        began = working_clock()
+        self.solvers = [make_solver(problem, step) for step in problem.stages]
+        self._system = problem.likelihood.system
+        if not progress.state:
+            progress.state = vars(self.solvers[0].start(start_image(problem)))
+            progress.seconds = working_clock() - began
+            progress.views_projected = self._system.views_projected
+
+    def run(
+        self,
+        reference: np.ndarray | None,
+        before: Callable[[], None] | None = None,
+        after: Callable[[np.ndarray, dict[str, float]], None] | None = None,
+    ) -> tuple[State, str]:
+        """Give the final state, and why the run stopped: "iterations" or "tolerance".
+
+        `before` is called before each iteration, at a moment when `progress` is whole. `after` gets
+        the image and the row of the log after each iteration of the main stage.
+        """
+        self._before, self._after = before, after
+        progress, last = self.progress, len(self.solvers) - 1
+        monitor = Monitor(self.solvers[-1].objective, reference, self.problem.given.rois)
+        while progress.stage < last:
+            state, _ = self._run_stage(None)
+            progress.stage += 1
+            with self._counted():
+                progress.state = vars(self.solvers[progress.stage].start(state.image))
+        state, reason = self._run_stage(monitor)
+        self._check_outcome(reason)
+        return state, reason
+
+    @contextmanager
+    def _counted(self) -> Iterator[None]:
+        began, views = working_clock(), self._system.views_projected
+        yield
+        self.progress.seconds += working_clock() - began
+        self.progress.views_projected += self._system.views_projected - views
+
+    def _run_stage(self, monitor: Monitor | None) -> tuple[State, str]:
+        progress = self.progress
+        step, solver = self.problem.stages[progress.stage], self.solvers[progress.stage]
+        state = solver.state_type(**progress.state)
+        solver.prepare(state)
+        if not progress.rows:
+            progress.best = state.image
+        if monitor and not progress.rows:
+            self._add_row(monitor, solver, state, self._watcher())
+        total = None if step.tolerance else step.iterations
+        with progress_bar(step.name, total, state.iteration) as advance:
+            while not (reason := _finished(step, solver, state)):
+                if self._before:
+                    self._before()
+                angles = self._watcher() if monitor else None
+                with self._counted():
+                    following = solver.iterate(state, angles)
+                if not math.isfinite(following.image.max()):
+                    raise self._diverged(f"iteration {following.iteration} is not finite")
+                state, progress.state = following, vars(following)
+                if monitor:
+                    self._add_row(monitor, solver, state, angles)
+                else:
+                    progress.best = state.image
+                advance()
+        return state, reason
+
+    def _watcher(self) -> GradientAngles | None:
+        wanted = self.problem.config.output.gradient_angles
+        return GradientAngles(self.problem.likelihood.support) if wanted else None
+
+    def _add_row(
+        self, monitor: Monitor, solver: Solver, state: State, angles: GradientAngles | None
+    ) -> None:
+        progress = self.progress
+        progress.seconds -= angles.seconds if angles else 0
+        row = {
+            "iteration": state.iteration,
+            "data_passes": self._system.data_passes(progress.views_projected),
+            "seconds": round(progress.seconds, 6),
+            **monitor.measure(state.image),
+            **(angles.means() if angles else {}),
+        }
+        if (remaining := solver.remaining(state)) is not None:
+            row["estimated_distance"] = remaining if math.isfinite(remaining) else math.nan
+        if not math.isfinite(row["objective"]):
+            raise self._diverged(f"the objective of iteration {state.iteration} is not finite")
+        if all(row["objective"] < earlier["objective"] for earlier in progress.rows):
+            progress.best = state.image
+        progress.rows.append(row)
+        if self._after and state.iteration:
+            self._after(state.image, row)
+
+    def _check_outcome(self, reason: str) -> None:
+        """BSREM's projection keeps a diverging image finite, so the objective must tell."""
+        step, values = self.problem.stages[-1], [row["objective"] for row in self.progress.rows]
+        if step.tolerance and reason != "tolerance":
+            _log.warning(
+                f"The tolerance was not reached in {step.iterations} iterations; "
+                "--resume with more goes on"
+            )
+        gain, loss = values[0] - min(values), values[-1] - min(values)
+        if step.name == "osem" or loss <= max(0.01 * gain, 1e-7 * abs(values[-1])):
+            return
+        likelihood = self.problem.likelihood
+        flat = self.solvers[-1].objective.value(
+            likelihood.support * np.float32(likelihood.uniform_level)
+        )
+        if loss > 0.1 * (flat - min(values)):
+            raise self._diverged(f"the objective rose by {loss:.3g} from its lowest value")
+        _log.warning(
+            f"The last objective is {loss:.3g} above the lowest: the steps may be too long"
+        )
+
+    def _diverged(self, cause: str) -> RunError:
+        name = self.problem.stages[self.progress.stage].name
+        advice = "" if name == "auto" else " Try shorter steps, fewer subsets, or --algorithm auto."
+        return Diverged(f"{name} diverged: {cause}.{advice}")
+
+
+def _finished(step: Step, solver: Solver, state: State) -> str | None:
+    remaining = solver.remaining(state)
+    if step.tolerance and remaining is not None and remaining <= step.tolerance:
+        return "tolerance"
+    return "iterations" if state.iteration >= step.iterations else None

@@ -1,0 +1,66 @@
+"""What the log says about an iterate."""
+
+import math
+
+import numpy as np
+
+from sdprecon.compute.jit import working_clock
+from sdprecon.evaluation.metrics import (
+    BACKGROUND,
+    WHOLE_OBJECT,
+    nrmsd,
+    petric_metrics,
+    petric_passed,
+)
+from sdprecon.model.likelihood import dot
+from sdprecon.model.objective import Objective
+from sdprecon.solvers.smoothness import gradient_magnitude
+
+# The paper's smooth and variable areas, by |gradient of the image| / its mean.
+_SMOOTH_BELOW, _VARIABLE_ABOVE = 0.01, 0.2
+
+
+class GradientAngles:
+    """Angles between the successive subset gradients of one iteration, in degrees."""
+
+    def __init__(self, support: np.ndarray) -> None:
+        self._support = support
+        self._previous: np.ndarray | None = None
+        self._angles: dict[str, list[float]] = {"angle_smooth": [], "angle_variable": []}
+        self.seconds = 0.0
+
+    def __call__(self, image: np.ndarray, gradient: np.ndarray) -> None:
+        began = working_clock()
+        if self._previous is not None:
+            slope, mean = gradient_magnitude(image)
+            areas = (slope < _SMOOTH_BELOW * mean, slope > _VARIABLE_ABOVE * mean)
+            for angles, area in zip(self._angles.values(), areas, strict=True):
+                a, b = gradient[area & self._support], self._previous[area & self._support]
+                if lengths := math.sqrt(dot(a, a) * dot(b, b)):
+                    angles.append(math.degrees(np.arccos(np.clip(dot(a, b) / lengths, -1, 1))))
+        self._previous = gradient.copy()
+        self.seconds += working_clock() - began
+
+    def means(self) -> dict[str, float]:
+        return {name: sum(a) / len(a) if a else math.nan for name, a in self._angles.items()}
+
+
+class Monitor:
+    """The objective; against a reference, NRMSD overall and in each ROI, and PETRIC's metrics."""
+
+    def __init__(
+        self, objective: Objective, reference: np.ndarray | None, rois: dict[str, np.ndarray]
+    ) -> None:
+        self._objective, self._reference = objective, reference
+        self._rois = {name: mask for name, mask in rois.items() if mask.any()}
+
+    def measure(self, image: np.ndarray) -> dict[str, float]:
+        row, reference = {"objective": self._objective.value(image)}, self._reference
+        if reference is None:
+            return row | {"nrmsd": math.nan}
+        row["nrmsd"] = nrmsd(image, reference)
+        row |= {f"nrmsd_{name}": nrmsd(image, reference, mask) for name, mask in self._rois.items()}
+        if self._rois.keys() >= {WHOLE_OBJECT, BACKGROUND}:
+            row |= petric_metrics(image, reference, self._rois)
+            row["petric_within_limits"] = int(petric_passed(row))
+        return row

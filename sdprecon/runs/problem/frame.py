@@ -1,0 +1,88 @@
+"""The grid that a reconstruction is made on, and where that grid lies in the patient."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdprecon.config.request import Request
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.errors import naming
+from sdprecon.formats.images import read_image
+from sdprecon.geometry.grid import Grid, Placement, default_grid
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout
+
+_NOTICEABLE = 0.2  # of the most active plane
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A grid with the affine from its voxel indices to RAS mm.
+
+    `like` is the affine of the image that `image.like` names, if there is one.
+    """
+
+    grid: Grid
+    affine: np.ndarray
+    like: np.ndarray | None
+
+    def image(self, values: np.ndarray, unit: str = "") -> Image:
+        """Turn an (x, y, z) array on the grid into an image, in the axis order of `image.like`."""
+        image = Image(values, self.affine, unit)
+        return image if self.like is None else image.turned_like(self.like)
+
+
+def choose_frame(
+    request: Request, layout: Layout, placement: Placement, suggested: Grid | None = None
+) -> Frame:
+    """Take the grid of `image.like`, or else the config's, which the `suggested` one completes."""
+    section, like = request.config.image, None
+    with naming(section.like or request.document.name):
+        if section.like:
+            like = read_image(section.like, placement)
+        grid = like.grid(placement) if like else section.grid(layout, suggested)
+    if layout.scanner.rings == 1 and grid.shape[2] > 1:
+        raise request.error("image.like", f"one ring gives one slice, not {grid.shape[2]}")
+    return Frame(grid, placement.affine(grid), like.affine if like else None)
+
+
+def refuse_unseen_grid(request: Request, dataset: Dataset, grid: Grid) -> None:
+    """Refuse a grid that lies wholly outside the scanner's field of view."""
+    layout = dataset.measurement.layout
+    scanner = layout.scanner
+    length_mm = scanner.rings * scanner.ring_pitch_mm + grid.shape[2] * grid.voxel_mm[2]
+    beyond = scanner.rings > 1 and abs(grid.centre_mm[2]) >= length_mm / 2
+    if beyond or grid.radius_mm().min() > layout.field_radius_mm():
+        raise request.error(
+            "image.like" if request.config.image.like else "image",
+            "the grid lies outside the scanner's field of view: its centre is "
+            f"{np.linalg.norm(grid.centre_mm):.0f} mm from the scanner's",
+        )
+
+
+def warn_if_too_short(dataset: Dataset, grid: Grid) -> None:
+    """Warn where the scanner saw activity beyond the image's ends: its end slices get that too."""
+    data, layout = dataset.measurement, dataset.measurement.layout
+    # A phantom that was simulated on this grid ends where the grid does.
+    if layout.scanner.rings == 1 or ("simulation" in dataset.provenance and grid == dataset.grid):
+        return
+    index = int(np.argmin([abs(segment.ring_difference) for segment in layout.segments]))
+    planes = np.flatnonzero(layout.segment_of_plane() == index)
+    # In slices of half the ring pitch, a plane is 1 wide, or as a tube 3.
+    reach_mm = (layout.segments[index].step - 0.6) * layout.scanner.ring_pitch_mm / 2
+    offsets_mm = np.abs(layout.axial_mm()[planes] - grid.centre_mm[2])
+    beyond = offsets_mm + reach_mm > grid.shape[2] * grid.voxel_mm[2] / 2
+    if not beyond.any():
+        return
+    counts, background, factors = (
+        array[:, :, planes[0] : planes[-1] + 1].sum(axis=(0, 1), dtype=np.float64)
+        for array in (data.counts, data.background, data.factors)
+    )
+    activity = (counts - background) / np.where(factors > 0, factors, np.inf)
+    if activity[beyond].max() > _NOTICEABLE * activity.max():
+        whole = default_grid(layout)
+        logging.getLogger(__name__).warning(
+            "The scanner saw activity at or beyond the ends of the image, so its end slices may "
+            f"read high; {whole.shape[2]} slices of {whole.voxel_mm[2]:g} mm cover all that it sees"
+        )

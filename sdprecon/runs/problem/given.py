@@ -1,0 +1,72 @@
+"""The images that come with a config or a dataset, read and brought onto the problem's grid."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.config.request import Request
+from sdprecon.config.schema import Config
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.formats.images import image_files, read_image
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.regridding import on_grid
+from sdprecon.model.support import cylinder_support, stir_support
+from sdprecon.runs.problem.frame import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Arrays of the grid's shape (x, y, z). The support and the ROIs are boolean masks."""
+
+    support: np.ndarray
+    kappa: np.ndarray | None
+    start: np.ndarray | None
+    reference: np.ndarray | None
+    truth: np.ndarray | None
+    rois: dict[str, np.ndarray]
+
+
+def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
+    """An image that the config names takes the place of the dataset's own."""
+    config, grid = request.config, frame.grid
+
+    def read(setting: str | Path | None, default: Image | None, what: str) -> np.ndarray | None:
+        if isinstance(setting, Path):
+            default, what = read_image(setting, dataset.placement), str(setting)
+        elif setting is not None or default is None:
+            return None
+        return on_grid(default, grid.shape, frame.affine, what)
+
+    if (mask := read(config.model.support, None, "The support")) is not None:
+        support = mask > 0.5 * mask.max()
+    elif config.model.support == "full":
+        support = np.ones(grid.shape, bool)
+    elif dataset.petric:
+        support = stir_support(grid)
+    else:
+        support = cylinder_support(dataset.measurement.layout, grid)
+    if not support.any():
+        raise request.error("model.support", "it holds no voxel that the scanner sees")
+    given = Given(
+        support,
+        read(config.prior.kappa, dataset.kappa, "Kappa"),
+        read(config.algorithm.start, dataset.start, "The start image"),
+        read(config.output.reference, dataset.reference, "The reference"),
+        read(None, dataset.truth, "The truth"),
+        {n: roi.resampled(grid.shape, frame.affine).data > 0.5 for n, roi in dataset.rois.items()},
+    )
+    if given.kappa is not None and given.kappa.min() < 0:
+        raise request.error("prior.kappa", "the weights must not be negative")
+    if given.start is not None and not (given.start[support] > 0).any():
+        raise request.error("algorithm.start", "the image has no positive voxel in the support")
+    if given.reference is not None and not given.reference.any():
+        raise request.error("output.reference", "the image is zero everywhere")
+    return given
+
+
+def given_files(config: Config) -> list[Path]:
+    """The files of all the images that the config names outside its `input`."""
+    named = config.image.like, config.model.support, config.prior.kappa, config.algorithm.start
+    paths = [path for path in (*named, config.output.reference) if isinstance(path, Path)]
+    return [file for path in paths for file in image_files(path)]

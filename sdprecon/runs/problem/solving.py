@@ -1,0 +1,63 @@
+"""The solver of each of a problem's stages, and the image that the first one starts from."""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sdprecon.config.schema import PARAMETER_NAMES
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.stages import Step
+from sdprecon.solvers.auto import Auto
+from sdprecon.solvers.base import Solver
+from sdprecon.solvers.defaults import SDP_VARIANTS, T_PER_LEVEL, default_parameters
+from sdprecon.solvers.osem import Osem
+from sdprecon.solvers.sdp import Sdp, SdpParameters
+from sdprecon.solvers.svrg import Svrg
+
+_OPTIONAL = {"delta2", "j0", "j1"}
+
+
+def make_solver(problem: Problem, step: Step) -> Solver:
+    objective = problem.objective if step.tof else problem.objective.without_tof()
+    seed = problem.config.algorithm.seed
+    if step.name == "osem":
+        return Osem(objective, step.subsets)
+    if step.name == "svrg":
+        return Svrg(objective, step.subsets, seed)
+    if step.name == "auto":
+        return Auto(objective, step.subsets)
+    return Sdp(objective, step.subsets, sdp_parameters(problem, step))
+
+
+def sdp_parameters(problem: Problem, step: Step) -> SdpParameters:
+    """The config's row; the data supplies what it leaves out."""
+    main, given = problem.config.algorithm, step.row.model_dump(exclude_none=True)
+    if "delta1" in given:
+        given.setdefault("delta2", given["delta1"])
+    t = main.t or T_PER_LEVEL * problem.objective.likelihood.uniform_level
+    given |= {"t": t, "upper": main.upper or math.inf}
+    if given.keys() >= set(PARAMETER_NAMES[step.name]) - _OPTIONAL:
+        return SdpParameters(*SDP_VARIANTS[step.name], **given)
+    if not step.listed:
+        logging.getLogger(__name__).warning(
+            f"The config has no row for {step.name} with {step.subsets} subsets; "
+            "its parameters are derived from the data"
+        )
+    return replace(
+        default_parameters(step.name, problem.objective, step.subsets, problem.pilot), **given
+    )
+
+
+def start_image(problem: Problem) -> np.ndarray:
+    """OSEM starts from a flat image unless told otherwise; auto and svrg never do."""
+    setting, first = problem.config.algorithm.start, problem.stages[0].name
+    likelihood = problem.likelihood
+    if setting is None and first == "osem":
+        setting = "ones" if problem.dataset.voxel_units else "uniform"
+    elif problem.given.start is not None:
+        return np.maximum(problem.given.start, 0) * likelihood.support
+    if setting in (None, "osem") or first in ("auto", "svrg"):
+        return problem.pilot.image
+    return likelihood.support * np.float32(1 if setting == "ones" else likelihood.uniform_level)

@@ -1,0 +1,59 @@
+"""The stages of a run, with every default filled in."""
+
+from dataclasses import dataclass
+
+from sdprecon.config.request import Request
+from sdprecon.config.schema import AlgorithmSection, Parameters, Stage
+from sdprecon.geometry.layout import Layout
+from sdprecon.solvers.defaults import default_subsets
+from sdprecon.solvers.svrg import svrg_subsets
+
+DEFAULT_TOLERANCE = 0.003
+_MOST_ITERATIONS = 300  # when only a tolerance is given
+
+
+@dataclass(frozen=True)
+class Step:
+    """One stage. `listed` is false where the config has rows, but none for this stage."""
+
+    name: str
+    subsets: int
+    iterations: int
+    tolerance: float | None
+    tof: bool
+    row: Parameters
+    listed: bool
+
+
+def plan_stages(request: Request, layout: Layout) -> list[Step]:
+    """The main stage comes last."""
+    main = request.config.algorithm
+    keys = [*(f"algorithm.before.{n}" for n in range(len(main.before))), "algorithm"]
+    steps = [_resolve(stage, main, layout) for stage in (*main.before, main)]
+    for key, step in zip(keys, steps, strict=True):
+        if step.subsets > layout.views:
+            raise request.error(
+                f"{key}.subsets", f"{step.subsets} is more than the {layout.views} views"
+            )
+    return steps
+
+
+def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> Step:
+    name = stage.name or main.name or "auto"
+    subsets = stage.subsets or main.subsets
+    subsets = subsets or (svrg_subsets if name == "svrg" else default_subsets)(layout.views)
+    tolerance, iterations = main.tolerance if stage is main else None, stage.iterations
+    if iterations is None and name == "auto":
+        tolerance, iterations = tolerance or DEFAULT_TOLERANCE, _MOST_ITERATIONS
+    elif iterations is None:
+        iterations = 3 if name == "osem" else 25
+    tables = {**main.parameters, **stage.parameters}
+    row = next((rows.get(subsets) for key, rows in tables.items() if key == name), None)
+    listed = row is not None or not tables
+    return Step(name, subsets, iterations, tolerance, stage.tof, row or Parameters(), listed)
+
+
+def images_held(stages: list[Step], threads: int) -> int:
+    """How many image-sized arrays a run holds. auto and svrg keep one more for each subset."""
+    tables = sum(step.subsets for step in stages if step.name in ("auto", "svrg"))
+    return 16 + threads + sum({step.subsets for step in stages}) + tables

@@ -1,0 +1,42 @@
+"""How an image was made, as the plain values that go into run.json."""
+
+import platform
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+from sdprecon.config.schema import PARAMETER_NAMES
+from sdprecon.runs.fingerprint import config_record
+from sdprecon.runs.loop import Loop
+from sdprecon.solvers.sdp import Sdp
+from sdprecon.version import __version__
+
+
+def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, Any]:
+    """Describe a loop that has ended, with every value that was derived from the data."""
+    problem = loop.problem
+    config, objective, stages = problem.config, problem.objective, []
+    for step, solver in zip(problem.stages, loop.solvers, strict=True):
+        stage = {key: getattr(step, key) for key in ("name", "subsets", "iterations", "tolerance")}
+        stage["tof"] = solver.objective.likelihood.uses_tof
+        if isinstance(solver, Sdp):
+            names = (*PARAMETER_NAMES[step.name], "t", "upper")
+            stage["parameters"] = {name: getattr(solver.parameters, name) for name in names}
+        stages.append(stage)
+    prior, simulation = objective.prior.settings, problem.dataset.provenance.get("simulation", {})
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
+    return {
+        "stopped": stopped,
+        "final": loop.progress.rows[-1],
+        "reference": reference,
+        "stages": stages,
+        "prior": {"beta": objective.beta, **vars(prior), "kappa": prior.kappa is not None},
+        "grid": asdict(problem.grid),
+        "unit": problem.dataset.unit,
+        "ignored_counts": problem.likelihood.ignored_counts,
+        "doubts": problem.dataset.doubts,
+        "seeds": {"noise": simulation.get("seed"), "subsets": config.algorithm.seed},
+        "threads": problem.threads,
+        "versions": {"sdprecon": __version__, "python": platform.python_version(), **libraries},
+        "config": config_record(config),
+    }

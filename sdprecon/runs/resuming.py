@@ -1,0 +1,119 @@
+"""What an output folder already holds, and whether a run may keep, continue or replace it."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from sdprecon.config.schema import Config
+from sdprecon.errors import InputError
+from sdprecon.formats.folders import CHECKPOINT, IMAGE, RECORD, has_checkpoint
+from sdprecon.runs.checkpoint import Checkpoint
+from sdprecon.runs.fingerprint import (
+    changed_settings,
+    config_record,
+    differences,
+    file_digests,
+    settings_of,
+)
+from sdprecon.runs.folder import SUPERSEDED, Run, read_record
+from sdprecon.runs.problem.problem import Problem
+
+
+def refuse_to_overwrite(folder: Path) -> None:
+    if (folder / SUPERSEDED).exists() or (has_checkpoint(folder) and not _has_results(folder)):
+        raise InputError(
+            f"{folder}: holds an unfinished run; --resume continues it, --force starts again"
+        )
+    if _has_results(folder):
+        raise InputError(
+            f"{folder}: holds a finished run; --force replaces it, --out names another folder"
+        )
+
+
+def _has_results(folder: Path) -> bool:
+    return (folder / RECORD).exists() or (folder / IMAGE).exists()
+
+
+def supersede(folder: Path) -> None:
+    """Start again, in a way that outlasts a kill. Results stay until new ones replace them."""
+    for place in (folder, *folder.glob("bed*/")):
+        if _has_results(place):
+            (place / SUPERSEDED).touch()
+        (place / CHECKPOINT).unlink(missing_ok=True)
+
+
+def standing_record(folder: Path) -> dict[str, Any] | None:
+    """The folder's run.json, unless --force has been asked to replace it."""
+    return None if (folder / SUPERSEDED).exists() else read_record(folder)
+
+
+def answers(record: dict[str, Any], config: Config) -> bool:
+    """Whether the record's run was asked for what `config` asks, to judge by the settings."""
+    asked, now = record["config"]["algorithm"], config.algorithm
+    return (
+        (asked.get("iterations"), asked.get("tolerance")) == (now.iterations, now.tolerance)
+        and record.get("settings") == settings_of(config)
+        and _paths(record["config"]) == _paths(config_record(config))
+    )
+
+
+def _paths(value: object) -> list[str]:
+    if isinstance(value, dict):
+        return [path for key, item in value.items() if key != "folder" for path in _paths(item)]
+    return [value] if isinstance(value, str) and Path(value).is_absolute() else []
+
+
+def finished_run(folder: Path, config: Config) -> Run | None:
+    """Decided from the record and the files that it lists, without loading any data."""
+    record = standing_record(folder)
+    if not (record and answers(record, config) and (folder / IMAGE).is_file()):
+        return None
+    files = [Path(name) for name in record["inputs"]]
+    unchanged = all(map(Path.is_file, files)) and file_digests(files) == record["inputs"]
+    return Run(folder, record) if unchanged else None
+
+
+def check_settings(folder: Path, config: Config) -> None:
+    """Refuse results that were made with other settings, before any data is loaded."""
+    if record := standing_record(folder):
+        _refuse(folder, changed_settings(record.get("settings", {}), settings_of(config)))
+
+
+def check_no_results(folder: Path) -> None:
+    """Without a checkpoint a run starts afresh, which must not cost a finished result."""
+    if _has_results(folder) and not (folder / SUPERSEDED).exists():
+        raise InputError(
+            f"{folder}: holds a finished run that is not the one asked for, and no checkpoint "
+            "to go on from; --force replaces it"
+        )
+
+
+def check_beds(folder: Path, beds: int) -> None:
+    """Refuse to stitch `beds` bed positions over a run that had another number of them."""
+    record = standing_record(folder)
+    if record or (folder / CHECKPOINT).exists():
+        before = len((record or {}).get("beds", ())) or 1
+        if before != beds:
+            _refuse(folder, [f"the number of bed positions was {before} and is now {beds}"])
+    elif not has_checkpoint(folder):
+        check_no_results(folder)
+
+
+def check_resumable(
+    saved: Checkpoint, identity: dict[str, Any], problem: Problem, folder: Path
+) -> None:
+    _refuse(folder, differences(saved.identity, identity))
+    done, wanted = saved.state["iteration"], problem.stages[saved.stage].iterations
+    if done > wanted:
+        raise InputError(f"{folder}: cannot resume to {wanted} iterations, because {done} are done")
+    log = logging.getLogger(__name__)
+    log.info(f"Resuming {problem.stages[saved.stage].name} after iteration {done}")
+    if saved.threads != problem.threads and problem.grid.shape[2] > 1:
+        log.info(f"The run began with --threads {saved.threads}; other counts round differently")
+
+
+def _refuse(folder: Path, changes: list[str]) -> None:
+    if changes:
+        raise InputError(
+            f"{folder}: cannot resume, because {'; '.join(changes)}. --force starts again"
+        )

@@ -1,0 +1,104 @@
+"""Bed positions become one image: each voxel is their mean, weighted by sensitivity."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.formats.images import read_image
+from sdprecon.geometry.image import Image
+from sdprecon.runs.folder import Results, Run
+
+
+class _Canvas:
+    """The first bed's grid, extended to hold them all."""
+
+    def __init__(self, weights: Sequence[Image]) -> None:
+        first = weights[0]
+        ends = [
+            np.linalg.solve(first.affine, image.affine @ [*corner, 1])[:3]
+            for image in weights
+            for corner in ((0, 0, 0), np.array(image.data.shape) - 1)
+        ]
+        low, high = np.rint(np.min(ends, axis=0)), np.rint(np.max(ends, axis=0))
+        self._boxes = [
+            tuple(slice(int(a), int(b) + 1) for a, b in np.sort(np.rint(pair - low), axis=0).T)
+            for pair in np.reshape(ends, (-1, 2, 3))
+        ]
+        if len({str(box) for box in self._boxes}) < len(weights):
+            raise InputError("two bed positions lie in the same place: give each its origin_ras_mm")
+        self._shape, self._affine = tuple((high - low + 1).astype(int)), first.affine.copy()
+        self._affine[:, 3] = first.affine @ [*low, 1]
+        self._weights = [
+            self._placed(image, box) for image, box in zip(weights, self._boxes, strict=True)
+        ]
+
+    def _placed(self, image: Image, box: tuple[slice, ...]) -> np.ndarray:
+        affine = self._affine.copy()
+        affine[:, 3] = self._affine @ [*(part.start for part in box), 1]
+        return image.resampled(tuple(part.stop - part.start for part in box), affine).data
+
+    def blend(self, images: Sequence[Image | None]) -> Image:
+        summed, weights = np.zeros(self._shape, np.float32), np.zeros(self._shape, np.float32)
+        for image, box, weight in zip(images, self._boxes, self._weights, strict=True):
+            if image is not None:
+                summed[box] += weight * self._placed(image, box)
+                weights[box] += weight
+        unit = next(image.unit for image in images if image is not None)
+        return Image(np.divide(summed, weights, out=summed, where=weights > 0), self._affine, unit)
+
+
+def stitch(runs: Sequence[Run], name: str) -> Results:
+    canvas = _Canvas([read_image(run.folder / "sensitivity.nii.gz") for run in runs])
+    companions = {
+        kind: canvas.blend([getattr(run, kind)() for run in runs])
+        for kind in ("reference", "truth")
+        if all(kind in run.record["images"] for run in runs)
+    }
+    rois = {}
+    for roi in dict.fromkeys(roi for run in runs for roi in run.record["rois"]):
+        files = [run.record["rois"].get(roi) for run in runs]
+        masks = [
+            read_image(run.folder / file) if file else None
+            for run, file in zip(runs, files, strict=True)
+        ]
+        blended = canvas.blend(masks)
+        rois[roi] = Image(blended.data > 0.5, blended.affine)
+
+    rows, middle = _joint_log([run.log() for run in runs]), runs[len(runs) // 2].record
+    shared = ("stages", "prior", "unit", "seeds", "threads", "versions")
+    reasons = {run.record["stopped"] for run in runs}
+    record = {
+        "stopped": "iterations" if "iterations" in reasons else "tolerance",
+        "final": rows[-1],
+        "reference": {"kind": middle["reference"]["kind"]},
+        "beds": [run.folder.name for run in runs],
+        **{key: middle[key] for key in shared},
+        "inputs": {path: sha for run in runs for path, sha in run.record["inputs"].items()},
+    }
+    algorithm, beta = middle["stages"][-1]["name"], middle["prior"]["beta"]
+    title = f"{name}: {len(runs)} bed positions, {algorithm}, beta {beta:g}"
+    return Results(
+        canvas.blend([run.image() for run in runs]), rows, record, title, companions, rois
+    )
+
+
+def _joint_log(logs: Sequence[dict[str, list[float]]]) -> list[dict[str, float]]:
+    """Objectives and seconds add up. A bed that stopped sooner keeps its last row."""
+    rows = []
+    for n in range(max(len(log["iteration"]) for log in logs)):
+        at = {
+            name: [log[name][min(n, len(log[name]) - 1)] for log in logs]
+            for name in ("data_passes", "seconds", "objective", "nrmsd")
+        }
+        rows.append(
+            {
+                "iteration": n,
+                "data_passes": sum(at["data_passes"]) / len(logs),
+                "seconds": sum(at["seconds"]),
+                "objective": sum(at["objective"]),
+                "nrmsd": math.sqrt(sum(value**2 for value in at["nrmsd"]) / len(logs)),
+            }
+        )
+    return rows

@@ -8,6 +8,7 @@ subset and one for its transpose, without the voxels outside the support.
 
 import argparse
 import json
+import runpy
 import statistics
 import tempfile
 from pathlib import Path
@@ -19,10 +20,14 @@ from timing import median_seconds, run_command
 from sdprecon.config.request import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.model.likelihood import dot
-from sdprecon.projection.reference import ray_matrix
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import sdp_parameters, start_image
 from sdprecon.solvers.sdp import Sdp
+
+# The 32-ray model is the one that the tests compare with.
+ray_matrix = runpy.run_path(str(Path(__file__).parents[1] / "tests/plain_projectors.py"))[
+    "ray_matrix"
+]
 
 _PAIRS = (
     (np.s_[1:, :], np.s_[:-1, :]),

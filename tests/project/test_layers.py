@@ -89,7 +89,7 @@ def test_no_folder_outgrows_a_glance():
     sizes = {
         path.parent.name: len([*path.parent.glob("[!_]*.py")]) for path in PACKAGE.rglob("*.py")
     }
-    assert {name: size for name, size in sizes.items() if size > 17} == {}
+    assert {name: size for name, size in sizes.items() if size > 16} == {}
 
 
 def test_the_folders_of_the_tests_are_named_after_packages():

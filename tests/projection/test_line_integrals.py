@@ -13,10 +13,10 @@ from geometries import (
     layout_of,
     line_points,
 )
+from plain_projectors import joseph_view, ray_matrix
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.projector import make_projector
-from sdprecon.projection.reference import joseph_view, ray_matrix
 from sdprecon.simulation.phantoms import make_phantom
 
 

@@ -13,11 +13,11 @@ from geometries import (
     layout_of,
     listed_bins,
 )
+from plain_projectors import joseph_view
 from scipy.stats import truncnorm
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.projector import make_projector
-from sdprecon.projection.reference import joseph_view
 from sdprecon.projection.tof import TofProjector
 
 MM_PER_PS = 0.1499

@@ -1,4 +1,8 @@
-"""The two kinds of failure that a user is told about without a traceback."""
+"""The two kinds of failure that a user is told about without a traceback.
+
+`InputError` is for a mistake in the input, and `RunError` is for a run that could not finish. The
+functions here help to write their messages.
+"""
 
 import difflib
 import importlib
@@ -9,16 +13,24 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Bad input: the message names the file, the key and the cause. Exit status 2."""
+    """A mistake in the input, for which a command exits with status 2.
+
+    The message names the file, the key and the cause.
+    """
 
 
 class RunError(RuntimeError):
-    """A run that started and could not finish. Exit status 1."""
+    """A run that started and could not finish, for which a command exits with status 1."""
 
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Report any failure of another library's reader as bad input in `path`."""
+    """Turn any exception in this block into an `InputError` that says `path` cannot be read.
+
+    Use it around another library's reader. `kind` completes "cannot be read as ...", as in "DICOM".
+    An `InputError` passes unchanged. Keep the block small, since a bug inside it is also reported
+    as a bad file.
+    """
     try:
         yield
     except InputError:
@@ -32,7 +44,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 @contextmanager
 def naming(place: object) -> Iterator[None]:
-    """Put a file or key in front of the message of any bad input."""
+    """Put `place`, a file or a key, in front of the message of any `InputError` from this block.
+
+    A message that already begins with `place` is left as it is.
+    """
     try:
         yield
     except InputError as error:
@@ -42,7 +57,11 @@ def naming(place: object) -> Iterator[None]:
 
 
 def import_extra(module: str, extra: str, user: object) -> ModuleType:
-    """Import an optional dependency, or say that `user` needs it and how to get it."""
+    """Import an optional dependency, or raise an `InputError` that says how to install it.
+
+    `extra` is the pip extra that provides `module`. `user` is what needs it, usually the file being
+    read, and begins the message.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -52,13 +71,16 @@ def import_extra(module: str, extra: str, user: object) -> ModuleType:
 
 
 def quoted(value: object) -> str:
-    """A user's value, short enough for a message."""
+    """Give the `repr` of a user's value, cut to at most 60 characters so that it fits a message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The end of a message that offers the nearest known word, or nothing."""
+    """Give "; did you mean NAME?" for the known word nearest to `word`, to end a message with.
+
+    Case is ignored. The result is empty if no known word is near.
+    """
     spellings = {name.lower(): name for name in known}
     typed = str(word).lower()[:100]
     near = difflib.get_close_matches(typed, spellings, 1, 0.7)

@@ -1,4 +1,7 @@
-"""`info`: recognising what a path holds, by the readers that the other commands use."""
+"""Recognises what a file or folder holds, and describes it for the `info` command.
+
+It uses the same readers as the other commands, so it shows what they would understand.
+"""
 
 import math
 from collections.abc import Callable
@@ -41,7 +44,15 @@ class _Found:
 
 
 def inspect(name: Path | str, *, plot: Path | str | None = None, force: bool = False) -> Facts:
-    """The facts always have `path`, `kind` and `doubts`."""
+    """Describe a dataset, config, image, array, run or batch as a dictionary of plain values.
+
+    `name` is a path, or the name of a bundled config. The result always has `path`, `kind`,
+    `doubts` (assumptions that the user should check) and `plot` (the picture's path, or None). The
+    other keys depend on the kind.
+
+    If `plot` names a .png file, a picture of the values is written there; an existing file is
+    replaced only with `force`. Asking for a picture of something without values is refused.
+    """
     path = resolve_path(or_bundled(name))
     picture = None if plot is None else check_output(plot, (".png",), force)
     found = _folder(path) if path.is_dir() else _file(path)

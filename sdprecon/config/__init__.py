@@ -1,1 +1,1 @@
-"""The schema of configs and dataset descriptions, and how a file and its overrides become one."""
+"""The schemas of configs and dataset YAML files, and how a file and its overrides are checked."""

@@ -1,4 +1,4 @@
-"""The sections that describe data, shared by run configs and dataset YAML."""
+"""The `image` section and the measured part of `input`, which configs and dataset YAML share."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -78,6 +78,13 @@ class ImageSection(Section):
         return self
 
     def grid(self, layout: Layout, suggested: Grid | None = None) -> Grid:
+        """Give the image grid that this section describes, in the scanner's frame.
+
+        Along each axis, field of view = number of voxels x voxel size, with the number rounded to a
+        whole one. What the section leaves open comes from `suggested`, or else from the layout's
+        default grid. So `shape` alone keeps the voxel size and changes the field of view, whereas
+        `voxel_mm` alone keeps the field of view. Several slices are refused for one ring.
+        """
         base = suggested or default_grid(layout)
         (nx, dx), (ny, dy), (nz, dz) = (self._axis(axis, base) for axis in range(3))
         if layout.scanner.rings == 1 and nz > 1:
@@ -219,6 +226,10 @@ class MeasuredInput(Section):
         return self.counts is not None or self.events is not None
 
     def placement(self, default: Placement | None = None) -> Placement:
+        """Give the patient's position and the scanner's centre in the patient's RAS frame, in mm.
+
+        What the section leaves out comes from `default`, or else is HFS and (0, 0, 0).
+        """
         default = default or Placement()
         return Placement(
             self.position or default.position, self.origin_ras_mm or default.origin_ras_mm

@@ -68,6 +68,11 @@ class DatasetFile(Section):
 
 
 def describe(document: Document) -> DatasetFile:
+    """Check the document of a dataset YAML against its schema, and give it as a `DatasetFile`.
+
+    The files that it names must exist, but none is read. A newer `format_version` is refused first.
+    A document with `beds` may have only `format_version` and `provenance` besides.
+    """
     # A newer format's keys would otherwise be reported as misspelt.
     version = {"format_version": document.values.get("format_version", FORMAT_VERSION)}
     replace(document, values=version).validate(DatasetFile)

@@ -1,4 +1,7 @@
-"""A YAML file with its overrides, checked against a schema. Errors name the line and the key."""
+"""Reads a YAML file, applies overrides to it, and checks the result against a schema.
+
+The place that each value came from is kept, so that an error names the key and its line or flag.
+"""
 
 import re
 from collections.abc import Mapping
@@ -22,7 +25,13 @@ Model = TypeVar("Model", bound=BaseModel)
 
 @dataclass
 class Document:
-    """Plain values, with where each came from: a line of `path`, or a flag in `origins`."""
+    """The plain values of a YAML file, with the place that each came from.
+
+    A key is the tuple of names and list indices that leads to a value, such as ("image", "shape",
+    0). `lines` has each key's line in the file, and `origins` has the flag that set each overridden
+    key. Messages call the file `name`. Relative paths start from the folder of `path`, except that
+    those in overrides start from the working directory.
+    """
 
     values: dict
     path: Path
@@ -34,11 +43,17 @@ class Document:
     def from_values(
         cls, values: dict, name: str = "config", folder: Path | None = None
     ) -> "Document":
-        """Values that come from no file; their paths are relative to `folder`."""
+        """Make a document from a copy of a dictionary, for values that come from no file.
+
+        Relative paths in it start from `folder`, which is the working directory by default.
+        """
         return cls(_copied(values), (folder or Path()).absolute() / Path(name).name, name)
 
     def set(self, assignment: str) -> None:
-        """Apply `a.b=VALUE`. The value is YAML, and list indices are numbers."""
+        """Apply an override of the form `a.b=VALUE`, as --set takes it.
+
+        The value is read as YAML. A number in the key picks an item of a list, counted from 0.
+        """
         dotted, equals, text = assignment.partition("=")
         key = tuple(as_key(part.strip()) for part in dotted.split("."))
         if not equals or "" in key or len(key) > MAX_DEPTH:
@@ -48,7 +63,11 @@ class Document:
         self.assign(key, parse(text, f"--set {dotted}")[0], origin="--set")
 
     def assign(self, key: Key, value: Any, origin: str = "--set") -> None:
-        """Replace one value, making the sections above it. Errors in it will name `origin`."""
+        """Replace the value at `key` with a copy of `value`, making any missing sections above it.
+
+        Errors in the value will name `origin`. A mapping replaces the whole section at `key`; it is
+        not merged with it.
+        """
         holder: Any = self.values
         for depth, part in enumerate(key):
             if isinstance(holder, list):
@@ -69,7 +88,10 @@ class Document:
         self.origins[key] = origin
 
     def where(self, key: Key) -> str:
-        """The start of a message about one value: its flag, or its file and line, and its key."""
+        """Give the start of a message about one value, such as "run.yaml, line 3: image.shape".
+
+        For an overridden value, the flag stands in place of the file and line.
+        """
         above = [key[:length] for length in range(len(key), 0, -1)]
         lines = (f"{self.name}, line {self.lines[k]}" for k in above if k in self.lines)
         flags = (self.origins[k] for k in above if k in self.origins)
@@ -77,7 +99,10 @@ class Document:
         return f"{place}: {_dotted(key)}" if key else place
 
     def validate(self, model: type[Model]) -> Model:
-        """The values as `model`, with absolute paths, or an `InputError` for the first mistake."""
+        """Check the values against `model`, and give an instance of it with absolute paths.
+
+        The first mistake raises an `InputError` that names its place.
+        """
         try:
             marked = self._marked(self.values, (), typed=False)
             return model.model_validate(marked, context={"folder": self.path.parent})
@@ -125,7 +150,7 @@ class Document:
 
 
 def read_yaml(path: Path | str) -> Document:
-    """A file whose top level is a mapping."""
+    """Read a YAML file as a `Document`. Its top level must be a mapping of keys to values."""
     found = resolve_path(path)
     values, lines = parse(read_text(found), str(path))
     if not isinstance(values, dict):

@@ -1,4 +1,8 @@
-"""The building blocks of a YAML file's schema."""
+"""The building blocks of the YAML schemas: the base class of sections, and the types of values.
+
+The number types also accept text such as 1/35 or 0,5, and refuse booleans, nan and infinity.
+`Whole` counts from 0 and `Count` from 1. A `FilePath` must exist, and becomes absolute.
+"""
 
 import numbers
 from pathlib import Path
@@ -13,7 +17,10 @@ from sdprecon.system.paths import find_path, resolve_path
 
 
 class Typed(str):
-    """Text from the command line: as a path, it is relative to the working directory."""
+    """Text that came from an override, such as one on the command line, and not from the file.
+
+    As a path it starts from the working directory, and not from the YAML file's folder.
+    """
 
 
 class Section(BaseModel):
@@ -71,7 +78,11 @@ def _file(value: object, info: ValidationInfo) -> Path:
 
 
 def WordOrFile(*words: str) -> BeforeValidator:
-    """For `Annotated[str | Path, WordOrFile("none")]`: one of the words, or a file that exists."""
+    """Make a validator for a key that takes one of `words` or the path of an existing file.
+
+    Use it as `Annotated[str | Path, WordOrFile("none")]`. A word, in any case, gives a lower-case
+    `str`, and a file gives an absolute `Path`. A word wins over a file of the same name.
+    """
 
     def check(value: object, info: ValidationInfo) -> str | Path:
         if isinstance(value, str) and value.lower() in words:

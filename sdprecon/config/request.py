@@ -1,4 +1,4 @@
-"""Finding a config, and applying what the command line changes in it."""
+"""Finds a config, applies the changes that a command or a caller asks for, and validates it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +18,10 @@ _RUN_SECTIONS = {"model", "prior", "algorithm", "output", "sweep"}
 
 @dataclass(frozen=True)
 class Change:
-    """A value for a dotted key; `origin` is the flag that errors will name."""
+    """An override that gives `value` to a dotted key, such as "prior.beta".
+
+    `origin` is the flag that an error in the value will name.
+    """
 
     key: str
     value: Any
@@ -31,17 +34,22 @@ Changes = Iterable[Change | str]
 
 @dataclass(frozen=True)
 class Request:
-    """A validated config, and the document that knows where each value came from."""
+    """A validated config, with the document that knows where each of its values came from.
+
+    `name` is what default output folders are called, as in runs/NAME.
+    """
 
     config: Config
     document: Document
     name: str
 
     def error(self, key: str, cause: str) -> InputError:
+        """Make an `InputError` for the caller to raise, naming a dotted key and its origin."""
         return InputError(f"{self.document.where(_split(key))}: {cause}")
 
 
 def as_changes(settings: Mapping[str, Any] | None) -> list[Change]:
+    """Turn a mapping such as {"prior.beta": 0.1} into a list of changes; None gives []."""
     return [Change(key, value) for key, value in (settings or {}).items()]
 
 
@@ -50,7 +58,11 @@ def _split(key: str) -> tuple[str | int, ...]:
 
 
 def or_bundled(name: Path | str) -> Path | str:
-    """The bundled config of that name, where there is one and no such file or folder."""
+    """Give the path of the bundled config called `name`, or else `name` unchanged.
+
+    An existing file or folder of that name wins over a bundled config. The ending .yaml may be left
+    out.
+    """
     return name if find_path(name, Path()) else _bundled(name) or name
 
 
@@ -60,7 +72,10 @@ def _bundled(name: Path | str) -> Path | None:
 
 
 def find_config(name: Path | str) -> Path:
-    """A file, or else the bundled config of that name."""
+    """Give the path of the config file `name`, or else of the bundled config of that name.
+
+    If there is neither, this raises an `InputError`.
+    """
     found = find_path(name, Path())
     if found is not None and not found.is_dir():
         return found
@@ -71,7 +86,11 @@ def find_config(name: Path | str) -> Path:
 
 
 def is_config(data: Path | str) -> bool:
-    """A YAML file with more than data in it may be given where data is expected."""
+    """Tell whether a path that was given as data is really a config.
+
+    That is so for a .yaml or .yml file that has `input.phantom`, or a section that a dataset YAML
+    cannot have: `model`, `prior`, `algorithm`, `output` or `sweep`.
+    """
     path = find_path(data, Path())
     if path is None or path.suffix.lower() not in (".yaml", ".yml"):
         return False
@@ -98,7 +117,15 @@ def _refuse_idle_changes(document: Document) -> None:
 def load_request(
     config: Path | str | None = None, data: Path | str | None = None, changes: Changes = ()
 ) -> Request:
-    """With neither a config nor data, the default config applies."""
+    """Read a config, apply `data` and then `changes` to it, and give the validated request.
+
+    `config` is a file or the name of a bundled config. `data` replaces the config's whole `input`
+    section. Given alone, `data` is used with the default settings, unless it is itself a config.
+    With neither, `DEFAULT_CONFIG` applies.
+
+    The request is named after the data if that is given, and otherwise after the config. A
+    dataset.yaml takes the name of its folder.
+    """
     if data is not None and config is None and is_config(or_bundled(data)):
         config, data = data, None
     if config is None and data is not None:
@@ -117,7 +144,11 @@ def load_request(
 
 
 def request_from(document: Document, changes: Changes) -> Request:
-    """Apply the changes to the document, and validate the result."""
+    """Apply the changes to `document` in place and in order, and give the validated request.
+
+    With `input.data`, a change to the scanner or to the description of the input is refused, since
+    the dataset describes itself and the change would have no effect.
+    """
     for change in changes:
         if isinstance(change, str):
             document.set(change)

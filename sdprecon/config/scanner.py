@@ -1,4 +1,4 @@
-"""The `scanner` section: a preset, or any ring or parallel beam."""
+"""The `scanner` section, which describes a preset, a ring scanner or a parallel beam."""
 
 import math
 from typing import Annotated, Any, Literal
@@ -99,6 +99,11 @@ class ScannerSection(Section):
         return self.tof.mashing if isinstance(self.tof, TofSection) else 1
 
     def layout(self) -> Layout:
+        """Give the sinogram layout that the preset and the keys that override it describe.
+
+        Missing or contradictory keys raise an `InputError`. The layout's TOF bins are those after
+        mashing: there are `bins / mashing` of them, each `bin_ps x mashing` wide.
+        """
         keys = _PRESETS[self.preset] | self.model_dump(exclude_none=True)
         rings = keys.get("rings", 1)
         if self.geometry == "parallel":
@@ -174,7 +179,10 @@ def _require(keys: dict[str, Any], what: str, *names: str) -> None:
 
 
 def scanner_keys(layout: Layout) -> dict[str, Any]:
-    """The keys of a section whose layout is exactly this one."""
+    """Give the keys of a `scanner` section that describes exactly this layout, without a preset.
+
+    TOF bins are written as they are after mashing.
+    """
     scanner = layout.scanner
     keys = {
         "geometry": "parallel" if math.isinf(scanner.radius_mm) else "ring",

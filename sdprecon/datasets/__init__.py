@@ -1,1 +1,4 @@
-"""A description and the files that it names become a `Dataset`."""
+"""Turns a description of data, and the files that it names, into a `Dataset`.
+
+This package also writes data, for the `simulate` and `project` commands.
+"""

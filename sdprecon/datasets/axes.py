@@ -1,4 +1,4 @@
-"""A user's array, whatever its axis order, as a sinogram."""
+"""Opens a user's array as a (views, bins, planes) sinogram, whatever the order of its axes."""
 
 import itertools
 from pathlib import Path
@@ -19,12 +19,15 @@ _ORDER = ("view", "bin", "plane")
 
 
 def header_of(source: ArraySource | None) -> Path | None:
-    """The source's Interfile header, if that is what it is."""
+    """Give the source's file if it is an Interfile sinogram header (.hs), and otherwise None."""
     return source.file if source and source.file and source.file.suffix.lower() == ".hs" else None
 
 
 def open_source_array(source: ArraySource, shape: Shape | None = None) -> StoredArray:
-    """Open the file that a source names. `shape` is for raw binary whose source gives none."""
+    """Open the array in the file that `source` names.
+
+    `shape` is used only for raw binary whose source gives no shape of its own.
+    """
     raw = source.dtype and Raw(source.dtype, source.shape or shape, source.offset, source.order)
     return open_array(Path(str(source.file)), source.variable or source.key, raw or None)
 
@@ -32,9 +35,15 @@ def open_source_array(source: ArraySource, shape: Shape | None = None) -> Stored
 def open_term(
     key: str, source: ArraySource, layout: Layout, common: Axes | None, may_lack: Axes
 ) -> Sinogram:
-    """`common` are the axes stated for all arrays; `may_lack` those that this one can do without.
+    """Open the counts or another term as a `Sinogram` whose blocks have the shape of `layout`.
 
-    An array without planes is the same in every plane.
+    `source` is a constant, an Interfile header or an array, and `key` is its key in `input`, for
+    messages. An array's axes are found by matching its sizes to the layout's, ignoring axes of size
+    1. They must agree with the source's own `axes`, or else with `common`, the axes stated for all
+    arrays. If several orders fit, as with equal numbers of views and bins, the axes must be stated.
+
+    `may_lack` names the axes that this array can do without. An array without planes is the same in
+    every plane.
     """
     if source.file is None:
         return Sinogram(key, lambda _: np.full(layout.shape, source.value, np.float32))

@@ -1,4 +1,4 @@
-"""What any source of data gives."""
+"""The `Dataset`, which is the form that all data takes, whether it was read or simulated."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +10,11 @@ from sdprecon.model.measurement import Measurement
 
 @dataclass(frozen=True)
 class PetricPrior:
-    """The weight of STIR's relative difference prior, and the term that smooths it at zero."""
+    """The settings of STIR's relative difference prior that come with a PETRIC problem.
+
+    `beta` is the prior's weight. `epsilon`, in the image's unit, is added to its denominator, and
+    keeps it smooth where the image is zero.
+    """
 
     beta: float
     epsilon: float
@@ -18,11 +22,17 @@ class PetricPrior:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """One bed position, with whatever came with it.
+    """The measurement of one bed position, with whatever came with it.
 
-    `grid` is a suggestion. With `voxel_units`, as in Interfile, the factors multiply line integrals
-    in units of the x voxel size, not mm. `files` are all that were read, and `doubts` are the
-    assumptions that a user should check.
+    `placement` says how the patient lay. `grid` is a suggestion, which a config can override, and
+    `unit` is the unit of the reconstructed image. With `voxel_units`, as in Interfile, the factors
+    multiply line integrals in units of the x voxel size, not mm, so the image's values depend on
+    the voxel size.
+
+    The optional images are a `start` for the solver, the prior's weights `kappa`, the `truth`, a
+    converged `reference`, and the masks in `rois`. `files` lists all the files that were read,
+    `doubts` lists the assumptions that a user should check, and `provenance` records how the data
+    was made.
     """
 
     measurement: Measurement

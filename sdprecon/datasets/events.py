@@ -1,9 +1,12 @@
-"""An event list, binned into a layout.
+"""Bins a list of coincidence events into the sinogram of a layout.
 
 Detector d of a ring lies at (R sin a, -R cos a), with a = 2 pi d / detectors + the view offset.
-Before mashing, view v and signed radial bin b join detectors v + b // 2 and
-v - (b + 1) // 2 + detectors / 2. The first lies towards +t, so the ring difference is the second
-ring minus the first, and a positive TOF bin is nearer to the first.
+Before mashing, view v and signed radial bin b join the two detectors
+
+    v + b // 2   and   v - (b + 1) // 2 + detectors / 2.
+
+The first lies towards +t, where t is the position along the line. So the ring difference is the
+second ring minus the first, and a positive TOF bin is nearer to the first.
 """
 
 import math
@@ -24,7 +27,16 @@ _COLUMNS = "ring 1", "detector 1", "ring 2", "detector 2", "TOF bin"
 def bin_events(
     stored: StoredArray, layout: Layout, tof_mashing: int
 ) -> tuple[np.ndarray, TofList | None, int]:
-    """Counts summed over TOF bins, the list if the layout has TOF, and the events left outside."""
+    """Count the events in each bin, and give the sinogram, the TOF list and the number left out.
+
+    `stored` has a row for each event: ring 1, detector 1, ring 2, detector 2 and the TOF bin, which
+    is needed only if the layout has TOF. Rings and detectors count from 0. The TOF bin is signed
+    and unmashed, with 0 in the middle; `tof_mashing` of them make one bin of the layout.
+
+    The sinogram is float32 (views, bins, planes), summed over TOF bins. The list is None if the
+    layout has no TOF. Events outside the radial bins or the segments are left out, but a ring,
+    detector or TOF bin that the scanner does not have raises an `InputError`.
+    """
     if layout.bin_size_mm or layout.radial_offset_bins:
         raise InputError("events need a ring's own bins: no bin_size_mm or radial_offset_bins")
     if layout.scanner.detectors % (2 * layout.views):

@@ -1,4 +1,4 @@
-"""What `info` says about a geometry, a dataset, an image or an array, as plain values."""
+"""Describes a geometry, a dataset, an image or an array in plain values, for the `info` command."""
 
 import math
 from collections.abc import Iterable
@@ -16,7 +16,12 @@ Facts = dict[str, Any]
 
 
 def value_facts(blocks: Iterable[np.ndarray]) -> Facts:
-    """Of an array that comes in parts. The sum, mean and extremes are of its finite values."""
+    """Give the statistics of an array that comes in parts, so that it need not be held whole.
+
+    The sum, mean, minimum, maximum and `whole_numbers` are of the finite values; the mean and the
+    extremes are left out if there are none. Zeros, negative values and values that are not finite
+    are counted.
+    """
     size, low, high, total = 0, math.inf, -math.inf, 0.0
     tallies = {"zeros": 0, "negative": 0, "not_finite": 0}
     whole = True
@@ -35,6 +40,7 @@ def value_facts(blocks: Iterable[np.ndarray]) -> Facts:
 
 
 def geometry_facts(layout: Layout, placement: Placement, grid: Grid | None) -> Facts:
+    """Describe the scanner, the sinogram, the TOF bins, the patient's position and any grid."""
     ring, segments = math.isfinite(layout.scanner.radius_mm), layout.segments
     scanner = (
         asdict(layout.scanner) if ring else {"view_offset_deg": layout.scanner.view_offset_deg}
@@ -65,6 +71,12 @@ def _oblique_or_all(layout: Layout) -> list[Any]:
 
 
 def dataset_facts(dataset: Dataset) -> Facts:
+    """Describe a dataset: its geometry, its counts, factors and background, and what came with it.
+
+    Besides the dataset's own doubts, `doubts` says if there are no counts, if the background
+    exceeds them, or if some lie in dead bins without background, where the model cannot explain
+    them.
+    """
     data = dataset.measurement
     counts, factors, background = map(value_facts, (data.counts, data.factors, data.background))
     if data.tof:
@@ -102,7 +114,11 @@ def dataset_facts(dataset: Dataset) -> Facts:
 
 
 def image_facts(image: Image) -> Facts:
-    """`axes` gives the patient's side that each index runs towards."""
+    """Describe an image: its shape, voxel size, position, unit and values.
+
+    `axes` has a letter for each index, for the side of the patient that it most nearly runs
+    towards: left or right, posterior or anterior, inferior or superior, as in "RAS".
+    """
     towards = image.affine[:3, :3].T
     axes = [("LR", "PA", "IS")[np.abs(v).argmax()][int(v[np.abs(v).argmax()] > 0)] for v in towards]
     return {

@@ -1,4 +1,8 @@
-"""A dataset YAML: a config's `scanner`, `image` and `input`, and what goes with the data."""
+"""Reads a dataset YAML with the files that it names, and writes a dataset as such a folder.
+
+The file has a config's `scanner`, `image` and `input` sections, and names what goes with the data.
+Its schema is in `config/dataset_file.py`.
+"""
 
 import re
 from dataclasses import asdict, replace
@@ -35,6 +39,10 @@ _TOF_TYPES: dict[str, type] = {
 
 
 def read_dataset_yaml(document: Document) -> Dataset:
+    """Read the arrays and images that a dataset YAML names, and give them as a `Dataset`.
+
+    The document must describe one bed position; one that lists `beds` is refused.
+    """
     file = describe(document)
     if file.beds:
         raise InputError(f"{document.name}: lists {len(file.beds)} bed positions; name one of them")
@@ -116,7 +124,12 @@ def _is_sorted(bins: TofBins) -> bool:
 
 
 def write_dataset(folder: Path, dataset: Dataset) -> None:
-    """Write the arrays and images, then dataset.yaml: a folder that has one is complete."""
+    """Write a dataset into `folder` as .npy arrays, NIfTI images and a dataset.yaml.
+
+    The sinograms have shape (views, bins, planes). Any old dataset.yaml is removed first and the
+    new one is written last, so a folder that has one is complete. Existing files are replaced
+    without asking.
+    """
     for name in dataset.rois:
         if not re.fullmatch(r"\w[\w .+()-]*", name):
             raise InputError(f"the ROI name {name!r} cannot be a file's name")

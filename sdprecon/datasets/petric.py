@@ -1,4 +1,4 @@
-"""A folder laid out as for the PETRIC challenge."""
+"""Reads a folder that is laid out as for the PETRIC reconstruction challenge."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,16 @@ EPSILON_PER_MAXIMUM = 1e-3
 
 
 def read_petric(folder: Path) -> Dataset:
-    """mean = mult_factors x (line integrals + additive_term), on the grid of the OSEM image."""
+    """Read a PETRIC folder as a dataset on the grid of its OSEM image, which is also the start.
+
+    The model of the prompts, with line integrals in units of the x voxel size, is
+
+        mean = mult_factors x (line integrals + additive_term).
+
+    The prior's weights are kappa.hv. Its beta comes from penalisation_factor.txt, or else is 1/700,
+    and its epsilon is 0.001 of the OSEM image's maximum. A reference image and masks are read from
+    the subfolder PETRIC if they are there. All the images must lie on one grid.
+    """
     names = PROMPTS, "mult_factors.hs", "additive_term.hs", "OSEM_image.hv", "kappa.hv"
     prompts, factors, additive, start_path, kappa_path = (resolve_path(n, folder) for n in names)
     placement = read_sinogram_header(prompts).placement

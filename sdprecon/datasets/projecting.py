@@ -1,4 +1,4 @@
-"""An image becomes a sinogram: plain line integrals, with no attenuation, PSF or noise."""
+"""Projects an image into a sinogram of plain line integrals, with no attenuation, PSF or noise."""
 
 import logging
 import math
@@ -37,9 +37,17 @@ def project(
     force: bool = False,
     threads: int | None = None,
 ) -> dict[str, Any]:
-    """Write the projection into the lines of `like`, and say what was written.
+    """Project an image file along the lines of the data `like`, and write the sinogram to `out`.
 
-    Interfile, and any data that is in its units, takes lengths in x voxels; other data in mm.
+    `like` is data of any kind or a config with a scanner; only its geometry is read. The image is
+    projected on its own voxels, placed by its affine. `out` is a .hs file, or a .npy file of shape
+    ([TOF bins,] views, bins, planes). An existing file is replaced only with `force`.
+
+    Each value is the image's integral along a line. Lengths are in units of the x voxel size if
+    `out` is Interfile or `like` uses Interfile's units, and otherwise in mm.
+
+    The result gives the `file`, the `axes` and `shape` of the sinogram, its `sum`, and the unit of
+    length as `length_unit_mm`. The axes are in the order of a .npy file, whichever is written.
     """
     path, like, threads = resolve_path(image), or_bundled(like), choose_threads(threads)
     layout, placement, voxel_units = read_layout(like)

@@ -1,4 +1,7 @@
-"""Data of any kind: a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder."""
+"""Reads data of any kind, by choosing the reader that suits its path.
+
+The data may be a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -44,7 +47,12 @@ def _description(path: Path | str) -> Path:
 
 
 def read_dataset(path: Path | str) -> Dataset:
-    """One bed position."""
+    """Read one bed position from a dataset YAML or its folder, a .hs header or a PETRIC folder.
+
+    A header that is named alone gives only counts, with no normalisation, attenuation or
+    background, even if it lies in a PETRIC folder. For data with several bed positions, pass one of
+    its `bed_paths`.
+    """
     file = _description(path)
     if _is_yaml(file):
         return read_dataset_yaml(read_yaml(file))
@@ -56,7 +64,10 @@ def read_dataset(path: Path | str) -> Dataset:
 
 
 def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
-    """The layout, the placement and `Dataset.voxel_units`; the data files need not exist."""
+    """Give the layout, the placement and `Dataset.voxel_units` of data, without reading any array.
+
+    The files of values need not exist, though an Interfile header that describes the counts must.
+    """
     file = _description(path)
     if not _is_yaml(file):
         stored = read_sinogram_header(file)
@@ -79,7 +90,7 @@ def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
 
 
 def bed_paths(path: Path | str) -> list[Path]:
-    """The dataset of each bed position; `[path]` where there is one."""
+    """Give the path of each bed position's dataset, or `[path]` if the data lists no `beds`."""
     file = _description(path)
     if _is_yaml(file) and "beds" in (document := read_yaml(file)).values:
         beds = describe(document).beds
@@ -90,7 +101,13 @@ def bed_paths(path: Path | str) -> list[Path]:
 
 
 def named_files(path: Path | str) -> list[Path]:
-    """The existing files that the data at `path` refers to, found without reading any array."""
+    """List the existing files that the data at `path` refers to, without reading any array.
+
+    Commands use this to avoid writing over their input. The list has the description itself, the
+    files that a YAML names or the .hs headers of a PETRIC folder, and the data file of each .hs
+    header. It leaves out a PETRIC folder's images, and does not look inside the datasets listed
+    under `beds`.
+    """
     file = _description(path)
     files = [file]
     if _is_yaml(file):

@@ -1,4 +1,4 @@
-"""A config's phantom becomes a dataset folder."""
+"""Simulates a scan of a config's phantom, and writes it as a dataset folder."""
 
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,14 @@ from sdprecon.system.resources import choose_threads
 def simulate(
     request: Request, folder: Path | None = None, *, force: bool = False, threads: int | None = None
 ) -> dict[str, Any]:
-    """Gives the folder, the seed, the sinogram's shape, and the counts of each bed position."""
+    """Simulate the request's phantom, and write the data and a preview of the truth to `folder`.
+
+    The folder is datasets/NAME by default, and a dataset in it is replaced only with `force`.
+    Several bed positions go into the subfolders bed1, bed2 and so on.
+
+    The result gives the `folder`, the `seed`, the sinogram's `shape` as (views, bins, planes), and
+    in `counts` the total of each bed position.
+    """
     if request.config.input.phantom is None:
         raise request.error("input.phantom", "there is nothing to simulate without a phantom")
     folder = folder or Path("datasets") / request.name

@@ -1,4 +1,7 @@
-"""Where a config's data comes from, one bed position at a time."""
+"""The two sources of a config's data: files and simulation.
+
+Both have `beds`, the number of bed positions, and `load`, which gives one of them at a time.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +26,7 @@ SIMULATED_UNIT = "counts/mm"
 
 
 class Measured:
-    """Data in files."""
+    """Data read from files: the dataset in `input.data`, or the arrays that `input` names."""
 
     def __init__(self, request: Request) -> None:
         self._request, data = request, request.config.input.data
@@ -31,6 +34,7 @@ class Measured:
         self.beds = len(self._paths) or 1
 
     def load(self, bed: int) -> Dataset:
+        """Read one bed position. `bed` counts from 0, whereas `input.bed` counts from 1."""
         if self._paths:
             return read_dataset(self._paths[bed])
         config = self._request.config
@@ -39,7 +43,12 @@ class Measured:
 
 
 class Simulated:
-    """A phantom, scanned. All bed positions share one scale of activity: the middle one's."""
+    """Data that is made by simulating a scan of the config's phantom.
+
+    `layout` and `grid` are those of one bed position. The phantom spans all the positions, which
+    overlap along z. They share one scale of activity, which the counts of the middle position set,
+    so a voxel has the same true value in every position that sees it.
+    """
 
     def __init__(self, request: Request, threads: int) -> None:
         config = request.config
@@ -93,6 +102,11 @@ class Simulated:
             )  # fmt: skip
 
     def load(self, bed: int) -> Dataset:
+        """Simulate one bed position, counted from 0, and give it with its true image and its ROIs.
+
+        The truth is in counts/mm. The placement moves with the bed, so that the images of all
+        positions lie in one patient frame.
+        """
         if self._scale is None and bed != self.beds // 2:
             self._acquire_middle()
         acquisition = self._acquire(bed) if bed != self.beds // 2 else self._acquire_middle()
@@ -132,6 +146,11 @@ Source = Measured | Simulated
 
 
 def open_source(request: Request, threads: int) -> Source:
+    """Give the source of the request's data, without yet reading or simulating any counts.
+
+    It is `Measured` if the input names data, counts or events, and `Simulated` if it names only a
+    phantom. An `input.bed` beyond the last bed position is refused.
+    """
     given = request.config.input
     if not (given.data or given.measured or given.phantom):
         raise request.error("input", "name a phantom, data, counts or events")

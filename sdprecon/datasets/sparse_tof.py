@@ -1,4 +1,4 @@
-"""TOF counts as a list of the bins that hold any."""
+"""Holds time-of-flight (TOF) counts as a list of only the bins that have any."""
 
 import math
 from dataclasses import dataclass
@@ -15,21 +15,27 @@ _BYTES_PER_ENTRY = 32  # the list itself and its working copies
 
 @dataclass(frozen=True, eq=False)
 class TofList:
-    """Entries sorted by line, then TOF bin. `line` indexes a flattened sinogram."""
+    """The TOF bins that hold counts, as three arrays with one element for each entry.
+
+    `line` is an index into a flattened (views, bins, planes) sinogram, `tof_bin` is uint16 and
+    counts from 0, and `counts` is float32. The entries are sorted by line, then by TOF bin.
+    """
 
     line: np.ndarray
     tof_bin: np.ndarray
     counts: np.ndarray
 
     def bins(self, layout: Layout) -> TofBins:
+        """Give the entries' places as `TofBins`, the form that the TOF projector takes."""
         firsts = np.arange(layout.views * layout.bins + 1, dtype=self.line.dtype) * layout.planes
         starts = np.searchsorted(self.line, firsts).astype(np.int64)
         return TofBins(starts, (self.line % layout.planes).astype(np.uint16), self.tof_bin)
 
     def sample(self, term: Sinogram, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """A term's sum over TOF bins, and its value at each entry.
+        """Give a term's sum over TOF bins, as (views, bins, planes), and its value at each entry.
 
-        A term without a TOF axis is spread evenly over the TOF bins.
+        A term without a TOF axis is taken as each line's total, and is spread evenly over the TOF
+        bins. So this suits terms that add to the mean, and not factors.
         """
         total = term.block()
         values = total.reshape(-1)[self.line]
@@ -43,11 +49,16 @@ class TofList:
 
 
 def index_type(count: int) -> type:
+    """Give int32 if it can hold numbers up to `count`, and otherwise int64."""
     return np.int32 if count < 2**31 else np.int64
 
 
 def sparse_counts(dense: Sinogram, layout: Layout) -> tuple[np.ndarray, TofList]:
-    """The sum over TOF bins and the list, from one pass that holds one TOF bin at a time."""
+    """Give the sum of dense counts over TOF bins, and the list of the bins that hold counts.
+
+    The sum is float32 (views, bins, planes). The data is read once, one TOF bin at a time, so the
+    dense array need not fit in memory.
+    """
     lines = math.prod(layout.shape)
     total = np.zeros(layout.shape, np.float32)
     found, entries = [], 0

@@ -1,4 +1,4 @@
-"""Counts and their terms, from the files that an `input` section names, as one measurement."""
+"""Combines the counts and the correction terms that an `input` section names into a dataset."""
 
 import math
 from dataclasses import replace
@@ -35,7 +35,12 @@ _MOST_SURVIVAL = 1.05  # measured transmission through air exceeds 1 a little
 def geometry_of(
     scanner: ScannerSection | None, input: MeasuredInput, doubts: list[str]
 ) -> tuple[Layout, Placement, SinogramHeader | None]:
-    """The layout in the counts' Interfile header, which overrides a preset, or the section's."""
+    """Give the layout and the placement of the counts, and their Interfile header if they have one.
+
+    Without a header, the layout is that of `scanner`. With one, it is the header's: a section that
+    has only a preset is overridden, and any other section that disagrees is refused. Assumptions
+    that the user should check are appended to `doubts`.
+    """
     path = header_of(input.counts)
     if path is None:
         if scanner is None or not scanner.given:
@@ -60,9 +65,20 @@ def dataset_from(
     input: MeasuredInput,
     held: dict[str, Sinogram] | None = None,
 ) -> Dataset:
-    """Read the files of `input`. Every shape and size is checked before the first value is read.
+    """Read the files that `input` names, and combine their terms into a `Dataset`.
 
-    `held` has any terms that are in memory already, by their keys in `input`.
+    The measurement's model is mean = factors x line integrals + background. With F the product of
+    all the multiplying terms (`*_correction` terms enter as reciprocals), its arrays are
+
+        factors = F / calibration
+        background = F x additive + input.background + randoms + scatter
+
+    Delayeds are smoothed to give the randoms. For events without `factors` or a normalisation, F
+    includes each plane's number of ring pairs.
+
+    The shapes and sizes of all the sinograms are checked before their values are read, except in
+    NIfTI and CSV files, which are read when opened. `held` has any terms that are in memory
+    already, by their keys in `input`.
     """
     if not (input.measured or held):
         raise InputError("input: needs counts or events")

@@ -1,1 +1,1 @@
-"""One module for each file format."""
+"""Readers and writers of files, with one module or subpackage for each format."""

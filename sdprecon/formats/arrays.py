@@ -1,4 +1,7 @@
-"""Arrays in NumPy, MATLAB, HDF5, NIfTI, CSV and raw files. Shapes are known before values."""
+"""Opens arrays in NumPy, MATLAB, HDF5, NIfTI, CSV and raw binary files.
+
+An opened array tells its shape, so that it can be checked before the values are asked for.
+"""
 
 import functools
 import math
@@ -23,13 +26,22 @@ _NOT_NUMBERS = ("struct", "cell", "char", "object", "function", "opaque")  # MAT
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
-    """`fetch(index)` reads a part, and `fetch(())` the whole; the caller owns the result."""
+    """An array in a file, whose shape is known and whose values are given on request.
+
+    `fetch(index)` reads a part and `fetch(())` the whole, and the caller may change the result. Use
+    `read`, which adds the checks.
+    """
 
     path: Path
     shape: Shape
     fetch: Callable[[Index], np.ndarray]
 
     def read(self, index: Index = ()) -> np.ndarray:
+        """Read the whole array, or the part that `index` picks with an int or slice for each axis.
+
+        The values keep the type that they are read in. An `InputError` is raised if they would not
+        fit in memory, cannot be read, or are not real numbers.
+        """
         kept = [n for n, i in zip(self.shape, index, strict=False) if isinstance(i, slice)]
         size = math.prod(kept if index else self.shape)
         require_memory(8 * size, f"{self.path}: an array of shape {self.shape}")
@@ -40,7 +52,11 @@ class StoredArray:
 
 
 class Raw(NamedTuple):
-    """What a raw binary file does not say of itself. `offset` is in bytes; `order` is C or F."""
+    """The description of a raw binary file, which has no header to describe itself.
+
+    `dtype` is a NumPy type such as ">i2", and `offset` is the number of bytes to skip. `order` is C
+    if the last axis is fastest, and F if the first is.
+    """
 
     dtype: str
     shape: Shape | None
@@ -49,7 +65,12 @@ class Raw(NamedTuple):
 
 
 def open_array(path: Path, name: str | None = None, raw: Raw | None = None) -> StoredArray:
-    """Open an array without reading its values. `name` picks one in a file that holds several."""
+    """Open an array, choosing the format by the file's ending.
+
+    `name` picks an array in a file that holds several, and `raw` describes raw binary. MATLAB
+    arrays have their axes in the order that MATLAB shows. NIfTI and text files are read at once; in
+    the other formats no value is read until it is asked for.
+    """
     suffix = ".nii" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
     with reading(path, f"a {suffix} array" if suffix else "an array"):
         if raw is None and suffix in _CONTAINERS:
@@ -71,7 +92,10 @@ def open_array(path: Path, name: str | None = None, raw: Raw | None = None) -> S
 
 
 def array_names(path: Path) -> list[str] | None:
-    """The arrays of numbers in a .npz, .mat or HDF5 file; None for any other format."""
+    """List the arrays in a .npz, .mat or HDF5 file, or give None for any other format.
+
+    MATLAB and HDF5 variables that do not hold numbers are left out.
+    """
     opener = _CONTAINERS.get(path.suffix.lower())
     if opener is None:
         return None
@@ -138,6 +162,10 @@ def _npy_header(path: Path, stream: IO[bytes]) -> tuple[Shape, bool, np.dtype]:
 
 
 def open_npy(path: Path) -> StoredArray:
+    """Open a .npy file without reading its values.
+
+    Pickled objects are refused, and so is a file whose size is not the one that its header implies.
+    """
     with reading(path, "a .npy array"), path.open("rb") as stream:
         shape, fortran, dtype = _npy_header(path, stream)
         return _mapped(path, dtype, shape, stream.tell(), "F" if fortran else "C")

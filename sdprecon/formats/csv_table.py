@@ -1,4 +1,4 @@
-"""A table of numbers in a text file, as spreadsheets and scripts save it."""
+"""Reads a table of numbers from a text file, as spreadsheets and scripts save it."""
 
 import csv
 import logging
@@ -20,7 +20,13 @@ Rows = dict[int, list[str]]
 
 
 def read_csv(path: Path) -> np.ndarray:
-    """Comments, empty rows and rows of words above the numbers are skipped."""
+    """Read a table of numbers as a float64 array of shape (rows, columns).
+
+    Cells may be separated by commas, semicolons, tabs, bars or spaces, and may have decimal commas.
+    Comments (lines that begin with # or %), empty rows and rows of words above the numbers are
+    skipped. Rows of unequal length are refused, and so is a table whose commas or points could be
+    separators of thousands.
+    """
     text = read_text(path, MAX_CSV_BYTES).replace("\u2212", "-").replace("\xa0", " ")
     lines = {
         number: line

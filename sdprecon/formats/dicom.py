@@ -1,4 +1,4 @@
-"""DICOM series of PET or CT slices."""
+"""Reads a DICOM series of PET or CT slices as one image. This needs the optional pydicom."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -16,6 +16,10 @@ _SPACING_TOLERANCE = 0.05  # of a slice: positions are rounded, but a missing sl
 
 
 def is_dicom(path: Path) -> bool:
+    """Tell whether `path` is a DICOM file, by its DICM mark or by the ending .dcm or .ima.
+
+    A DICOMDIR index and the ._ files that macOS leaves do not count.
+    """
     if not path.is_file() or path.name.startswith("._") or path.name.upper() == "DICOMDIR":
         return False
     with reading(path, "DICOM"), path.open("rb") as stream:
@@ -23,7 +27,12 @@ def is_dicom(path: Path) -> bool:
 
 
 def series(path: Path) -> dict[Path, Any]:
-    """The headers of the one series in a folder, or of the series that a file belongs to."""
+    """Give the pydicom header of each file in one series, by path, without reading any pixels.
+
+    `path` is a folder that holds exactly one series, or any file of the series that is wanted. If a
+    folder has no DICOM files itself, its immediate subfolders are searched. The files are in order
+    of name, not of position.
+    """
     folder = path if path.is_dir() else path.parent
     with reading(folder, "a DICOM folder"):
         files = [file for file in sorted(folder.iterdir()) if is_dicom(file)]
@@ -49,7 +58,13 @@ def series(path: Path) -> dict[Path, Any]:
 
 
 def read_dicom(path: Path) -> Image:
-    """Each slice is scaled by its own slope and intercept. CT is in HU."""
+    """Read the series in a folder, or the one that a file belongs to, as a float32 image.
+
+    The array has shape (columns, rows, slices), and the affine is converted from DICOM's LPS frame
+    to RAS mm. Each value is stored value x slope + intercept, with each slice's own slope and
+    intercept. CT is in HU. Multi-frame files, dynamic series and unevenly spaced slices are
+    refused.
+    """
     headers = series(path)
     for file, header in headers.items():
         with reading(file, "DICOM"):

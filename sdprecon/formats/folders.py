@@ -1,4 +1,4 @@
-"""The three kinds of folder that sdprecon writes, and the files by which each is known."""
+"""The files by which dataset, run and batch folders, which sdprecon writes, are recognised."""
 
 from pathlib import Path
 from typing import Literal
@@ -10,14 +10,16 @@ RECORD, CHECKPOINT, IMAGE, PREVIEW = "run.json", "checkpoint.npz", "image.nii.gz
 
 
 def has_checkpoint(folder: Path) -> bool:
-    """Whether a run in this folder, or in one of its bed positions, has saved its state."""
+    """Tell whether a run in this folder, or in one of its bed positions, has saved its state."""
     return (folder / CHECKPOINT).exists() or any(folder.glob(f"bed*/{CHECKPOINT}"))
 
 
 def refuse_other_kinds(folder: Path, own: Literal["dataset", "run", "batch"]) -> None:
-    """Keep one kind of output from going among the files of another, even with --force.
+    """Raise an `InputError` if `folder` holds output of another kind than `own`, even with --force.
 
-    A run may lie beside a dataset.yaml that the user wrote, but not in a simulated dataset.
+    This keeps one kind of output from going among the files of another. A run may lie beside a
+    dataset.yaml that the user wrote, but not in a simulated dataset. A batch may always go into a
+    folder that already holds a batch.
     """
     simulated = (folder / "truth.nii.gz").exists() or (folder / "bed1" / DATASET).exists()
     held = {

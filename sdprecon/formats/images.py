@@ -1,4 +1,4 @@
-"""Images in any supported format."""
+"""Reads and writes images in any supported format, choosing the format by the path."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,7 @@ def _image_path(path: Path) -> Path:
 
 
 def image_format(path: Path) -> str | None:
-    """NIfTI, Interfile or DICOM; None for a path that is not an image."""
+    """Give "NIfTI", "Interfile" or "DICOM", or None if the path is not recognised as an image."""
     if path.is_dir():
         inside = (file for pattern in ("*", "*/*") for file in path.glob(pattern))
         return "DICOM" if any(dicom.is_dicom(file) for file in inside) else None
@@ -33,10 +33,14 @@ def image_format(path: Path) -> str | None:
 
 
 def read_image(path: Path | str, placement: Placement | None = None) -> Image:
-    """A finite float32 image from NIfTI, Interfile, or a DICOM folder or one of its files.
+    """Read a float32 image from NIfTI, Interfile (.hv), or a DICOM folder or one of its files.
+
+    A run folder stands for its image. Values that are not finite are refused. The array keeps the
+    file's axis order, so use the affine to tell where a voxel lies.
 
     An Interfile image lies in the scanner's frame: pass the `placement` of the data that it goes
-    with, since its own header often does not say how the patient lay.
+    with, since its own header often does not say how the patient lay. The other formats ignore
+    `placement`.
     """
     path = _image_path(resolve_path(path))
     match image_format(path):
@@ -55,7 +59,7 @@ def read_image(path: Path | str, placement: Placement | None = None) -> Image:
 
 
 def image_files(path: Path) -> tuple[Path, ...]:
-    """The files that `read_image` reads."""
+    """List the files that `read_image` reads for `path`, such as a header and its data file."""
     path = _image_path(path)
     match image_format(path):
         case "DICOM":
@@ -68,7 +72,10 @@ def image_files(path: Path) -> tuple[Path, ...]:
 
 
 def write_image(path: Path, image: Image, placement: Placement | None = None) -> None:
-    """Write float32 .nii, .nii.gz or .hv. `placement` gives the scanner's frame for a .hv."""
+    """Write an image as float32 in the format that the name's ending gives: .nii, .nii.gz or .hv.
+
+    `placement` gives the scanner's frame for a .hv file, and is ignored for NIfTI.
+    """
     if path.suffix.lower() == ".hv":
         write_interfile_image(path, image, placement)
     elif path.name.lower().endswith((".nii", ".nii.gz")):
@@ -78,5 +85,5 @@ def write_image(path: Path, image: Image, placement: Placement | None = None) ->
 
 
 def write_mask(path: Path, mask: Image) -> None:
-    """Write a NIfTI image of bytes: 1 where `mask` is not zero."""
+    """Write a mask as a uint8 NIfTI image that is 1 where `mask` is not zero, and 0 elsewhere."""
     nifti.write_nifti(path, replace(mask, data=mask.data != 0), np.uint8)

@@ -1,4 +1,4 @@
-"""JSON that any parser reads."""
+"""Writes strict JSON, which any parser can read."""
 
 import json
 import math
@@ -6,7 +6,11 @@ from typing import Any
 
 
 def json_text(value: object) -> str:
-    """Strict JSON, which has no nan or infinity: they become null."""
+    """Give `value` as indented JSON text, with null for nan and infinity, which JSON lacks.
+
+    A value of a type that JSON does not know becomes its `str`. That suits a path, but convert
+    NumPy arrays and numbers first, or most will be written as text.
+    """
 
     def plain(item: Any) -> Any:
         if isinstance(item, dict):

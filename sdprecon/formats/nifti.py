@@ -1,4 +1,4 @@
-"""NIfTI images."""
+"""Reads and writes NIfTI images, through nibabel."""
 
 import gzip
 import logging
@@ -43,12 +43,19 @@ def _open(path: Path) -> Any:
 
 
 def read_nifti_array(path: Path) -> np.ndarray:
-    """The scaled values in the file's axis order, whatever its affine."""
+    """Read a NIfTI file's scaled values as float32, in its own axis order, ignoring its affine."""
     with reading(path, "NIfTI"):
         return _open(path).get_fdata(dtype=np.float32)
 
 
 def read_nifti(path: Path) -> Image:
+    """Read one NIfTI volume as a 3D float32 image, with its affine in RAS mm.
+
+    The axes stay in the file's order, and a 2D image gets one slice. An affine in metres or microns
+    is converted to mm. A file that states no orientation is taken as left, anterior, superior, with
+    a warning. The image's unit comes from a description of the form "unit: Bq/ml", as `write_nifti`
+    writes it.
+    """
     with reading(path, "NIfTI"):
         file = _open(path)
         if math.prod(file.shape[3:]) != 1:
@@ -67,7 +74,11 @@ def read_nifti(path: Path) -> Image:
 
 
 def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:
-    """The same image always gives the same bytes."""
+    """Write an image as NIfTI-1 with values of `dtype`, compressed if the name ends in .gz.
+
+    The affine is stored as both qform and sform, and the unit goes into the description. The same
+    image always gives the same bytes.
+    """
     import nibabel
 
     file = nibabel.Nifti1Image(np.asarray(image.data, dtype), image.affine)

@@ -1,4 +1,4 @@
-"""A sinogram in a file, read one TOF bin at a time."""
+"""The `Sinogram`, through which a stored sinogram of any format is read one TOF bin at a time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +11,11 @@ from sdprecon.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
-    """`read(k)` gives TOF bin k as a new C-ordered float32 array of shape (views, bins, planes).
+    """A sinogram whose values are read on request, one TOF bin at a time.
 
-    `name` begins messages. Without a TOF axis, `tof_bins` is 1.
+    `read(k)` gives TOF bin k, counted from 0, as a new C-ordered float32 array of shape
+    (views, bins, planes); `block` also checks the values. Without a TOF axis, `tof_bins` is 1.
+    Error messages begin with `name`, and `files` are the files that the values come from.
     """
 
     name: str
@@ -22,7 +24,7 @@ class Sinogram:
     files: tuple[Path, ...] = ()
 
     def block(self, tof_bin: int = 0) -> np.ndarray:
-        """One TOF bin, checked to be finite and not negative."""
+        """Read one TOF bin as (views, bins, planes), refusing negative or non-finite values."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.read(tof_bin)
         if not (values.min() >= 0 and values.max() < np.inf):
@@ -37,14 +39,18 @@ class Sinogram:
         return values
 
     def summed(self) -> np.ndarray:
-        """The sum over TOF bins."""
+        """Give the sum over TOF bins, of shape (views, bins, planes)."""
         total = self.block()
         for tof_bin in range(1, self.tof_bins):
             total += self.block(tof_bin)
         return total
 
     def shared(self) -> np.ndarray:
-        """The values that all TOF bins have in common."""
+        """Give the (views, bins, planes) values that all TOF bins have in common.
+
+        This is for multiplying factors, which must not depend on the TOF bin. A bin that differs
+        from the first by more than a relative 1e-5 raises an `InputError`.
+        """
         first = self.block()
         for tof_bin in range(1, self.tof_bins):
             # View by view, to keep the temporaries small.

@@ -1,4 +1,4 @@
-"""Text and numbers as people save and type them."""
+"""Reads text files and numbers in the forms in which people save and type them."""
 
 import codecs
 import math
@@ -20,7 +20,11 @@ _MARKS = {
 
 
 def read_text(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> str:
-    """A text file in any common encoding, with its line ends as newlines."""
+    """Read a text file in any common encoding, with every line end turned into a newline.
+
+    UTF-8, UTF-16, UTF-32 with a byte-order mark, and Windows' Latin-1 are recognised. A binary
+    file, or one larger than `limit_bytes`, raises an `InputError`.
+    """
     with reading(path, "text"), path.open("rb") as stream:
         raw = stream.read(limit_bytes + 1)
         if len(raw) > limit_bytes:
@@ -46,7 +50,11 @@ def _decode(raw: bytes) -> str:
 
 
 def parse_number(text: str) -> float:
-    """A finite number such as 1e-4, 1/35 or 0,5. One like 1,000 has two readings and is refused."""
+    """Read a finite number that is written like 1e-4, 1/35 or 0,5 (with a decimal comma).
+
+    Anything else raises an `InputError`. So does a number like 1,000, which could mean one or a
+    thousand.
+    """
     parts = [part.strip() for part in text.replace("\u2212", "-").split("/")]
     for part in parts:
         if re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", part):

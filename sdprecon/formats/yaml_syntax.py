@@ -1,7 +1,8 @@
-"""YAML text to plain values and back, within limits.
+"""Converts YAML text to plain values and back, with limits on their depth and number.
 
-Values are built from the parser's events, so that limits apply before anything grows, and so that
-YAML 1.1's surprises (1e-4 as text, 010 as eight, dates, tags) never arise.
+Values are built from the events of PyYAML's parser, and not by its loader. That way the limits
+apply before anything grows, and YAML 1.1's surprises (1e-4 as text, 010 as eight, dates, tags)
+never arise.
 """
 
 import copy
@@ -29,7 +30,12 @@ _WORDS: dict[str, Any] = {
 
 
 def parse(text: str, name: str) -> tuple[Any, dict[Key, int]]:
-    """The values, and the line of each by its path of keys and list indices."""
+    """Parse YAML text, and give its values and the line on which each begins.
+
+    The lines count from 1, and are looked up by the tuple of keys and list indices that leads to a
+    value. Invalid YAML, a duplicate key, a second document, or going beyond `MAX_DEPTH` or
+    `MAX_VALUES` raises an `InputError` whose message begins with `name`.
+    """
     text = _without_tabs(text.replace("\xa0", " "), name)
     try:
         builder = _Builder(text, name)
@@ -148,6 +154,7 @@ class _Builder:
 
 
 def as_key(text: str) -> str | int:
+    """Give a key as an int if it is made of digits (at most 18), and otherwise unchanged."""
     return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else text
 
 
@@ -173,7 +180,10 @@ def _plain(value: Any) -> Any:
 
 
 def dump(values: dict) -> str:
-    """YAML that `parse` reads back exactly; tuples and arrays become lists, and paths text."""
+    """Give YAML text that `parse` reads back exactly, with the keys in their given order.
+
+    Tuples and arrays become lists, and paths become text.
+    """
     return yaml.dump(
         _plain(values), Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=100
     )

@@ -1,1 +1,1 @@
-"""What the machine offers: CPUs, memory, caches, locks, signals, and files that appear whole."""
+"""Access to the machine: CPUs, memory, caches, locks, signals, paths and safe writing of files."""

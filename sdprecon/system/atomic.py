@@ -1,4 +1,4 @@
-"""A file appears whole or not at all."""
+"""Writes files so that each appears whole or not at all, even if the process is killed."""
 
 import os
 import secrets
@@ -14,7 +14,12 @@ PARTIAL_SUFFIX = ".partial"
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `path` once the block has ended without an error."""
+    """Give a binary stream whose content replaces `path` once the block ends without an error.
+
+    The bytes go to a hidden .partial file beside `path`, which is flushed to disk and then renamed.
+    After an error, any previous file is unchanged, and an `OSError` is raised as a `RunError`. The
+    folder must already exist.
+    """
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         with partial.open("xb") as stream:
@@ -31,5 +36,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write `text` to `path` as UTF-8, so that the file appears whole or not at all."""
     with replacing(path) as stream:
         stream.write(text.encode(errors="backslashreplace"))

@@ -1,4 +1,4 @@
-"""Where compiled kernels and reference images are kept between runs."""
+"""Finds the folder in which compiled kernels and reference images are kept between runs."""
 
 import os
 import tempfile
@@ -8,7 +8,12 @@ import platformdirs
 
 
 def cache_folder(name: str) -> Path | None:
-    """A writable cache folder, or None. Homes on clusters are often read-only."""
+    """Give a writable cache folder called `name`, making it if needed, or None if there is none.
+
+    Home folders on clusters are often read-only, so three places are tried in turn: the folder in
+    SDPRECON_CACHE, the user's usual cache folder, and a folder that this user owns in the system's
+    temporary folder.
+    """
     user = os.getuid() if hasattr(os, "getuid") else 0
     asked = os.environ.get("SDPRECON_CACHE")
     for root in (asked and Path(asked).absolute(), platformdirs.user_cache_dir("sdprecon")):

@@ -1,7 +1,10 @@
-"""Locks between processes. The system releases them when a process dies, however it dies.
+"""Locks that keep two processes from writing to the same folder.
+
+The operating system releases a lock when its process dies, however it dies.
 
 The filelock package is not used. Where a file system has no flock, as on some clusters, it either
-fails or falls back on a marker file that a killed job leaves behind. Here the run goes on, warned.
+fails or falls back on a marker file that a killed job leaves behind. Here the run goes on without a
+lock, after a warning.
 """
 
 import errno
@@ -20,7 +23,7 @@ _ATTEMPTS = 20
 
 
 class Busy(InputError):
-    """Another process holds the lock."""
+    """The error raised when another process holds the lock."""
 
 
 def _acquire(stream: IO[bytes], path: Path, wait: bool) -> None:
@@ -56,7 +59,12 @@ def _is_at(stream: IO[bytes], path: Path) -> bool:
 
 @contextmanager
 def locked(path: Path, wait: bool = False) -> Iterator[None]:
-    """Hold the lock file `path`, making its folder, which proves that folder writable."""
+    """Hold a lock on the file `path` for the length of the block.
+
+    The file and its folder are made if needed, so a folder that cannot be written is found before
+    any work is done. If another process holds the lock, this raises `Busy`, or waits if `wait` is
+    true. The file stays afterwards; its presence does not mean that the lock is held.
+    """
     while True:
         with _open(path) as stream:
             _acquire(stream, path, wait)
@@ -68,9 +76,11 @@ def locked(path: Path, wait: bool = False) -> Iterator[None]:
 
 @contextmanager
 def claimed(folder: Path, wait: bool = False) -> Iterator[None]:
-    """An output folder for this process alone, cleared of what a killed one left half written.
+    """Reserve an output folder for this process alone, for the length of the block.
 
-    Work that fails before it has written anything leaves no lock file and no new folder.
+    The folder is made if needed, and cleared of the half-written files that a killed process left.
+    If another process has it, this raises `Busy`, or waits if `wait` is true. Work that fails
+    before it has written anything leaves no lock file and no new folder.
     """
     lock = folder / ".lock"
     # Unlike Path.exists, this does not raise where a parent cannot be read.

@@ -1,4 +1,4 @@
-"""Collecting the warnings that a piece of work gives, instead of printing them."""
+"""Collects the warnings that a piece of work logs, so that they can be returned with its result."""
 
 import logging
 import threading
@@ -21,6 +21,11 @@ class _Collector(logging.Handler):
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
+    """Give a list that receives the text of each warning that sdprecon logs within the block.
+
+    Only this thread's messages are kept, at the level of warning or above. Any other logging
+    handlers still receive them. Python's `warnings.warn` is not captured.
+    """
     logger, collector = logging.getLogger("sdprecon"), _Collector()
     logger.addHandler(collector)
     try:

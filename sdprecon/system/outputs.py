@@ -1,4 +1,4 @@
-"""Single files that a command writes: checked before the work, written after it."""
+"""Checks a command's single output file before the work begins, and writes it afterwards."""
 
 import tempfile
 from collections.abc import Iterable
@@ -11,7 +11,12 @@ from sdprecon.system.atomic import replacing
 def check_output(
     path: Path | str, suffixes: tuple[str, ...], force: bool, inputs: Iterable[Path] = ()
 ) -> Path:
-    """The path, once it is known that writing it can succeed and destroys nothing unasked."""
+    """Check that a file can be written without destroying anything unasked, and give its path.
+
+    The name must end in one of `suffixes`, which are in lower case and include the dot. An existing
+    file is refused without `force`, and one of the `inputs` is refused even with it. A leading ~ is
+    expanded, and neither the file nor its folder is made.
+    """
     path = Path(path).expanduser()
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
@@ -32,6 +37,7 @@ def check_output(
 
 
 def write_output(path: Path, content: bytes) -> None:
+    """Write `content` to `path`, whole or not at all, making its folder if needed."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as stream:
         stream.write(content)

@@ -1,4 +1,4 @@
-"""Paths as people type them."""
+"""Finds files from paths as people type them: with ~, with backslashes, or in the wrong case."""
 
 import difflib
 import os
@@ -8,7 +8,12 @@ from sdprecon.errors import InputError, suggestion
 
 
 def find_path(name: str | Path, folder: Path) -> Path | None:
-    """The absolute path of `name` from `folder`, allowing for ~ and for what Windows tolerates."""
+    """Give the absolute path of an existing file or folder, or None if there is none.
+
+    A relative `name` starts from `folder`, and ~ is expanded. If nothing has that exact name,
+    backslashes are taken as separators and case is ignored, as on Windows. A name that then matches
+    several files raises an `InputError`.
+    """
     typed = os.path.expanduser(str(name).strip())  # noqa: PTH111 (Path's raises on ~nobody)
     try:
         found = folder.absolute() / typed
@@ -33,7 +38,11 @@ def _other_case(folder: Path, name: str) -> Path:
 
 
 def resolve_path(name: str | Path, folder: Path = Path()) -> Path:
-    """Like `find_path`, for a file or folder that must exist."""
+    """Find a path as `find_path` does, but raise an `InputError` if it does not exist.
+
+    `folder` is the working directory by default. The message suggests a similar name, if there is
+    one.
+    """
     found = find_path(name, folder) if str(name).strip() else None
     if found is not None:
         return found

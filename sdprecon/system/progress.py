@@ -1,4 +1,4 @@
-"""Progress bars, on standard error and only when that is a terminal."""
+"""Progress bars, which go to standard error and by default appear only if that is a terminal."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -20,7 +20,11 @@ def progress_shown(shown: bool) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(label: str, total: int | None, done: int = 0) -> Iterator[Callable[[], object]]:
-    """Gives a function to call after each step."""
+    """Show a progress bar during the block, and give a function to call after each step.
+
+    `total` is the number of steps, or None if unknown, and `done` is the number already taken. The
+    function does nothing while bars are hidden.
+    """
     if not (sys.stderr and (sys.stderr.isatty() if _shown.get() is None else _shown.get())):
         yield lambda: None
         return

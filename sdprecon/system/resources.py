@@ -37,7 +37,10 @@ def _control_groups(controller: str) -> list[Path]:
 
 
 def allotted_cpus() -> int:
-    """The CPUs in the affinity mask, lowered by a cgroup quota."""
+    """Give the number of CPUs that this process may use, which can be fewer than the machine has.
+
+    It is the size of the process's affinity mask, lowered to any cgroup quota (rounded up).
+    """
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     for folder in _control_groups("cpu"):
         quota = _words(folder / "cpu.max") or (
@@ -49,19 +52,24 @@ def allotted_cpus() -> int:
 
 
 def usable_cpus() -> int:
-    """The threads that one process should use: its CPUs, or OMP_NUM_THREADS if that is fewer."""
+    """Give the default thread count: the allotted CPUs, or OMP_NUM_THREADS if that is fewer."""
     asked, cpus = os.environ.get("OMP_NUM_THREADS", ""), allotted_cpus()
     return min(int(asked) or cpus, cpus) if asked.isdecimal() else cpus
 
 
 def choose_threads(threads: int | None) -> int:
+    """Give `threads`, which must lie in 1..1024, or `usable_cpus()` if it is None."""
     if threads is not None and not 1 <= threads <= 1024:
         raise InputError(f"threads: must lie in 1..1024, not {threads}")
     return threads or usable_cpus()
 
 
 def usable_memory_bytes() -> float:
-    """Physical memory, lowered by a cgroup or address-space limit; infinite where unknown."""
+    """Give the most memory that this process may use, in bytes, or infinity if that is unknown.
+
+    It is the physical memory, lowered to any cgroup or address-space limit. It is not the memory
+    that is free at the moment.
+    """
     limits = [math.inf]
     if hasattr(os, "sysconf"):
         import resource
@@ -76,7 +84,11 @@ def usable_memory_bytes() -> float:
 
 @contextmanager
 def memory_limit(limit_bytes: float | None) -> Iterator[list[float]]:
-    """`require_memory` judges by this limit, if one is given, and lists the needs that it sees."""
+    """Make `require_memory` judge by `limit_bytes` within the block, and record what it is asked.
+
+    The block is given a list, which receives each need in bytes, including one that is refused.
+    With None, the limit is `usable_memory_bytes()`. Allocations themselves are not restricted.
+    """
     needs: list[float] = []
     token = _budget.set((limit_bytes, needs))
     try:
@@ -86,7 +98,11 @@ def memory_limit(limit_bytes: float | None) -> Iterator[list[float]]:
 
 
 def require_memory(needed_bytes: float, what: str) -> None:
-    """Refuse work that cannot fit, before anything is allocated."""
+    """Raise an `InputError` if work that needs `needed_bytes` of memory cannot fit.
+
+    Call it before allocating anything. `what` names the work, and begins the message. Each call is
+    judged alone against the whole limit: memory that is already in use is not subtracted.
+    """
     limit, needs = _budget.get((None, []))
     needs.append(needed_bytes)
     usable = limit or usable_memory_bytes()

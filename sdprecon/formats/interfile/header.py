@@ -1,4 +1,4 @@
-"""The keys of an Interfile header, and the data file that it describes."""
+"""Reads and writes the keys of an Interfile header, and finds the data file that it describes."""
 
 import logging
 import re
@@ -36,13 +36,17 @@ def _bare(text: str) -> str:
 
 @dataclass(frozen=True)
 class DataFile:
-    """Numbers of one type, from `offset` bytes on."""
+    """A file of raw numbers of one type, which begin `offset` bytes into it."""
 
     path: Path
     dtype: np.dtype
     offset: int
 
     def read(self, first: int, count: int) -> np.ndarray:
+        """Read `count` numbers from index `first` on, as a flat array with no scale factor applied.
+
+        Both arguments count numbers, not bytes.
+        """
         with reading(self.path, "raw numbers"):
             start = self.offset + first * self.dtype.itemsize
             return np.fromfile(self.path, self.dtype, count, offset=start).reshape(count)
@@ -50,29 +54,38 @@ class DataFile:
 
 @dataclass(frozen=True)
 class Header:
-    """Each key's (line, value) pairs. Keys ignore case, spaces, underscores and `!`.
+    """The keys of an Interfile header, with methods that read and check their values.
 
-    Where a method takes several keys, they are spellings of one.
+    `entries` has the (line number, value) pairs of each key. Keys are matched without regard to
+    case, spaces, underscores and `!`, and a key with an empty value counts as missing.
+
+    Where a method takes several keys, they are spellings of the same one. A missing key gives the
+    method's `default`, or raises an `InputError` if there is none.
     """
 
     path: Path
     entries: dict[str, list[tuple[int, str]]]
 
     def refuse(self, key: str, cause: str) -> NoReturn:
+        """Raise an `InputError` that names the file, the key, its line if any, and `cause`."""
         found = self.entries.get(_bare(key))
         line = f", line {found[-1][0]}" if found else ""
         raise InputError(f"{self.path}{line}: {key}: {cause}")
 
     def with_value(self, key: str, value: str) -> "Header":
+        """Give a copy of the header in which `key` has this value."""
         return Header(self.path, self.entries | {_bare(key): [(0, value)]})
 
     def spelling(self, *keys: str) -> str:
+        """Give the first of `keys` that the header has, or the first of all if it has none."""
         return next((key for key in keys if _bare(key) in self.entries), keys[0])
 
     def has(self, *keys: str) -> bool:
+        """Tell whether the header gives a value under any of these spellings."""
         return bool(self.text(self.spelling(*keys), ""))
 
     def text(self, key: str, default: str | None = None) -> str:
+        """Give a key's value as written. A key that is repeated with another value is refused."""
         found = self.entries.get(_bare(key))
         if not found:
             return self.refuse(key, "this key is missing") if default is None else default
@@ -81,7 +94,7 @@ class Header:
         return found[0][1]
 
     def word(self, key: str, default: str | None = None) -> str:
-        """A value in lower case, without spaces or underscores."""
+        """Give a key's value in lower case, without spaces, underscores or `!`, for comparing."""
         return _bare(self.text(key, default))
 
     def _parsed(self, key: str, text: str) -> float:
@@ -91,12 +104,14 @@ class Header:
             self.refuse(key, str(error))
 
     def number(self, *keys: str, default: float | None = None) -> float:
+        """Give a key's value as one finite number."""
         key = self.spelling(*keys)
         if default is not None and not self.has(key):
             return default
         return self._parsed(key, self.text(key))
 
     def positive(self, *keys: str, default: float | None = None) -> float:
+        """Give a key's value as a positive number, which must lie between 1e-30 and 1e30."""
         number = self.number(*keys, default=default)
         if not 1e-30 < number < 1e30:
             self.refuse(
@@ -105,7 +120,7 @@ class Header:
         return number
 
     def numbers(self, key: str) -> list[float]:
-        """A list in braces, or one number."""
+        """Give a key's value as a list of numbers, from a list in braces or a single number."""
         text = self.text(key)
         if text.startswith("{") != text.endswith("}"):
             self.refuse(key, "a brace is missing")
@@ -113,12 +128,14 @@ class Header:
         return [self._parsed(key, item) for item in items]
 
     def integers(self, key: str) -> list[int]:
+        """Give a key's value as `numbers` does, but refuse any that is not a whole number."""
         numbers = self.numbers(key)
         if not all(number.is_integer() and abs(number) < 2**53 for number in numbers):
             self.refuse(key, f"expected whole numbers, not {quoted(self.text(key))}")
         return [int(number) for number in numbers]
 
     def integer(self, *keys: str, least: int = 1, default: int | None = None) -> int:
+        """Give a key's value as one whole number, which must be at least `least`."""
         key = self.spelling(*keys)
         if default is not None and not self.has(key):
             return default
@@ -128,7 +145,10 @@ class Header:
         return numbers[0]
 
     def placement(self) -> Placement:
-        """Head first and supine, where the header does not know."""
+        """Give how the patient lay, taking head first and supine where the header does not say.
+
+        Any other stated position than head or feet first, and supine or prone, is refused.
+        """
         words = []
         for index, key in enumerate(("patient orientation", "patient rotation")):
             known = {_bare(pair[index]): pair[index] for pair in _POSITIONS}
@@ -139,7 +159,11 @@ class Header:
         return Placement(_POSITIONS[words[0], words[1]])
 
     def scales(self) -> list[float]:
-        """What multiplies the stored numbers: one factor, or one for each slice."""
+        """Give the factors that multiply the stored numbers: one for all, or one for each slice.
+
+        They are the `image scaling factor`, 1 by default. If that is 1, a number under
+        `quantification units` is the factor, as in STIR.
+        """
         key = self.spelling("image scaling factor[1]", "image scaling factor")
         scales = self.numbers(key) if self.has(key) else [1.0]
         units = self.word("quantification units", "")
@@ -161,6 +185,11 @@ class Header:
         return np.dtype(f"{'>' if order == 'bigendian' else '<'}{kind}{width}")
 
     def data_path(self) -> Path:
+        """Give the path of the data file, which must exist. A relative name starts from the header.
+
+        If the named path does not exist, a file of the same name beside the header is taken, with a
+        warning.
+        """
         name = self.text("name of data file").strip("\"'")
         try:
             return resolve_path(name, self.path.parent)
@@ -173,7 +202,11 @@ class Header:
             return beside
 
     def data_file(self, count: int) -> DataFile:
-        """The data file, which must hold exactly `count` numbers."""
+        """Give the data file with its number type and offset, without reading any values.
+
+        After the offset it must hold exactly `count` numbers. The byte order is big-endian unless
+        the header says otherwise.
+        """
         dtype, path = self._dtype(), self.data_path()
         blocks = self.integer("data starting block", least=0, default=0)
         keys = "data offset in bytes[1]", "data offset in bytes"
@@ -187,6 +220,11 @@ class Header:
 
 
 def parse_header(text: str, path: Path) -> Header:
+    """Split the text of the header at `path` into its `key := value` entries.
+
+    The text must begin with `!INTERFILE :=` and be closed by `!END OF INTERFILE :=`. A semicolon
+    begins a comment, and a backslash at the end of a line continues it on the next.
+    """
     entries: dict[str, list[tuple[int, str]]] = {}
     begun, pending = False, ""
     for number, line in enumerate(text.split("\n"), 1):
@@ -210,7 +248,10 @@ def parse_header(text: str, path: Path) -> Header:
 
 
 def read_header(path: Path) -> Header:
-    """A header in STIR's dialect, for one frame of PET data."""
+    """Read a header in STIR's dialect that describes one frame of PET data.
+
+    Siemens' dialect, SPECT data, and several time frames, energy windows or data types are refused.
+    """
     text = read_text(path)
     # Before parsing: these headers have no closing line, and would be called truncated.
     if re.search(r"^[ \t]*%sms-mi", text, re.IGNORECASE | re.MULTILINE):
@@ -227,7 +268,11 @@ def read_header(path: Path) -> Header:
 
 
 def header_text(data_name: str, placement: Placement, kind: str, lines: list[str]) -> str:
-    """A header for little-endian float32 data; `kind` is Emission or Image."""
+    """Give the text of a header for little-endian float32 data in the file `data_name`.
+
+    `kind` is "Emission" for a sinogram or "Image" for an image, and `lines` describe its geometry.
+    Of `placement`, only the patient's position is written, and not the origin.
+    """
     if ";" in data_name:
         raise InputError(f"{data_name}: Interfile cannot name a file with a semicolon")
     orientation, rotation = next(k for k, v in _POSITIONS.items() if v == placement.position)

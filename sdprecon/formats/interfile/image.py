@@ -1,4 +1,4 @@
-"""STIR's Interfile images (.hv), which lie in the scanner's frame."""
+"""Reads and writes STIR's Interfile images (.hv), which lie in the scanner's frame."""
 
 from pathlib import Path
 
@@ -13,7 +13,12 @@ from sdprecon.system.resources import require_memory
 
 
 def read_interfile_image(path: Path, placement: Placement | None = None) -> Image:
-    """`placement`, that of the data which the image belongs to, overrides the header's."""
+    """Read a .hv image as a float32 (x, y, z) array, scaled, with its affine to RAS mm.
+
+    Index `n // 2` in x and y lies on the scanner's axis and the slices are centred on the scanner,
+    unless `first pixel offset` moves them. Pass the `placement` of the data that the image belongs
+    to, which overrides the header's; a wrong position flips two of the image's axes.
+    """
     header = read_header(path)
     if header.integer("number of dimensions", default=3) != 3:
         header.refuse("number of dimensions", "an image has 3; is this a sinogram?")
@@ -43,7 +48,12 @@ def read_interfile_image(path: Path, placement: Placement | None = None) -> Imag
 
 
 def write_interfile_image(path: Path, image: Image, placement: Placement | None = None) -> None:
-    """Without `placement`, the position is the one that the image's axes already follow."""
+    """Write an image as the header `path` and a .v file of little-endian float32 beside it.
+
+    The voxels are reordered to follow the scanner's axes, and an image that is oblique to them is
+    refused. Without `placement`, the patient's position is the one that the image's axes already
+    follow (HFS if they follow none), and the scanner's centre is the RAS origin.
+    """
     placement = placement or _likely_placement(image)
     with naming(f"{path}: Interfile cannot hold this image"):
         grid = image.grid(placement)

@@ -1,4 +1,4 @@
-"""The geometry in the header of a STIR Interfile sinogram (.hs)."""
+"""Reads and writes the geometry in the header of a STIR Interfile sinogram (.hs)."""
 
 import math
 from dataclasses import dataclass
@@ -39,7 +39,13 @@ _KNOWN = {
 
 @dataclass(frozen=True)
 class SinogramHeader:
-    """`tof_order[k]` is the place in the file of TOF bin k; `grid` is STIR's default."""
+    """What a .hs header says about a sinogram's geometry and about how it is stored.
+
+    `grid` is STIR's default image grid for the data. Each segment is stored as
+    (views, planes, bins) if `by_view` is true, and otherwise as (planes, views, bins).
+    `tof_order[k]` is the place in the file of TOF bin k. `doubts` lists the assumptions that a user
+    should check.
+    """
 
     header: Header
     layout: Layout
@@ -51,7 +57,13 @@ class SinogramHeader:
 
 
 def read_sinogram_header(path: Path) -> SinogramHeader:
-    """Needs no data file."""
+    """Read the geometry and the storage order from a .hs header, whose data file need not exist.
+
+    The header's cm become mm, and the scanner's radius includes the depth of interaction. Keys that
+    are left out are supplied for the GE Discovery 690/710 and Signa PET/MR. A header without
+    `applied corrections` is taken as arc-corrected, as in STIR. Both assumptions are listed in
+    `doubts`.
+    """
     header = read_header(path)
     by_view, is_tof = _storage_order(header)
     if header.word(_GEOMETRY, "cylindrical") != "cylindrical":
@@ -182,7 +194,12 @@ def _stir_grid(header: Header, layout: Layout) -> Grid:
 
 
 def layout_lines(layout: Layout, voxel_mm: float | None) -> list[str]:
-    """The header lines of a sinogram stored view by view."""
+    """Give the header lines that describe `layout`, for a sinogram that is stored view by view.
+
+    `voxel_mm` is written as the default bin size, which sets the voxel size of STIR's default grid;
+    with None, the central bin's size is written. A parallel beam, a radial offset and a single TOF
+    bin are refused, since Interfile cannot describe them.
+    """
     scanner, tof = layout.scanner, layout.tof
     if math.isinf(scanner.radius_mm) or layout.radial_offset_bins:
         raise InputError("Interfile cannot hold a parallel beam or a radial offset; write .npy")

@@ -1,4 +1,4 @@
-"""The data of a STIR Interfile sinogram."""
+"""Reads the values of a STIR Interfile sinogram, and writes sinograms as Interfile or .npy."""
 
 import itertools
 import math
@@ -29,7 +29,11 @@ def _facts(layout: Layout) -> dict[str, float]:
 
 
 def difference(own: Layout, wanted: Layout) -> str | None:
-    """The first way in which `own` measures other lines; it may lack TOF, or reorder segments."""
+    """Describe the first way in which `own` measures other lines than `wanted`, or give None.
+
+    The description reads like "views is 144, not 288". It is no difference if `own` lacks TOF or
+    has its segments in another order. Strip widths are not compared.
+    """
     expected = _facts(wanted)
     for name, value in _facts(own).items():
         if not math.isclose(value, expected.get(name, 0), rel_tol=1e-5, abs_tol=1e-3):
@@ -38,7 +42,12 @@ def difference(own: Layout, wanted: Layout) -> str | None:
 
 
 def open_sinogram(stored: SinogramHeader, layout: Layout, name: str) -> Sinogram:
-    """The file's values, with its segments in the order of `layout`."""
+    """Open the values that a header describes as a `Sinogram`, without reading them yet.
+
+    Its blocks have shape (views, bins, planes), with the scale factor applied and the segments in
+    the order of `layout`, which is that of the counts. A file with another geometry, or of the
+    wrong size, is refused. `name` is what messages call the sinogram.
+    """
     header = stored.header
     if differs := difference(stored.layout, layout):
         raise InputError(f"{name}: its geometry is not that of the counts: {differs}")
@@ -72,11 +81,14 @@ def write_sinogram(
     blocks: Iterable[np.ndarray],
     voxel_mm: float | None = None,
 ) -> None:
-    """Write a .hs with its .s, or a .npy of shape ([TOF bins,] views, bins, planes).
+    """Write float32 values as a .hs header with its .s file, or as a .npy file.
 
-    `blocks` yields one (views, bins, planes) array for each TOF bin, or one without TOF.
-    `voxel_mm`, the x voxel size that the values are in units of, becomes the header's default bin
-    size, so that the grid which it suggests gives back the image's values.
+    `blocks` yields one (views, bins, planes) array for each TOF bin, or a single one without TOF. A
+    .npy file has shape ([TOF bins,] views, bins, planes), and holds no geometry.
+
+    `voxel_mm` is the x voxel size that the values are in units of. It becomes the header's default
+    bin size, so that reconstructing on the grid that the header suggests gives back the image's
+    values.
     """
     if path.suffix.lower() == ".npy":
         shape = (layout.tof.bins, *layout.shape) if layout.tof else layout.shape

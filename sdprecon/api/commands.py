@@ -1,4 +1,9 @@
-"""The public functions. `settings` maps dotted config keys to values, as --set does."""
+"""These functions run sdprecon's commands from Python.
+
+Their keyword arguments are named as the command line's flags are, and `settings` maps dotted config
+keys to values, as --set does. Bad input raises `InputError`, and a run that fails raises
+`RunError`. Notices and warnings go to the logger "sdprecon".
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,7 +25,18 @@ def simulate(
     force: bool = False,
     threads: int | None = None,
 ) -> Path:
-    """Simulate the config's phantom, and give the dataset's folder."""
+    """Simulate a scan of the config's phantom, and return the dataset folder that is written.
+
+    `config` is a YAML file or the name of a bundled config, by default "brain_high.yaml".
+    `settings` maps dotted config keys to the values that replace the config's:
+
+        data = simulate(config="brain_low.yaml", settings={"input.simulation.seed": 1})
+
+    The folder is `out`, by default datasets/NAME after the config's name. It holds the counts, the
+    true image and the phantom's ROIs, and can be passed to `reconstruct`. A dataset that is already
+    there raises `InputError`, unless `force` is set to replace it. By default `threads` is the
+    number of CPUs that the process may use.
+    """
     request = load_request(config, None, as_changes(settings))
     made = simulation.simulate(request, _folder(out), force=force, threads=threads)
     return Path(made["folder"])
@@ -36,7 +52,26 @@ def reconstruct(
     force: bool = False,
     threads: int | None = None,
 ) -> Run:
-    """Reconstruct `data`, or else the config's input, into a run folder."""
+    """Reconstruct an image into a run folder, and return the finished `Run`.
+
+    `data` is a folder from `simulate`, a dataset YAML, an Interfile header or a PETRIC folder, and
+    needs no config. Without it the config's input is used, and a phantom is simulated first.
+    `config` is a YAML file or the name of a bundled config; with neither data nor a config,
+    "brain_high.yaml" is run. `settings` maps dotted config keys to values:
+
+        run = reconstruct(data, settings={"prior.beta": 0.8}, out="runs/mine")
+        values = run.image().data
+
+    The folder is `out`, or else the config's `output.folder`. By default it is runs/NAME after the
+    data or the config, followed by any algorithm, subsets and beta that `settings` chose. A run
+    that is already there raises `InputError`, unless one of two options is set. `force` starts
+    again and replaces it. `resume` continues it from its checkpoint, or returns it if it is
+    finished; the iterations and the tolerance may then change, but not the data or the problem. By
+    default `threads` is the number of CPUs that the process may use.
+
+    Bad input raises `InputError`. A run that diverges or cannot be written raises `RunError`. To
+    work on arrays in memory rather than on files, see `solve`.
+    """
     request = load_request(config, data, as_changes(settings))
     return reconstruction.reconstruct(
         request, _folder(out), resume=resume, force=force, threads=threads
@@ -56,10 +91,22 @@ def batch(
     threads: int | None = None,
     force: bool = False,
 ) -> Path:
-    """Run every job of the config's sweep, which `sweep` adds to, and give the batch's folder.
+    """Reconstruct every combination of a sweep's values, and return the batch's folder.
 
-    `shard` is "I/N", and `scheduler` a Dask address. If a job fails, the others are run, and then
-    `RunError` is raised.
+    `data`, `config` and `settings` are as for `reconstruct`. `sweep` adds to the config's own
+    sweep. It maps each dotted key to a list, a range such as "0..9" (which includes both ends), or
+    a file pattern with *:
+
+        folder = batch(sweep={"prior.beta": [0.1, 0.2], "input.simulation.seed": "0..9"})
+
+    The folder is `out`, or else the config's `output.folder` or batches/NAME. It gets a run folder
+    for each job and summary.csv, and can be passed to `evaluate`. Finished jobs are skipped and
+    unfinished ones continued, so the same call can be made again; `force` starts them all afresh.
+
+    Jobs run in local processes, at most `workers` at once, or on the Dask cluster whose address is
+    `scheduler`; do not give both. `threads` is the number for each job, and is 1 by default.
+    `shard="I/N"` runs only part I of N, counted from 1. If a job fails, the others are still run,
+    and then `RunError` is raised.
     """
     swept = [Change(f"sweep.{key}", values, "sweep") for key, values in (sweep or {}).items()]
     report = batches.run_batch(
@@ -79,7 +126,21 @@ def tune(
     force: bool = False,
     threads: int | None = None,
 ) -> dict[str, Any]:
-    """Write a config with tuned BSREM or SDP parameters. Gives the document that --json prints."""
+    """Search for the best parameters of BSREM or SDP, and write a config that holds them.
+
+    The best are those that give the lowest objective after the config's iterations. They are a
+    local optimum for this data, beta, and number of subsets and iterations. Each trial of the
+    search costs the main stage of a reconstruction.
+
+    `data`, `config`, `settings` and `threads` are as for `reconstruct`. The algorithm is "sdp-p2"
+    if none is named; "auto", "svrg" and "osem" have nothing to tune. Of several bed positions, the
+    setting "input.bed" must choose one. `out` is a YAML file, not a folder, by default
+    NAME_tuned.yaml, and only `force` replaces one that exists.
+
+    The result is the dict that `sdprecon tune --json` prints. It holds the `file`, the tuned
+    `parameters` and their `objective`, the same two for the `start`, and the `algorithm`,
+    `subsets`, `iterations`, `beta`, `rounds` and `trials`.
+    """
     request = load_request(config, data, as_changes(settings))
     return tuning.tune(request, out, force=force, threads=threads)
 
@@ -91,7 +152,26 @@ def evaluate(
     report: Path | str | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Measure runs and images, or one batch folder. Gives the document that --json prints."""
+    """Measure and compare runs and images, or one batch, and return the figures as a dict.
+
+    Each positional argument is a `Run`, a run folder or the path of an image. A batch folder must
+    be given alone. The dict is the one that `sdprecon evaluate --json` prints. Its ratios are
+    fractions, not percentages, and an undefined value is None:
+
+        error = evaluate(run)["runs"][0]["truth_nrmsd"]
+
+    "runs" has an entry for each argument, with its work, its ROIs' means and contrasts, and its
+    NRMSD, which is ||image - reference|| / ||reference||. A batch gives "groups" instead, with the
+    bias and noise across realisations, and "curves" of contrast against noise over beta.
+
+    `reference` is an image or a run to measure against, or "none" for no reference. By default a
+    run is measured against its own reference, or else the first run's if their objectives agree,
+    and a batch against its truth. Images are matched by their affines, and resampled where need be.
+
+    `rois` adds to the runs' regions of interest. Each is the path of a mask or a label image, or
+    "NAME=PATH". Contrast is measured against the ROI named "background". `report` names an HTML
+    file to write as well, and only `force` replaces one that exists.
+    """
     names = [item.folder if isinstance(item, Run) else item for item in runs_or_images]
     standard = reference.folder if isinstance(reference, Run) else reference
     masks = [rois] if isinstance(rois, str | Path) else rois

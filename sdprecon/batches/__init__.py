@@ -1,1 +1,1 @@
-"""A sweep becomes jobs, which a pool of workers runs into a batch folder."""
+"""This package turns a sweep into jobs, and runs them on a pool of workers into a batch folder."""

@@ -1,4 +1,4 @@
-"""A batch's jobs on Dask distributed, which repeats the job of a worker that dies."""
+"""This module runs a batch's jobs on Dask, which repeats the job of a worker that dies."""
 
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
 @contextmanager
 def connected(address: str) -> Iterator["Client"]:
+    """Yield a client of the Dask scheduler at `address`, and close it afterwards.
+
+    `InputError` is raised if Dask is not installed, or if no scheduler answers.
+    """
     try:
         from distributed import Client
     except ImportError:
@@ -29,6 +33,11 @@ def connected(address: str) -> Iterator["Client"]:
 
 
 def run_on_dask(tasks: Sequence[Task], client: "Client") -> Generator[Outcome, None, None]:
+    """Submit all tasks to Dask, and yield their outcomes in the order that they end.
+
+    A task that Dask cannot run gives an outcome with an error. Losing the scheduler raises
+    `RunError`.
+    """
     from distributed import as_completed
 
     futures = client.map(run_task, tasks, key="sdprecon", pure=False)

@@ -1,4 +1,4 @@
-"""A batch's own files: its list of jobs, the reason why a job failed, and the summary."""
+"""This module keeps a batch's own files: its list of jobs, their errors, and the summary."""
 
 import json
 import logging
@@ -22,6 +22,11 @@ SUMMARY, ERROR = "summary.csv", "error.txt"
 
 
 def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
+    """Write the batch's list of jobs, with each one's folder name and swept settings.
+
+    Jobs of an earlier list that are not in this one keep their folders, but are left out of the
+    batch with a warning.
+    """
     path, listed = folder / BATCH, [{"folder": job.name, "settings": job.settings} for job in jobs]
     with claimed(folder, wait=True):
         refuse_other_kinds(folder, "batch")
@@ -34,7 +39,7 @@ def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
 
 
 def read_manifest(path: Path) -> dict[str, dict[str, Any]]:
-    """Each job's settings, by its folder's name; none where there is no such file."""
+    """Return each job's swept settings by its folder's name; empty if the file does not exist."""
     if not path.exists():
         return {}
     with reading(path, "a batch's list of jobs"):
@@ -45,7 +50,11 @@ def read_manifest(path: Path) -> dict[str, dict[str, Any]]:
 
 
 def note_error(job_folder: Path, error: str | None) -> None:
-    """For the summary, which any shard may write. The cause may be that nothing can be written."""
+    """Write why a job failed to its error.txt, or remove that file if `error` is None.
+
+    The file is for the summary, which any shard may write. A failure to write it is ignored, since
+    the job may have failed because nothing can be written.
+    """
     with suppress(OSError, RunError):
         if error is None:
             (job_folder / ERROR).unlink(missing_ok=True)
@@ -57,7 +66,12 @@ def note_error(job_folder: Path, error: str | None) -> None:
 def write_summary(
     folder: Path, jobs: Sequence[Job], pending: dict[str, str | None]
 ) -> list[dict[str, Any]]:
-    """One row a job, read from the folders under a lock: the last shard to end sees them all."""
+    """Write summary.csv with one row for each job, and return the rows.
+
+    A job's `status` is "done", "failed" or "unfinished". The rows are read from the jobs' folders
+    under a lock, so the last shard to end sees them all. `pending` maps the jobs that were due but
+    have not succeeded to their errors, or to None; older results in their folders do not count.
+    """
     with claimed(folder, wait=True):
         rows = [_row(folder / job.name, job, pending) for job in jobs]
         columns = [*dict.fromkeys(key for row in rows for key in row if key != "error"), "error"]
@@ -87,7 +101,7 @@ def _cell(value: Any) -> Cell:
 
 
 def read_jobs(folder: Path) -> list[tuple[str, dict[str, Any], Run | None]]:
-    """Each job's folder name, settings and, once it has finished, run."""
+    """Return (folder name, swept settings, run) for each job; the run is None unless it is done."""
     jobs = read_manifest(folder / BATCH)
     return [(name, settings, _finished(folder / name)) for name, settings in jobs.items()]
 

@@ -1,4 +1,4 @@
-"""One job of a batch, as any kind of worker runs it."""
+"""This module runs one job of a batch, in the same way on any kind of worker."""
 
 import traceback
 from dataclasses import dataclass, field
@@ -16,7 +16,11 @@ from sdprecon.version import __version__
 
 @dataclass(frozen=True)
 class Task:
-    """All that a worker needs. `folder` is absolute, as the worker may run anywhere."""
+    """All that a worker needs to run one job.
+
+    `folder` must be absolute, since the worker may run anywhere. `version` is that of the sdprecon
+    that made the task, and a worker with another version refuses it.
+    """
 
     request: Request
     folder: Path
@@ -26,7 +30,10 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`needed_bytes` is the largest estimate of memory that the job made before it ended."""
+    """How a job ended. `name` is its folder's name, and `error` is None if it succeeded.
+
+    `needed_bytes` is the largest estimate of memory that the job made before it ended.
+    """
 
     name: str
     error: str | None = None
@@ -35,7 +42,12 @@ class Outcome:
 
 
 def run_task(task: Task, memory_bytes: float | None = None) -> Outcome:
-    """Safe to repeat: a second attempt waits for the first, and continues or keeps its work."""
+    """Run one job and return its outcome, in which a failure is reported rather than raised.
+
+    The job fails if it estimates that it needs more than `memory_bytes`. A stop by a signal still
+    raises `Interrupted`. The call is safe to repeat: a second attempt waits for the first, and then
+    continues or keeps its work.
+    """
     error = None
     with collected_warnings() as warnings, memory_limit(memory_bytes) as needs:
         try:

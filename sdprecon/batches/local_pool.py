@@ -1,7 +1,7 @@
-"""A batch's jobs on local processes, which stay warm from one job to the next.
+"""This module runs a batch's jobs in local processes, which are reused from one job to the next.
 
-multiprocessing's pools would run the caller's script again in each worker, lose every running job
-when one worker is killed, and outlive a killed parent.
+It does not use the pools of `multiprocessing`. Those would run the caller's script again in each
+worker, lose every running job when one worker is killed, and outlive a killed parent.
 """
 
 import logging
@@ -84,7 +84,12 @@ def _start() -> subprocess.Popen[bytes]:
 def run_locally(
     tasks: Sequence[Task], most_workers: int | None, signals: Signals
 ) -> Generator[Outcome, None, None]:
-    """Each worker has an equal share of the memory; jobs that need more run later, on fewer."""
+    """Run the tasks in worker processes, and yield their outcomes in the order that they end.
+
+    There are as many workers as the CPUs allow, up to `most_workers`, and each has an equal share
+    of the memory. Jobs that need more than their share run later, on fewer workers. A job that is
+    stopped by a signal yields no outcome.
+    """
     cpus, memory = allotted_cpus(), usable_memory_bytes()
     count = min(most_workers or cpus, max(1, cpus // tasks[0].threads))
     while tasks and not signals.stop:

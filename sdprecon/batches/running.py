@@ -1,4 +1,4 @@
-"""A config with a sweep becomes a batch folder: one run folder a job, and a summary."""
+"""This module runs a sweep into a batch folder, with a run folder for each job and a summary."""
 
 import logging
 import math
@@ -42,7 +42,14 @@ def run_batch(
     threads: int | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Gives the state of this shard's jobs, which `raise_unless_done` judges."""
+    """Run the jobs of the request's sweep, and return a report on this shard's jobs.
+
+    A failed job raises nothing here, so pass the report to `raise_unless_done`. Finished jobs are
+    skipped and unfinished ones continued, unless `force` starts them again. `shard` is "I/N", which
+    takes every Nth job from the Ith, counted from 1. `scheduler` is a Dask address; without it the
+    jobs run locally, at most `workers` at once. `threads` is the number for each job, and is 1 by
+    default.
+    """
     # Not the CPUs at hand: the number of threads decides an image's last bits.
     threads = choose_threads(1 if threads is None else threads)
     if workers is not None and (workers < 1 or scheduler):
@@ -91,6 +98,7 @@ def run_batch(
 
 
 def raise_unless_done(report: dict[str, Any]) -> None:
+    """Raise `RunError` if any job in a report from `run_batch` failed or did not finish."""
     total, stopped = (
         len(report["jobs"]),
         f"Stopped by {report['signal']}: " * bool(report["signal"]),

@@ -1,4 +1,4 @@
-"""A config's `sweep` becomes jobs: one validated config for each combination of its values."""
+"""This module turns a config's `sweep` into jobs, one for each combination of its values."""
 
 import glob
 import itertools
@@ -24,7 +24,10 @@ _LONGEST_NAME = 200
 
 @dataclass(frozen=True)
 class Job:
-    """`name` is its folder in the batch, and `settings` holds its value of each swept key."""
+    """One combination of a sweep's values, with the validated request that it makes.
+
+    `name` is its folder in the batch, and `settings` holds its value of each swept key.
+    """
 
     name: str
     settings: dict[str, Any]
@@ -46,7 +49,11 @@ class _Axis:
 
 
 def expand(request: Request) -> list[Job]:
-    """The last key varies fastest."""
+    """Return a job for every combination of the sweep's values, with the last key varying fastest.
+
+    `InputError` is raised if there is no sweep, if a job's config is invalid, if two jobs are the
+    same, or if there are more than 100,000.
+    """
     document = request.document
     axes = list({axis.key: axis for axis in _axes(document, ("sweep",))}.values())
     if not axes:

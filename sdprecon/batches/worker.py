@@ -1,7 +1,8 @@
-"""A local worker's program: pickled messages on standard input, outcomes on standard output.
+"""This module is the program that a local worker process runs.
 
-A message is a task with its share of memory, or the number of a signal. The end of the input
-stops the worker at its next checkpoint, so it does not outlive a batch that was killed.
+It reads pickled messages on standard input, and writes pickled outcomes on standard output. A
+message is a task with its share of memory, or the number of a signal. The end of the input stops
+the worker at its next checkpoint, so it does not outlive a batch that was killed.
 """
 
 import os
@@ -29,6 +30,7 @@ def _listen(tasks: queue.SimpleQueue[Any]) -> None:
 
 
 def main() -> None:
+    """Run tasks as they arrive until told to stop, and then end the process without returning."""
     outcomes = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # what a library prints must not get among the outcomes
     from sdprecon.batches.jobs import run_task

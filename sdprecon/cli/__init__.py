@@ -1,1 +1,1 @@
-"""One thin module for each command."""
+"""This package is the command line, with one thin module for each command."""

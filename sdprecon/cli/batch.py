@@ -1,4 +1,4 @@
-"""`sdprecon batch`."""
+"""This module defines `sdprecon batch`, which reconstructs every combination of a sweep."""
 
 from typing import TYPE_CHECKING, Annotated
 

@@ -1,4 +1,4 @@
-"""`sdprecon configs`."""
+"""This module defines `sdprecon configs`, which lists or prints the bundled configs."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`sdprecon evaluate`."""
+"""This module defines `sdprecon evaluate`, which measures runs, images or a batch."""
 
 from typing import Annotated
 

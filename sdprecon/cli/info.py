@@ -1,4 +1,4 @@
-"""`sdprecon info`."""
+"""This module defines `sdprecon info`, which says what a file or folder holds."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any

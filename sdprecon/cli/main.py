@@ -1,4 +1,7 @@
-"""The `sdprecon` command. Its modules import the numerical libraries only when they run."""
+"""This module assembles the `sdprecon` command from its subcommands.
+
+Their modules import the numerical libraries only when they run, so that --help is quick.
+"""
 
 import gc
 import io
@@ -76,7 +79,7 @@ def _prepare_process() -> None:
 
 
 def main() -> None:
-    """Exit 0 when done, 2 for bad input, 1 for a run that failed."""
+    """Run the command line, and exit with 0 when done, 2 for bad input, or 1 if a run failed."""
     _prepare_process()
     show_notices()
     handle_early_signals()

@@ -1,4 +1,4 @@
-"""Options that several commands share, so that each has one name and one meaning."""
+"""This module defines the options that commands share, so each has one name and one meaning."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def option(name: str, metavar: str | None, text: str) -> Any:
+    """Return a Typer option with the help `text`, in which `metavar` stands for its value."""
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
@@ -51,7 +52,11 @@ _KEYS = {
 
 
 def changes(assignments: list[str] | None, **flags: str | None) -> "list[Change | str]":
-    """--set, then the flags that are short for it. The schema checks their values."""
+    """Return the changes to the config that --set and the flags that are short for it ask for.
+
+    The flags come last, so they win over --set, and those that are None are left out. Values are
+    not checked here; the config's schema does that.
+    """
     from sdprecon.config.request import Change
 
     given = [

@@ -1,4 +1,4 @@
-"""Results go to standard output; notices, warnings and errors to standard error."""
+"""This module prints results to standard output, and all other messages to standard error."""
 
 import logging
 import sys
@@ -9,12 +9,14 @@ if TYPE_CHECKING:
 
 
 def print_json(value: object) -> None:
+    """Print a value to standard output as one JSON document."""
     from sdprecon.formats.json_text import json_text
 
     sys.stdout.write(json_text(value))
 
 
 def print_table(table: "Table") -> None:
+    """Print a table to standard output, with text aligned to the left and numbers to the right."""
     import rich.box
     import rich.console
     import rich.table
@@ -36,6 +38,7 @@ def print_table(table: "Table") -> None:
 
 
 def print_error(message: str) -> None:
+    """Print "Error:" and the message to standard error, in colour if that is a terminal."""
     if not sys.stderr.isatty():
         print(f"Error: {message}", file=sys.stderr)
         return
@@ -53,6 +56,7 @@ class _Notices(logging.Handler):
 
 
 def show_notices() -> None:
+    """Send the notices and warnings of the `sdprecon` logger to standard error, and only there."""
     logger = logging.getLogger("sdprecon")
     logger.handlers, logger.propagate = [_Notices()], False
     logger.setLevel(logging.INFO)

@@ -1,4 +1,4 @@
-"""`sdprecon project`."""
+"""This module defines `sdprecon project`, which forward-projects an image into a sinogram."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`sdprecon reconstruct`."""
+"""This module defines `sdprecon reconstruct`, which makes an image in a run folder."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`sdprecon simulate`."""
+"""This module defines `sdprecon simulate`, which scans a phantom into a dataset folder."""
 
 from sdprecon.cli import options
 from sdprecon.cli.output import print_json

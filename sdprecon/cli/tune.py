@@ -1,4 +1,4 @@
-"""`sdprecon tune`."""
+"""This module defines `sdprecon tune`, which searches for BSREM's or SDP's parameters."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,1 +1,1 @@
-"""Runs and batches become tables and reports."""
+"""This package turns runs and batches into the tables and reports of `evaluate`."""

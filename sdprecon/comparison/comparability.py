@@ -1,4 +1,4 @@
-"""Whether two runs minimised the same function, judged from their records."""
+"""This module judges from their records whether two runs minimised the same function."""
 
 import math
 from typing import Any
@@ -9,7 +9,10 @@ _ROUNDING = 1e-5  # a derived epsilon depends on the order in which subsets were
 
 
 def objective_differences(first: Run, second: Run) -> list[str]:
-    """The parts of the objective in which they differ: none where its values can be compared."""
+    """Return the parts of the objective in which two runs differ, such as "data" or "beta".
+
+    The values of their objectives can be compared only if the list is empty.
+    """
     beds = [_beds(run) for run in (first, second)]
     if len(beds[0]) != len(beds[1]):
         return ["bed positions"]

@@ -1,4 +1,4 @@
-"""`evaluate`: runs and images, or a batch, become a document, tables and perhaps a report."""
+"""This module does the work of `evaluate`, for runs and images or for a batch."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,6 +22,11 @@ def evaluate(
     *,
     force: bool = False,
 ) -> Findings:
+    """Measure the named runs and images, or one batch folder, and return the findings.
+
+    If `report` names an HTML file, the report is written there too. Only `force` replaces a file
+    that exists.
+    """
     if not names:
         raise InputError("name at least one run folder or image")
     batches = [path for path in map(resolve_path, names) if (path / BATCH).is_file()]

@@ -1,4 +1,4 @@
-"""What an evaluation gives: a document for programs, tables for people, and a report's parts."""
+"""This module holds the result of an evaluation, and builds its tables."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +10,12 @@ from sdprecon.geometry.image import Image
 
 @dataclass(frozen=True, eq=False)
 class Findings:
+    """The result of an evaluation, in the forms that programs, people and the report need.
+
+    `document` is what --json prints, and `tables` is what is printed otherwise. The report shows
+    the tables, the images in `entries`, their differences from `reference`, and the `curves`.
+    """
+
     document: dict[str, Any]
     tables: Sequence[Table]
     entries: Sequence[ReportEntry]
@@ -20,7 +26,11 @@ class Findings:
 def table_of(
     title: str, headings: Mapping[str, str], rows: Iterable[Mapping[str, Any]]
 ) -> list[Table]:
-    """No table without rows, and no column without values. A heading that ends in % is scaled."""
+    """Return a list that holds one table of the rows, or an empty list if there are no rows.
+
+    `headings` maps the rows' keys to the columns' headings. A column without any value is left out.
+    Under a heading that ends in " %" the values are multiplied by 100, so pass fractions.
+    """
     rows = list(rows)
     kept = {k: name for k, name in headings.items() if any(r.get(k) is not None for r in rows)}
 

@@ -1,4 +1,4 @@
-"""Bias and noise over a batch's realisations, and contrast against noise over beta."""
+"""This module evaluates a batch: bias and noise, and contrast against noise as beta varies."""
 
 import json
 import logging
@@ -51,7 +51,12 @@ class _Group:
 def evaluate_batch(
     folder: Path, reference: Path | str | None, rois: Sequence[Path | str]
 ) -> Findings:
-    """Bias is against the truth, or against `reference` where one is given."""
+    """Return the bias, noise and contrast of each group of a batch's finished jobs.
+
+    A group's jobs are noise realisations: they differ only in the seed, or in datasets that have
+    one truth. Groups that differ only in beta make a curve of contrast against noise. Bias is
+    measured against the truth, or against `reference` where one is given.
+    """
     jobs = read_jobs(folder)
     finished = [(settings, run) for _, settings, run in jobs if run]
     unfinished = [name for name, _, run in jobs if not run]

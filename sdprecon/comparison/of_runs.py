@@ -1,4 +1,4 @@
-"""Figures of merit for runs and images, side by side."""
+"""This module computes figures of merit for runs and images, and sets them side by side."""
 
 import logging
 from collections.abc import Sequence
@@ -37,7 +37,13 @@ _log = logging.getLogger(__name__)
 def evaluate_runs(
     names: Sequence[Path | str], reference: Path | str | None, rois: Sequence[Path | str]
 ) -> Findings:
-    """An image that is not in a run is measured by the first run's reference, truth and ROIs."""
+    """Return the figures of each run or image, and the work that each run needed to reach a target.
+
+    The target is the first run's final objective, and counts only for runs with the same objective
+    function. Without `reference`, a run is measured against its own reference, or else the first
+    run's if their objective functions agree; "none" means no reference at all. An image that is not
+    in a run is measured by the first run's reference, truth and ROIs.
+    """
     lead = next(filter(None, map(subjects.find_run, names)), None)
     frame = lead or (subjects.find_run(reference) if reference and reference != "none" else None)
     placement = subjects.placement_of(frame) if frame else None

@@ -1,4 +1,4 @@
-"""What `evaluate` is given: runs and images, a reference, and ROIs."""
+"""This module opens what `evaluate` is given: runs and images, a reference, and ROIs."""
 
 import logging
 from collections.abc import Iterable
@@ -24,19 +24,27 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """An image under the name that the user gave it, with its run if it has one."""
+    """An image to measure, under the name that the user gave it, with its run if it has one."""
 
     name: str
     image: Image
     run: Run | None = None
 
     def aligned(self, other: Image, what: str) -> np.ndarray:
-        """Another image's values at this one's voxels."""
+        """Return another image's values at this one's voxels, matched by their affines.
+
+        Resampling gives a warning, which calls the other image `what`. So does a difference in
+        their units, which are not converted.
+        """
         if len({self.image.unit, other.unit} - {""}) > 1:
             _log.warning(f"{self.name} is in {self.image.unit}, and {what} in {other.unit}")
         return on_grid(other, self.image.data.shape, self.image.affine, f"{self.name}: {what}")
 
     def masks(self, rois: dict[str, Image]) -> dict[str, np.ndarray]:
+        """Return the ROIs as boolean masks on this image's grid.
+
+        An ROI that holds none of its voxels is left out, with a warning.
+        """
         masks = {name: self.aligned(roi, f"the ROI {name}") > 0.5 for name, roi in rois.items()}
         for name in [name for name, mask in masks.items() if not mask.any()]:
             _log.warning(f"{self.name}: the ROI {name} holds none of its voxels, and is left out")
@@ -45,7 +53,10 @@ class Subject:
 
 
 def find_run(name: Path | str) -> Run | None:
-    """The run in a folder; None for an image."""
+    """Return the run in the folder `name`, or None if `name` is an image or not a folder.
+
+    A folder that holds neither a finished run nor an image raises `InputError`.
+    """
     path = resolve_path(name)
     if not path.is_dir() or (not (path / RECORD).exists() and image_format(path)):
         return None
@@ -53,11 +64,16 @@ def find_run(name: Path | str) -> Run | None:
 
 
 def open_subject(name: Path | str, placement: Placement | None) -> Subject:
+    """Open a run folder or an image. `placement` says where an Interfile image's scanner lay."""
     run = find_run(name)
     return Subject(str(name), run.image() if run else read_image(name, placement), run)
 
 
 def open_reference(name: Path | str, placement: Placement | None) -> Subject:
+    """Open a run folder or an image as the reference, and refuse one that is zero everywhere.
+
+    The words "paper" and "converged" are refused too, since only `reconstruct` computes those.
+    """
     if name in ("paper", "converged") and not find_path(name, Path()):
         raise InputError(
             f"--reference {name}: `reconstruct` computes that; here, name an image or a run"
@@ -69,7 +85,10 @@ def open_reference(name: Path | str, placement: Placement | None) -> Subject:
 
 
 def placement_of(run: Run) -> Placement | None:
-    """Where the run's scanner lay, for reading Interfile images. Stitched beds have several."""
+    """Return where the run's scanner lay in the patient's frame, for reading Interfile images.
+
+    A stitched run gives None, since each of its bed positions has its own placement.
+    """
     if "grid" not in run.record:
         return None
     image, config = run.image(), run.record["config"]
@@ -88,7 +107,12 @@ def placement_of(run: Run) -> Placement | None:
 
 
 def open_rois(given: Iterable[Path | str], placement: Placement | None) -> dict[str, Image]:
-    """Each is a file, which gives its name to the ROI, or NAME=FILE."""
+    """Read the ROIs that the user named, and return them as boolean images by name.
+
+    Each item is NAME=FILE, or a file whose name, less any "roi_" or "voi_" in front, names the ROI.
+    An image with 2 to 200 different positive values, all whole numbers, gives an ROI NAME_N for
+    each label N. Any other image gives one ROI, where it exceeds half its maximum.
+    """
     rois: dict[str, Image] = {}
     for item in given:
         name, named, file = str(item).partition("=")

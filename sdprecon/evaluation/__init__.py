@@ -1,1 +1,1 @@
-"""Metrics, figures and the report."""
+"""This package measures images, draws pictures of them, and builds the HTML report."""

@@ -1,4 +1,4 @@
-"""When a run met a target, read from its log."""
+"""This module reads from a run's log when the run met a target."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,10 @@ PETRIC_WINDOW = 10
 
 
 class Milestone(NamedTuple):
-    """The work done up to one row of a log."""
+    """The work done up to one row of a log. A value is nan if the log lacks its column.
+
+    One data pass is one forward and one back projection of all the data.
+    """
 
     iteration: float
     data_passes: float
@@ -20,7 +23,10 @@ class Milestone(NamedTuple):
 
 
 def first_reaching(log: Log, column: str, target: float) -> Milestone | None:
-    """The first row at or below the target; None if there is none, or no such column."""
+    """Return the work done up to the first row in which `column` is at or below the target.
+
+    The result is None if there is no such row, or no such column.
+    """
     for row, value in enumerate(log.get(column, ())):
         if value <= target:
             return _milestone(log, row)
@@ -28,9 +34,10 @@ def first_reaching(log: Log, column: str, target: float) -> Milestone | None:
 
 
 def petric_pass(log: Log) -> Milestone | None:
-    """The first of ten evaluations running that meet PETRIC's thresholds.
+    """Return the work done up to the first of ten consecutive rows within PETRIC's limits.
 
-    A row in which the metrics were not evaluated neither counts nor breaks the streak.
+    The result is None if there are no such ten. A row in which the metrics were not evaluated
+    neither counts nor breaks the streak.
     """
     streak: list[int] = []
     for row, error in enumerate(log.get("RMSE_whole_object", ())):

@@ -1,4 +1,7 @@
-"""How an image is shown: which way up, through which point, and in which colours."""
+"""This module decides how an image is shown: its orientation, its slices and its colours.
+
+The functions that take an image expect one that `upright` has turned.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +18,11 @@ _WINDOW_SAMPLES = 500_000
 
 @dataclass(frozen=True)
 class Plane:
-    """A view of an upright image along `axis`. `letters` mark its left, right, top and bottom."""
+    """A view of an upright image, looking along the array axis `axis`.
+
+    `letters` holds the patient's directions at the left, right, top and bottom of the picture, such
+    as R for right and A for anterior.
+    """
 
     name: str
     axis: int
@@ -23,6 +30,7 @@ class Plane:
 
     @property
     def across_down(self) -> list[int]:
+        """The two array axes that run across and down the picture, in that order."""
         return [axis for axis in range(3) if axis != self.axis]
 
 
@@ -32,9 +40,10 @@ SAGITTAL = Plane("sagittal", 0, "APSI")
 
 
 def upright(image: Image) -> Image:
-    """The image with axes towards left, posterior and inferior, and zero where it is not finite.
+    """Return the image with its axes running towards the patient's left, back and feet.
 
-    Any plane of it, transposed, is in radiological orientation.
+    Axes are only swapped and flipped, and values that are not finite become zero. Any plane of the
+    result, once transposed, is in radiological orientation.
     """
     turned = image.turned_like(np.diag([-1.0, -1.0, -1.0, 1.0]))
     data = np.nan_to_num(turned.data.astype(np.float32), copy=False, posinf=0, neginf=0)
@@ -42,18 +51,22 @@ def upright(image: Image) -> Image:
 
 
 def planes_of(image: Image) -> list[Plane]:
-    """The one plane of an upright 2D image, or all three."""
+    """Return the planes in which to show an upright image: its one plane in 2D, or all three."""
     planes = [AXIAL, CORONAL, SAGITTAL]
     return [plane for plane in planes if image.data.shape[plane.axis] == 1][:1] or planes
 
 
 def size_mm(image: Image, plane: Plane) -> np.ndarray:
-    """The width and height of a view."""
+    """Return the width and the height, in mm, of one view of an upright image."""
     return (image.voxel_mm * image.data.shape)[plane.across_down]
 
 
 def focus(image: Image) -> tuple[int, ...]:
-    """The voxel through which to cut: in an active structure, preferably near the middle."""
+    """Return the indices of the voxel through which to cut the slices that are shown.
+
+    It lies in an active structure, preferably near the middle. A 2D image, or one with no positive
+    value, gives its central voxel.
+    """
     shape = image.data.shape
     if min(shape) == 1 or not image.data.max() > 0:
         return tuple(n // 2 for n in shape)
@@ -75,7 +88,11 @@ def focus(image: Image) -> tuple[int, ...]:
 
 
 def robust_peak(values: np.ndarray) -> float:
-    """The top of a colour scale: the maximum, unless a few values lie far above the rest."""
+    """Return the value for the top of a colour scale, or 0 if no value is positive.
+
+    It is the maximum, unless a few values lie so far above the rest that they would leave the rest
+    dark.
+    """
     positive = values[values > 0]
     if positive.size == 0:
         return 0.0
@@ -88,7 +105,10 @@ def robust_peak(values: np.ndarray) -> float:
 
 
 def window(values: np.ndarray) -> tuple[float, float]:
-    """The ends of a colour scale that includes zero and is never empty."""
+    """Return the ends (low, high) of a colour scale that includes zero and is never empty.
+
+    Outliers are left off the scale, and so are negative values that reach less than 2 % of its top.
+    """
     low, high = 0.0 - robust_peak(-values), robust_peak(values)
     if -low < 0.02 * high:
         low = 0.0
@@ -96,19 +116,19 @@ def window(values: np.ndarray) -> tuple[float, float]:
 
 
 def levels(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Indices into a palette, as uint8."""
+    """Map values from `low` to `high` onto the uint8 palette indices 0 to 255, with clipping."""
     return np.rint((np.clip(values, low, high) - low) / (high - low) * 255).astype(np.uint8)
 
 
 def palette(name: str) -> np.ndarray:
-    """A colour map as uint8 RGB, of shape (256, 3)."""
+    """Return the named matplotlib colour map as uint8 RGB values of shape (256, 3)."""
     from matplotlib import colormaps
 
     return colormaps[name](np.arange(256), bytes=True)[:, :3]
 
 
 def ticks(low: float, high: float, most: int = 5) -> list[float]:
-    """Round values between two ends."""
+    """Return round values between `low` and `high`, which make at most `most` intervals."""
     from matplotlib.ticker import MaxNLocator
 
     unit = 10.0 ** np.floor(np.log10(high - low))  # the locator has an absolute resolution
@@ -118,5 +138,5 @@ def ticks(low: float, high: float, most: int = 5) -> list[float]:
 
 
 def one_line(text: str) -> str:
-    """Text that can be drawn: control characters and undecodable bytes become spaces."""
+    """Make text fit to draw, by turning control characters and undecodable bytes into spaces."""
     return "".join(c if c.isprintable() else " " for c in text)

@@ -1,4 +1,4 @@
-"""Bias, noise and contrast across reconstructions of independent noise realisations."""
+"""This module measures bias, noise and contrast across images of independent noise realisations."""
 
 import math
 from collections.abc import Iterable
@@ -23,12 +23,20 @@ from sdprecon.evaluation.metrics import (
 
 
 class EnsembleRow(NamedTuple):
-    """One region; None where a figure is undefined.
+    """The figures of one region across n realisations. An undefined figure is None.
 
-    `bias` is the signed error of the region's mean, `rms_bias` the root mean square error of its
-    voxels' means, less what noise adds to it, and `noise` the root mean square of their standard
-    deviations. All three are fractions of the region's true mean, or of the background's where
-    that is larger, which keeps them finite in a cold ROI.
+    With m and v each voxel's mean and sample variance across the realisations, and with mean()
+    taken over the region's voxels:
+
+        bias = mean(m - truth) / level
+        rms_bias = sqrt(max(mean((m - truth)^2) - mean(v) / n, 0)) / level
+        noise = sqrt(mean(v)) / level
+
+    So `bias` is positive where the images read too high, and `rms_bias` is corrected for the noise
+    that is left in m. `level` is the region's true mean, or the background's where that is larger,
+    which keeps the figures finite in a cold ROI. They are fractions, not percentages. `rms_bias`
+    and `noise` need at least two realisations. `contrast` and `contrast_recovery` are those of the
+    image m, as `RoiRow` defines them.
     """
 
     name: str
@@ -41,10 +49,11 @@ class EnsembleRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Ensemble:
-    """`overall` covers the voxels in which the truth is positive.
+    """The figures of a set of noise realisations, overall and for each ROI.
 
-    `background_noise` is the standard deviation over the background's voxels divided by their
-    mean, averaged over the images; unlike a row's `noise`, one realisation is enough for it.
+    `overall` covers the voxels in which the truth, or without one the mean image, is positive.
+    `background_noise` is the standard deviation over the background's voxels divided by their mean,
+    averaged over the images. Unlike a row's `noise`, it needs only one realisation.
     """
 
     realisations: int
@@ -56,10 +65,13 @@ class Ensemble:
 def summarise_ensemble(
     images: Iterable[np.ndarray], truth: np.ndarray | None, rois: Rois
 ) -> Ensemble:
-    """Reads each image once and keeps none, so `images` may be a generator of any length.
+    """Return the bias, noise and contrast of images that differ only in their noise.
 
-    Contrasts are those of the mean image. Without a truth the mean image sets the scale, and bias
-    and contrast recovery are None.
+    The images, the truth and the ROIs' masks must share one shape. Each image is read once and none
+    is kept, so `images` may be a generator of any length.
+
+    Contrasts are those of the mean image. Without a truth the mean image sets the scale, and the
+    biases and the contrast recovery are None.
     """
     count, roughness = 0, 0.0
     average = squares = np.zeros(())

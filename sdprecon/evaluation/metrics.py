@@ -1,6 +1,7 @@
-"""Figures of merit for one image. All arrays in a call share one shape; masks are boolean.
+"""This module computes figures of merit for one image.
 
-Sums are float64 and avoid BLAS, whose order of addition depends on its thread count.
+All arrays in a call share one shape, and the masks of regions of interest (ROIs) are boolean. Sums
+are taken in float64 and avoid BLAS, whose order of addition depends on its thread count.
 """
 
 import math
@@ -24,7 +25,12 @@ Rois = Mapping[str, np.ndarray]
 
 
 class RoiRow(NamedTuple):
-    """`contrast` is mean / background mean - 1; `contrast_recovery` is that over the truth's."""
+    """The figures of one ROI. An undefined figure is None.
+
+    `mean` and `std` are in the image's unit. `contrast` is mean / background mean - 1, so a cold
+    region has a negative one. `contrast_recovery` is that contrast divided by the truth's, so 1 is
+    ideal.
+    """
 
     name: str
     voxels: int
@@ -36,7 +42,11 @@ class RoiRow(NamedTuple):
 
 
 def nrmsd(image: np.ndarray, reference: np.ndarray, mask: np.ndarray | None = None) -> float:
-    """||image - reference|| / ||reference|| within the mask; nan if the reference is zero there."""
+    """Return the normalised root mean square difference, ||image - reference|| / ||reference||.
+
+    The norms are Euclidean, and are taken within the mask if there is one. The result is a
+    fraction, not a percentage, and is nan if the reference is zero throughout.
+    """
     check_shapes(image, {}, reference=reference, mask=mask)
     if mask is not None:
         image, reference = inside(image, mask), inside(reference, mask)
@@ -50,9 +60,10 @@ def roi_table(
     reference: np.ndarray | None = None,
     truth: np.ndarray | None = None,
 ) -> list[RoiRow]:
-    """One row for each ROI, with None for what is undefined.
+    """Return one row of figures for each ROI, with None for what is undefined.
 
-    Contrast is against the ROI named `background`; `std` is the sample standard deviation.
+    Contrast is measured against the ROI named `background`. The contrast recovery needs `truth`,
+    and the NRMSD needs `reference`. `std` is the sample standard deviation.
     """
     check_shapes(image, rois, reference=reference, truth=truth)
     contrasts = roi_contrasts(image, rois)
@@ -76,10 +87,11 @@ def roi_table(
 
 
 def petric_metrics(image: np.ndarray, reference: np.ndarray, rois: Rois) -> dict[str, float]:
-    """The PETRIC challenge's errors, each divided by the reference's background mean.
+    """Return the PETRIC challenge's errors, each divided by the reference's background mean.
 
-    The ROIs `whole_object` and `background` get a root mean square error, and the others the
-    absolute error of their mean.
+    The ROIs `whole_object` and `background` are required, and get a root mean square error under
+    the key `RMSE_<name>`. Every other ROI gets the absolute error of its mean, under
+    `AEM_VOI_<name>`. An empty ROI, or a background mean that is not positive, raises `InputError`.
     """
     check_shapes(image, rois, reference=reference)
     for name in (WHOLE_OBJECT, BACKGROUND, *rois):
@@ -99,52 +111,72 @@ def petric_metrics(image: np.ndarray, reference: np.ndarray, rois: Rois) -> dict
 
 
 def petric_limit(name: str) -> float | None:
-    """The largest passing value of one of PETRIC's metrics; None for any other name."""
+    """Return the largest passing value of one of PETRIC's metrics, or None for any other name.
+
+    It is 0.01 for a root mean square error, and 0.005 for the error of an ROI's mean.
+    """
     if name in PETRIC_RMSE_NAMES:
         return _PETRIC_RMSE_LIMIT
     return _PETRIC_MEAN_LIMIT if name.startswith(_PETRIC_MEAN_PREFIX) else None
 
 
 def petric_passed(metrics: Mapping[str, float]) -> bool:
-    """Whether one evaluation meets every threshold. Other keys are ignored, so a log row works."""
+    """Return whether both RMSEs are present and all of PETRIC's metrics are within their limits.
+
+    Other keys are ignored, so a row of the log can be passed as it is.
+    """
     return all(name in metrics for name in PETRIC_RMSE_NAMES) and all(
         value <= limit for name, value in metrics.items() if (limit := petric_limit(name))
     )
 
 
 def roi_contrasts(image: np.ndarray, rois: Rois) -> dict[str, float]:
-    """Each ROI's mean / the background's - 1; nan for the background itself, or without one."""
+    """Return each ROI's contrast, which is its mean / the mean of the ROI `background` - 1.
+
+    It is nan for the background itself, and for every ROI if the background is missing or its mean
+    is not positive.
+    """
     means = {name: mean(inside(image, mask)) for name, mask in rois.items()}
     level = means.get(BACKGROUND, math.nan)
     return {n: math.nan if n == BACKGROUND else ratio(m, level) - 1 for n, m in means.items()}
 
 
 def recovery(contrast: float, true_contrast: float) -> float:
+    """Return contrast / true_contrast, or nan if the true contrast is within 0.001 of zero."""
     return contrast / true_contrast if abs(true_contrast) > _NO_CONTRAST else math.nan
 
 
 def inside(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return the values at which the mask is true or nonzero, as a 1D array."""
     return array[mask.astype(bool, copy=False)]  # a mask of 0 and 1 would act as indices
 
 
 def mean(values: np.ndarray) -> float:
+    """Return the mean, summed in float64, or nan if there are no values."""
     return float(values.mean(dtype=np.float64)) if values.size else math.nan
 
 
 def std(values: np.ndarray) -> float:
+    """Return the sample standard deviation (with n - 1), or nan for fewer than two values."""
     return float(values.std(dtype=np.float64, ddof=1)) if values.size > 1 else math.nan
 
 
 def ratio(value: float, level: float) -> float:
+    """Return value / level, or nan unless the level is positive."""
     return value / level if level > 0 else math.nan
 
 
 def defined(value: float) -> float | None:
+    """Return the value if it is finite, and otherwise None."""
     return value if math.isfinite(value) else None
 
 
 def check_shapes(image: np.ndarray, rois: Rois, **others: np.ndarray | None) -> None:
-    """Refuse arrays that NumPy would broadcast, or fail on without naming them."""
+    """Raise `InputError` if an ROI or another array does not have the image's shape.
+
+    NumPy would broadcast such an array, or fail without naming it. The message names each of
+    `others` by its keyword, and those that are None are skipped.
+    """
     for name, array in (others | {f"ROI {name!r}": mask for name, mask in rois.items()}).items():
         if array is not None and array.shape != image.shape:
             raise InputError(f"the {name} has shape {array.shape}, but the image {image.shape}")

@@ -1,4 +1,4 @@
-"""Quick pictures of an image and of a sinogram, as PNG files' bytes."""
+"""This module draws quick pictures of images and sinograms, as the bytes of PNG files."""
 
 import math
 
@@ -15,9 +15,11 @@ _NARROWEST_COLUMN_PX = 130
 
 
 def preview_png(image: Image, title: str) -> bytes:
-    """One panel in 2D; in 3D three planes and a coronal maximum intensity projection (MIP).
+    """Return a PNG picture of an image.
 
-    All share one size scale and one colour scale, and are in radiological orientation.
+    A 2D image gets one panel. A 3D image gets three planes and a coronal maximum intensity
+    projection (MIP). All panels share one size scale and one colour scale, and are in radiological
+    orientation.
     """
     from sdprecon.evaluation.sheet import Sheet
 
@@ -63,10 +65,11 @@ def _panels(image: Image) -> list[tuple[str, display.Plane, np.ndarray]]:
 
 
 def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
-    """A (views, bins, planes) sinogram; with several planes, three summaries of it.
+    """Return a PNG picture of a sinogram of shape (views, bins, planes).
 
-    They are the middle plane of the most direct segment, the mean of all planes, and the mean of
-    all views, which shows the segments one below another.
+    With several planes it shows three summaries, each on its own colour scale. They are the middle
+    plane of the most direct segment, the mean of all planes, and the mean of all views, which shows
+    the segments one below another.
     """
     from sdprecon.evaluation.sheet import Sheet
 
@@ -102,7 +105,10 @@ def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
 
 
 def array_png(values: np.ndarray, title: str) -> bytes:
-    """A 2D array of unknown geometry, with its first axis running down, labelled by index."""
+    """Return a PNG picture of a 2D array whose geometry is not known.
+
+    The first axis runs down, and both axes are labelled by index.
+    """
     from sdprecon.evaluation.sheet import Sheet
 
     left, side = 56, _HIGHEST_PX

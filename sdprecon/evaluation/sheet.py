@@ -1,7 +1,7 @@
-"""A picture laid out in pixels.
+"""This module lays out a picture pixel by pixel, for the previews.
 
-It draws on matplotlib's Agg renderer directly: importing and building figures and axes would
-take longer than a 2D reconstruction. Text is never parsed as mathtext.
+It draws on matplotlib's Agg renderer directly, because importing and building figures and axes
+would take longer than a 2D reconstruction. Text is never parsed as mathtext.
 """
 
 import io
@@ -21,7 +21,7 @@ _LONGEST_TEXT = 200
 
 
 class Sheet:
-    """Positions are in pixels from the top left corner."""
+    """A dark picture to draw on. Positions (x, y) are in pixels from its top left corner."""
 
     def __init__(self, width: int, height: int) -> None:
         self.width = width
@@ -32,7 +32,10 @@ class Sheet:
     def paste(
         self, indices: np.ndarray, colours: np.ndarray, x: int, y: int, width: int, height: int
     ) -> None:
-        """Stretch uint8 (rows, columns) indices into a (256, 3) palette over a rectangle."""
+        """Stretch a picture over the rectangle whose top left corner is (x, y).
+
+        `indices` is a uint8 array (rows, columns) of indices into the (256, 3) palette `colours`.
+        """
         bitmap = Bitmap.fromarray(np.ascontiguousarray(indices))
         stretched = bitmap.resize((width, height), Bitmap.Resampling.BILINEAR)
         self._pixels[y : y + height, x : x + width, :3] = colours[np.asarray(stretched)]
@@ -47,7 +50,11 @@ class Sheet:
         size: int = 12,
         room: float = np.inf,
     ) -> None:
-        """Write a line centred on y, cut to `room` pixels. `anchor` 0 starts at x; 1 ends there."""
+        """Write one line of text, centred vertically on y and shortened to fit `room` pixels.
+
+        With an `anchor` of 0 the text starts at x, with 0.5 it is centred on x, and with 1 it ends
+        there.
+        """
         font = FontProperties(family=["DejaVu Sans"], size=size)
         pen = self._renderer.new_gc()
         pen.set_foreground(_INK)
@@ -65,7 +72,10 @@ class Sheet:
     def colour_bar(
         self, colours: np.ndarray, low: float, high: float, unit: str, x: int, y: int, height: int
     ) -> None:
-        """An upright bar with its ticks to the right and its unit below, up to the sheet's edge."""
+        """Draw an upright colour bar, from `high` at its top left corner (x, y) down to `low`.
+
+        The ticks go to its right. The unit goes below, and is shortened at the sheet's edge.
+        """
         ramp = levels(np.linspace(1, 0, height), 0, 1)[:, None]
         self.paste(ramp, colours, x, y, _BAR_PX, height)
         for value in ticks(low, high):
@@ -75,6 +85,7 @@ class Sheet:
         self.text(unit, x, y + height + 16, anchor=0, size=11, room=self.width - x - 2)
 
     def png(self) -> bytes:
+        """Return the picture as the bytes of a PNG file."""
         file = io.BytesIO()
         Bitmap.fromarray(self._pixels).convert("RGB").save(file, "png", compress_level=3)
         return file.getvalue()

@@ -1,4 +1,4 @@
-"""Tables of plain values, and how they are written for people and for spreadsheets."""
+"""This module holds tables of plain values, and writes them for people and for spreadsheets."""
 
 import csv
 import io
@@ -14,13 +14,19 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 @dataclass(frozen=True)
 class Table:
+    """A table with a title, column headings, and rows that hold one value for each column."""
+
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
 
 
 def format_cell(value: Cell) -> str:
-    """A value for reading: four significant digits, more where it is large; a dash if missing."""
+    """Return a value as text for people to read.
+
+    A float gets four significant digits, or one decimal if its size is from 1e3 to 1e12. A boolean
+    becomes yes or no, and None or nan becomes a dash.
+    """
     if isinstance(value, bool):
         return "yes" if value else "no"
     if _missing(value):
@@ -32,7 +38,7 @@ def format_cell(value: Cell) -> str:
 
 
 def csv_text(columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
-    """CSV with numbers at full precision and missing values empty.
+    """Return a table as CSV text, with numbers at full precision and missing values empty.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """

@@ -1,1 +1,1 @@
-"""A config and a dataset become a problem, which a loop solves into a run folder."""
+"""This package turns a config and a dataset into a problem, and solves it into a run folder."""

@@ -1,4 +1,4 @@
-"""One bed position's run: from its data, or its checkpoint, to its folder."""
+"""This module reconstructs one bed position, from its data or checkpoint to its run folder."""
 
 from dataclasses import fields, replace
 from pathlib import Path
@@ -25,7 +25,14 @@ LAST_GOOD_IMAGE, LAST_GOOD_LOG = "last_good.nii.gz", "last_good.csv"
 def run_bed(
     request: Request, source: Source, bed: int, folder: Path, threads: int, forced: Path | None
 ) -> Run:
-    """Go on from what `folder` holds. `forced` is a folder, this or its parent, to start again."""
+    """Reconstruct bed position `bed`, counted from 0, into `folder`, and return the run.
+
+    If `forced` is None, this goes on from what the folder holds: a finished run of the same request
+    is returned as it is, and a checkpoint is continued. Otherwise `forced` is the folder whose work
+    is to be started again, which is `folder` or, with several beds, its parent.
+
+    If the solver diverges, the last good image and the log are written, and `RunError` is raised.
+    """
     config, saved = request.config, None
     if not forced:
         if run := resuming.finished_run(folder, config):

@@ -1,4 +1,4 @@
-"""A run's whole state in one .npz file, whose checksums reveal damage."""
+"""This module stores a run's whole state in one .npz file, whose checksums reveal damage."""
 
 import json
 import time
@@ -21,9 +21,14 @@ _RECORD, _BEST = "record", "lowest_objective_image"
 
 @dataclass
 class Checkpoint:
-    """`state` holds the fields of the solver's state in stage number `stage`.
+    """The progress of a run, which is all that is needed to continue it.
 
-    `best` is the image with the lowest objective so far, which a diverging run leaves behind.
+    `identity` holds the settings and the digests of the inputs, by which a resumed run is checked.
+    `state` holds the fields of the solver's state in stage number `stage`, counted from 0. `rows`
+    is the log so far, and `seconds` and `views_projected` count the work done.
+
+    `best` is the (x, y, z) image that a diverging run leaves behind. In the main stage it is the
+    one with the lowest objective so far, and in earlier stages it is the latest.
     """
 
     identity: dict[str, Any]
@@ -37,6 +42,7 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Write a checkpoint to a file, which appears whole or not at all."""
     arrays: dict[str, Any] = {}
     numbers, aliases = {}, {}
     for name, value in (checkpoint.state | {_BEST: checkpoint.best}).items():
@@ -57,6 +63,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint, and raise `InputError` if it is damaged or its format is too new."""
     try:
         with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as stored:
             arrays = {name: array if array.ndim else array[()] for name, array in stored.items()}
@@ -79,9 +86,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 @contextmanager
 def saving(progress: Checkpoint, folder: Path, seconds: float) -> Iterator[Callable[[], None]]:
-    """Give a function to call between iterations, and save once more when the block has ended.
+    """Yield a function to call between iterations, which saves `progress` in `folder` when due.
 
-    The function saves if `seconds` have passed or a signal asks for it, and then obeys a stop.
+    It saves if `seconds` have passed since the last save, or if a signal has asked to save or to
+    stop. After saving for a stop it raises `Interrupted`. The checkpoint is saved once more when
+    the block ends without an error.
     """
     saved_at = time.monotonic()
 

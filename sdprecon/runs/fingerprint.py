@@ -1,4 +1,4 @@
-"""What identifies a run: its settings and the content of its inputs."""
+"""This module identifies a run by its settings and by the content of its inputs."""
 
 import hashlib
 from collections.abc import Iterable
@@ -21,7 +21,10 @@ _FREE = (
 
 
 def digest(*parts: object) -> str:
-    """SHA-256 of arrays and of other values' text."""
+    """Return one SHA-256 digest, in hexadecimal, of all the parts.
+
+    An array contributes its bytes but not its shape, and any other value contributes its `repr`.
+    """
     state = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -32,6 +35,7 @@ def digest(*parts: object) -> str:
 
 
 def measurement_digest(data: Measurement) -> str:
+    """Return a digest of the counts, factors, background and any TOF data, but not the layout."""
     arrays = [data.counts, data.factors, data.background]
     if tof := data.tof:
         arrays += [tof.bins.starts, tof.bins.plane, tof.bins.tof_bin, tof.counts, tof.background]
@@ -39,6 +43,7 @@ def measurement_digest(data: Measurement) -> str:
 
 
 def file_digests(files: Iterable[Path]) -> dict[str, str]:
+    """Return the SHA-256 digest of each file's content, by the file's path."""
     digests = {}
     for path in dict.fromkeys(files):
         with path.open("rb") as stream:
@@ -47,9 +52,11 @@ def file_digests(files: Iterable[Path]) -> dict[str, str]:
 
 
 def settings_of(config: Config) -> dict[str, Any]:
-    """Dotted keys and their values, without defaults, so that a later release's keys do not count.
+    """Return the settings that identify a run, as dotted config keys and their values.
 
-    A file stands by its name: it may move, and its content is compared separately.
+    Defaults are left out, so that the keys that a later release adds do not count. So are the keys
+    that a resumed run may change, such as the iterations and the output folder. A file is given by
+    its name alone, since it may move and its content is compared separately.
     """
     flat = _flatten(config.model_dump(exclude_defaults=True), "")
     return {key: value for key, value in flat.items() if not key.startswith(_FREE)}
@@ -66,7 +73,10 @@ def _flatten(value: object, key: str) -> dict[str, Any]:
 
 
 def config_record(config: Config) -> dict[str, Any]:
-    """The config with its defaults; it is a valid config itself."""
+    """Return the config with its defaults and without its sweep, as plain values for run.json.
+
+    The result is a valid config itself.
+    """
     record = config.model_dump(mode="json", exclude_none=True, exclude={"sweep"})
     if config.scanner is not None:
         record["scanner"] = config.scanner.model_dump(mode="json", exclude_unset=True)
@@ -76,6 +86,7 @@ def config_record(config: Config) -> dict[str, Any]:
 
 
 def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Return a phrase for each key that differs between two results of `settings_of`."""
     return [
         f"{key} was {old.get(key, 'the default')} and is now {new.get(key, 'the default')}"
         for key in sorted(old.keys() | new.keys())
@@ -84,7 +95,12 @@ def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """In words, what differs between two identities: `settings`, `inputs` and `data`."""
+    """Return phrases that say how the identities of two runs differ; none if they agree.
+
+    An identity holds `settings` from `settings_of`, `inputs` from `file_digests`, and `data` from
+    `measurement_digest`. Files are compared by content, so one that has only moved is no
+    difference.
+    """
     found = changed_settings(before["settings"], now["settings"])
     known = set(before["inputs"].values())
     found += [

@@ -1,4 +1,4 @@
-"""A run folder: writing one, and opening it again."""
+"""This module writes a run folder, and opens one again."""
 
 import csv
 import json
@@ -25,16 +25,36 @@ _COMPANIONS = ("reference", "truth", "sensitivity")
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run. `record` is its run.json; the rest is read when asked for."""
+    """A finished reconstruction in its run folder. `reconstruct` and `open_run` return one.
+
+    `folder` is the folder's path. `record` is its run.json as a dict, which says how the image was
+    made. For example, record["prior"]["beta"] is the beta that was used, record["final"] is the
+    last row of the log, and record["stopped"] is "iterations" or "tolerance".
+
+    The methods read their files at each call, so the folder must still be there.
+    """
 
     folder: Path
     record: dict[str, Any]
 
     def image(self) -> Image:
+        """Return the reconstructed image.
+
+        Its `data` is float32 with three axes, also in 2D, and its `affine` takes voxel indices to
+        RAS mm. The axes are the scanner's (x, y, z), unless the setting `image.like` named an image
+        whose axis order it takes.
+        """
         return read_image(self.folder / IMAGE)
 
     def log(self) -> dict[str, list[float]]:
-        """The columns of log.csv; an empty cell is nan."""
+        """Return the columns of log.csv by name, as lists in which an empty cell is nan.
+
+        There is one value for each iteration of the main stage, and iteration 0 is that stage's
+        start image. Every log has `iteration`, `data_passes`, `seconds`, `objective` and `nrmsd`. A
+        data pass is one forward and one back projection of all the data; the passes and the seconds
+        are totals so far. The objective is the penalised negative log-likelihood, so lower is
+        better. `nrmsd` is ||image - reference|| / ||reference||, or nan without a reference.
+        """
         with (
             reading(self.folder / LOG, "a log"),
             (self.folder / LOG).open(encoding="utf-8", newline="") as stream,
@@ -43,13 +63,21 @@ class Run:
             return {name: [float(row[n] or "nan") for row in rows] for n, name in enumerate(names)}
 
     def reference(self) -> Image | None:
-        """The image that the log's NRMSD was measured against."""
+        """Return the image that the log's NRMSD was measured against, or None if there was none.
+
+        It is usually a converged reconstruction, and is not the same thing as `truth`.
+        """
         return self._companion("reference")
 
     def truth(self) -> Image | None:
+        """Return the true activity on the run's grid, or None if the dataset had no truth."""
         return self._companion("truth")
 
     def rois(self) -> dict[str, Image]:
+        """Return the regions of interest by name, as images on the run's grid.
+
+        They hold the numbers 1 inside and 0 outside, so index an array with `roi.data > 0`.
+        """
         return {name: read_image(self.folder / file) for name, file in self.record["rois"].items()}
 
     def _companion(self, name: str) -> Image | None:
@@ -57,6 +85,10 @@ class Run:
 
 
 def read_record(folder: Path) -> dict[str, Any] | None:
+    """Return the folder's run.json as a dict, or None if it has none.
+
+    A file that is damaged, or whose format is too new, raises `InputError`.
+    """
     if not (folder / RECORD).is_file():
         return None
     with reading(folder / RECORD, "a run's record"):
@@ -69,7 +101,10 @@ def read_record(folder: Path) -> dict[str, Any] | None:
 
 
 def open_run(folder: Path | str) -> Run:
-    """The finished run in `folder`."""
+    """Return the finished `Run` in `folder`, or raise `InputError` if there is none.
+
+    Only run.json is read here. The images and the log are read when they are asked for.
+    """
     folder = resolve_path(folder)
     record = read_record(folder)
     if record is None:
@@ -79,7 +114,11 @@ def open_run(folder: Path | str) -> Run:
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """`companions` may hold the reference, the truth and the sensitivity."""
+    """Everything that `write_run` puts into a run folder.
+
+    `rows` is the log, `record` goes into run.json, and `title` heads the preview picture.
+    `companions` may hold the images named "reference", "truth" and "sensitivity".
+    """
 
     image: Image
     rows: list[dict[str, float]]
@@ -90,14 +129,17 @@ class Results:
 
 
 def log_text(rows: list[dict[str, float]]) -> str:
+    """Return the rows of a log as CSV text, with an empty cell where a row lacks a column."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
     return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
 
 
 def write_run(folder: Path, results: Results) -> Run:
-    """Everything is written aside first, so a full disk leaves earlier results whole.
+    """Write the results into an existing folder, in place of earlier ones, and return the run.
 
-    run.json goes first and comes back last: a folder that has one is consistent.
+    Everything is written to a temporary folder first, so a full disk leaves earlier results whole.
+    The old run.json is removed first and the new one arrives last, so a folder that has one is
+    consistent.
     """
     rois = {name: f"roi_{n}.nii.gz" for n, name in enumerate(results.rois, 1)}
     rois |= {name: f"roi_{name}.nii.gz" for name in rois if name.isidentifier() and name.islower()}

@@ -1,5 +1,7 @@
-"""The one loop that runs every solver. It goes through the stages, keeps the log, and watches for
-divergence. It opens no file: whoever wants checkpoints saves `progress` between iterations.
+"""This module holds the one loop that runs every solver.
+
+The loop goes through the stages, keeps the log, and watches for divergence. It opens no file, so a
+caller that wants checkpoints saves `progress` between iterations.
 """
 
 import logging
@@ -23,11 +25,18 @@ _log = logging.getLogger(__name__)
 
 
 class Diverged(RunError):
-    """The iterations ran away. The last good image is `Checkpoint.best`."""
+    """The iterations diverged: values stopped being finite, or the objective rose far.
+
+    The last good image is `Checkpoint.best`.
+    """
 
 
 class Loop:
-    """Advances `progress`, which is either a fresh checkpoint or one that was read from a file."""
+    """The iterations of a problem's stages, which update `progress` in place as they go.
+
+    `progress` is either a fresh checkpoint or one that was read from a file. Making the loop builds
+    the solvers and, for a fresh checkpoint, the first state, so it may already project.
+    """
 
     def __init__(self, problem: Problem, progress: Checkpoint) -> None:
         self.problem, self.progress = problem, progress
@@ -45,10 +54,14 @@ class Loop:
         before: Callable[[], None] | None = None,
         after: Callable[[np.ndarray, dict[str, float]], None] | None = None,
     ) -> tuple[State, str]:
-        """Give the final state, and why the run stopped: "iterations" or "tolerance".
+        """Run the remaining iterations, and return the final state and the reason for stopping.
 
-        `before` is called before each iteration, at a moment when `progress` is whole. `after` gets
-        the image and the row of the log after each iteration of the main stage.
+        The reason is "iterations" or "tolerance"; divergence raises `Diverged`. `reference` is the
+        (x, y, z) array that the log's NRMSD is measured against.
+
+        `before` is called before each iteration, at a moment when `progress` is consistent and can
+        be saved. `after` gets the image and the row of the log after each iteration of the main
+        stage.
         """
         self._before, self._after = before, after
         progress, last = self.progress, len(self.solvers) - 1

@@ -1,4 +1,4 @@
-"""What the log says about an iterate."""
+"""This module measures an iterate for the log."""
 
 import math
 
@@ -21,7 +21,13 @@ _SMOOTH_BELOW, _VARIABLE_ABOVE = 0.01, 0.2
 
 
 class GradientAngles:
-    """Angles between the successive subset gradients of one iteration, in degrees."""
+    """A recorder of the angles between the successive subset gradients of one iteration.
+
+    The solver calls it with the image and the subset's gradient before each update. Angles are
+    taken in two areas of the support: the smooth one, where the magnitude of the image's spatial
+    gradient per voxel is below 0.01 of the image's mean, and the variable one, where it is above
+    0.2 of that mean. `seconds` is the time spent here, which the log does not count as work.
+    """
 
     def __init__(self, support: np.ndarray) -> None:
         self._support = support
@@ -42,11 +48,15 @@ class GradientAngles:
         self.seconds += working_clock() - began
 
     def means(self) -> dict[str, float]:
+        """Return the mean angles `angle_smooth` and `angle_variable` in degrees, or nan if none."""
         return {name: sum(a) / len(a) if a else math.nan for name, a in self._angles.items()}
 
 
 class Monitor:
-    """The objective; against a reference, NRMSD overall and in each ROI, and PETRIC's metrics."""
+    """The part of the log that measures the image: its objective, and its errors.
+
+    The reference and the ROIs' masks have the grid's shape (x, y, z). Empty ROIs are left out.
+    """
 
     def __init__(
         self, objective: Objective, reference: np.ndarray | None, rois: dict[str, np.ndarray]
@@ -55,6 +65,12 @@ class Monitor:
         self._rois = {name: mask for name, mask in rois.items() if mask.any()}
 
     def measure(self, image: np.ndarray) -> dict[str, float]:
+        """Return the log's values for an (x, y, z) image, by the names of their columns.
+
+        They are the objective and the NRMSD, which is nan without a reference. A reference also
+        gives the NRMSD in each ROI, and PETRIC's metrics if the ROIs `whole_object` and
+        `background` exist.
+        """
         row, reference = {"objective": self._objective.value(image)}, self._reference
         if reference is None:
             return row | {"nrmsd": math.nan}

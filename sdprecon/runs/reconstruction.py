@@ -1,4 +1,4 @@
-"""A config becomes a run folder: for one bed position, or for several, stitched."""
+"""This module turns a config into a run folder, for one bed position or for several."""
 
 import logging
 from dataclasses import replace
@@ -20,7 +20,11 @@ _log = logging.getLogger(__name__)
 
 
 def default_folder(request: Request) -> Path:
-    """runs/NAME, followed by what flags changed in the algorithm, so that runs can be compared."""
+    """Return the folder for a run that was given none: `output.folder`, or else runs/NAME.
+
+    NAME is followed by the algorithm, subsets and beta where flags or settings chose them, so that
+    runs which are to be compared get different folders.
+    """
     config, origins = request.config, request.document.origins
     if config.output.folder:
         return Path(config.output.folder).expanduser()
@@ -44,7 +48,14 @@ def reconstruct(
     threads: int | None = None,
     wait: bool = False,
 ) -> Run:
-    """With `wait`, a folder that another run is writing to is waited for rather than refused."""
+    """Reconstruct the request's data into a run folder, and return the finished run.
+
+    A folder that already holds a run is refused, unless `resume` continues it or `force` starts it
+    again. With `wait`, a folder that another run is writing to is waited for rather than refused.
+
+    Several bed positions are each reconstructed into a subfolder, with the middle one's beta and
+    epsilon, and are then stitched. The setting `input.bed` chooses just one of them.
+    """
     if resume and force:
         raise InputError("give --resume or --force, not both")
     folder, threads = folder or default_folder(request), choose_threads(threads)

@@ -1,4 +1,4 @@
-"""How an image was made, as the plain values that go into run.json."""
+"""This module describes how an image was made, as the plain values that go into run.json."""
 
 import platform
 from dataclasses import asdict
@@ -13,7 +13,11 @@ from sdprecon.version import __version__
 
 
 def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, Any]:
-    """Describe a loop that has ended, with every value that was derived from the data."""
+    """Return the record of a loop that has ended, with every value derived from the data.
+
+    `stopped` is the reason that `Loop.run` gave, and `reference` is the description that
+    `find_reference` gave.
+    """
     problem = loop.problem
     config, objective, stages = problem.config, problem.objective, []
     for step, solver in zip(problem.stages, loop.solvers, strict=True):

@@ -1,4 +1,8 @@
-"""Converged images to measure NRMSD against, computed once and cached by content."""
+"""This module finds or computes the reference image, against which the NRMSD is measured.
+
+A computed reference is cached under a digest of the data and the objective, so it is computed only
+once.
+"""
 
 import io
 import logging
@@ -30,7 +34,11 @@ Reference = tuple[np.ndarray | None, dict[str, Any]]
 
 
 def find_reference(problem: Problem, data_digest: str | None) -> Reference:
-    """Give the reference image, if any, and what run.json says about it.
+    """Return the reference as an (x, y, z) array, or None, and what run.json says about it.
+
+    The setting `output.reference` decides. "paper" is 1000 iterations of BSREM with 24 subsets, and
+    "converged" minimises the objective and warns if it falls short; both can take much longer than
+    the run itself. Otherwise the image that came with the config or the dataset is used.
 
     `data_digest` identifies the counts in the cache. Without it the cache is not used.
     """

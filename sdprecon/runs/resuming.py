@@ -1,4 +1,4 @@
-"""What an output folder already holds, and whether a run may keep, continue or replace it."""
+"""This module decides whether a run may keep, continue or replace what its folder holds."""
 
 import logging
 from pathlib import Path
@@ -20,6 +20,7 @@ from sdprecon.runs.problem.problem import Problem
 
 
 def refuse_to_overwrite(folder: Path) -> None:
+    """Raise `InputError` if the folder holds a run, whether finished or not."""
     if (folder / SUPERSEDED).exists() or (has_checkpoint(folder) and not _has_results(folder)):
         raise InputError(
             f"{folder}: holds an unfinished run; --resume continues it, --force starts again"
@@ -35,7 +36,11 @@ def _has_results(folder: Path) -> bool:
 
 
 def supersede(folder: Path) -> None:
-    """Start again, in a way that outlasts a kill. Results stay until new ones replace them."""
+    """Mark a folder and its beds' folders to be started again, and delete their checkpoints.
+
+    The mark is a file, so it outlasts a killed process. The old results stay until new ones replace
+    them.
+    """
     for place in (folder, *folder.glob("bed*/")):
         if _has_results(place):
             (place / SUPERSEDED).touch()
@@ -43,12 +48,16 @@ def supersede(folder: Path) -> None:
 
 
 def standing_record(folder: Path) -> dict[str, Any] | None:
-    """The folder's run.json, unless --force has been asked to replace it."""
+    """Return the folder's run.json, or None if it has none or `supersede` has marked it."""
     return None if (folder / SUPERSEDED).exists() else read_record(folder)
 
 
 def answers(record: dict[str, Any], config: Config) -> bool:
-    """Whether the record's run was asked for what `config` asks, to judge by the settings."""
+    """Return whether the run that `record` describes was asked for what `config` asks.
+
+    The settings, the iterations, the tolerance and the input paths are compared, but not the
+    content of any file.
+    """
     asked, now = record["config"]["algorithm"], config.algorithm
     return (
         (asked.get("iterations"), asked.get("tolerance")) == (now.iterations, now.tolerance)
@@ -64,7 +73,11 @@ def _paths(value: object) -> list[str]:
 
 
 def finished_run(folder: Path, config: Config) -> Run | None:
-    """Decided from the record and the files that it lists, without loading any data."""
+    """Return the folder's run if it is the finished result of `config`, and otherwise None.
+
+    This is decided from the record and the digests of the files that it lists, without loading a
+    dataset.
+    """
     record = standing_record(folder)
     if not (record and answers(record, config) and (folder / IMAGE).is_file()):
         return None
@@ -74,13 +87,19 @@ def finished_run(folder: Path, config: Config) -> Run | None:
 
 
 def check_settings(folder: Path, config: Config) -> None:
-    """Refuse results that were made with other settings, before any data is loaded."""
+    """Raise `InputError` if the folder's results were made with other settings.
+
+    It needs no data, so it can be called before any is loaded.
+    """
     if record := standing_record(folder):
         _refuse(folder, changed_settings(record.get("settings", {}), settings_of(config)))
 
 
 def check_no_results(folder: Path) -> None:
-    """Without a checkpoint a run starts afresh, which must not cost a finished result."""
+    """Raise `InputError` if the folder holds results that `supersede` has not marked.
+
+    Without a checkpoint a run starts afresh, and that must not overwrite a finished result.
+    """
     if _has_results(folder) and not (folder / SUPERSEDED).exists():
         raise InputError(
             f"{folder}: holds a finished run that is not the one asked for, and no checkpoint "
@@ -102,6 +121,11 @@ def check_beds(folder: Path, beds: int) -> None:
 def check_resumable(
     saved: Checkpoint, identity: dict[str, Any], problem: Problem, folder: Path
 ) -> None:
+    """Raise `InputError` unless the problem can go on from the checkpoint `saved`.
+
+    Their identities must agree, and no more iterations may be done than are asked for. If all is
+    well, a notice says where the run resumes.
+    """
     _refuse(folder, differences(saved.identity, identity))
     done, wanted = saved.state["iteration"], problem.stages[saved.stage].iterations
     if done > wanted:

@@ -1,4 +1,4 @@
-"""Bed positions become one image: each voxel is their mean, weighted by sensitivity."""
+"""This module joins the images of several bed positions into one."""
 
 import math
 from collections.abc import Sequence
@@ -50,6 +50,15 @@ class _Canvas:
 
 
 def stitch(runs: Sequence[Run], name: str) -> Results:
+    """Return the results of the bed positions' runs as those of one run, titled with `name`.
+
+    The grid is the first bed's, extended to hold them all. Each voxel is the beds' mean weighted by
+    their sensitivities, sum(sensitivity * image) / sum(sensitivity). The reference, the truth and
+    the ROIs are joined in the same way.
+
+    In the joint log the objectives and the seconds add up, the data passes are the beds' mean, and
+    the NRMSD is the root mean square of theirs, not that of the stitched image.
+    """
     canvas = _Canvas([read_image(run.folder / "sensitivity.nii.gz") for run in runs])
     companions = {
         kind: canvas.blend([getattr(run, kind)() for run in runs])

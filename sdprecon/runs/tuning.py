@@ -1,4 +1,4 @@
-"""A config's BSREM or SDP parameters, tuned on its data and written as a new config."""
+"""This module tunes a config's BSREM or SDP parameters on its data, and writes a new config."""
 
 import logging
 import math
@@ -38,7 +38,12 @@ def tune(
     force: bool = False,
     threads: int | None = None,
 ) -> dict[str, Any]:
-    """Writes the config, and gives the document that --json prints."""
+    """Search for the parameters that give the lowest objective after the config's iterations.
+
+    A config that holds them is written to `out`, by default NAME_tuned.yaml, and the document that
+    --json prints is returned. The earlier stages run once, and each trial runs the main stage from
+    their image.
+    """
     request, threads = _tunable(request), choose_threads(threads)
     given = request.config.input
     source = open_source(request, threads)

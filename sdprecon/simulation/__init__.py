@@ -1,1 +1,1 @@
-"""Phantoms and the physics that turns them into counts."""
+"""This package makes phantoms, and simulates the physics that turns them into counts."""

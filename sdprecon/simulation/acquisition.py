@@ -1,4 +1,7 @@
-"""From a phantom to counts: blur, attenuation, efficiencies, scatter, randoms, Poisson noise."""
+"""This module simulates the scan of a phantom, from its activity to its counts.
+
+It models blur, attenuation, crystal efficiencies, scatter, randoms and Poisson noise.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -22,7 +25,20 @@ _ROUNDING = 1e-4  # of the largest line integral on a path: the 3D projector's n
 
 @dataclass(frozen=True)
 class Physics:
-    """scatter_fraction = S / (T + S) and random_fraction = R / (T + S + R)."""
+    """The settings of a simulated scan of one bed position.
+
+    With T, S and R the expected totals of trues, scatter and randoms:
+
+        counts = T + S + R
+        scatter_fraction = S / (T + S)
+        random_fraction = R / (T + S + R)
+
+    Note that the two fractions have different denominators. `psf_fwhm_mm` is the width of a
+    Gaussian blur of the image, as one number or one for each of x, y and z. Above 0,
+    `efficiency_spread` is the standard deviation of the logarithm of the crystals' efficiencies,
+    whose expected value is 1. Without `noise` the counts equal their means, but TOF data always has
+    noise.
+    """
 
     counts: float
     scatter_fraction: float = 0.0
@@ -34,10 +50,21 @@ class Physics:
 
 
 class Acquisition:
-    """The expected sinograms of one bed position.
+    """The expected sinograms of one bed position, from which `measure` draws the counts.
 
-    The phantom is multiplied by `scale` to give the counts asked for. If `scale` is fixed, as it
-    is across bed positions, the factors change instead, as a longer scan would change them.
+    `activity` (in any unit) and `attenuation_per_mm` (in 1/mm, not 1/cm) have the grid's shape (x,
+    y, z). The sinograms `factors`, `trues` and `scatter` are float32 (views, bins, planes), and
+    `randoms` is the expected number of randoms in each of their elements. `factors` holds the
+    attenuation and the efficiencies, so that
+
+        trues = factors * (line integrals in mm of the blurred scale * activity)
+
+    The scatter is the projection of the activity after a Gaussian blur of 100 mm FWHM, times the
+    efficiencies.
+
+    By default `scale` is chosen to give the counts that `physics` asks for. If `scale` is given, as
+    it is when bed positions must share one, the factors change instead, as a longer scan would
+    change them.
     """
 
     def __init__(
@@ -97,7 +124,12 @@ class Acquisition:
             fill(views)
 
     def measure(self, seed: int, bed: int = 0) -> Measurement:
-        """Draw the counts. This uses the expected sinograms up: their memory holds the result."""
+        """Draw the counts, and return them with their factors and background (scatter + randoms).
+
+        Call this only once: the result is written into the memory of `trues` and `scatter`, and
+        those attributes are deleted. The same `seed` and `bed` give the same random numbers for any
+        number of threads.
+        """
         layout, counts, background = self._layout, self.trues, self.scatter
         del self.trues, self.scatter
         events = None

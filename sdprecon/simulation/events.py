@@ -1,4 +1,8 @@
-"""TOF data drawn event by event, a view at a time, so the dense TOF sinogram never exists."""
+"""This module draws time-of-flight (TOF) data event by event.
+
+It works on one view at a time and keeps only the TOF bins that hold counts, so the dense TOF
+sinogram never exists in memory.
+"""
 
 from dataclasses import replace
 
@@ -15,9 +19,11 @@ _KINDS = (np.uint16, np.uint16, np.float32, np.float32)  # plane, TOF bin, count
 
 
 class EventSource:
-    """Trues happen where the activity is, and are timed with a Gaussian error.
+    """A generator of the TOF counts of one scan. Call `draw` for each view, then `collected`.
 
-    Scatter follows the TOF profile of the smoothed image, and randoms are spread evenly.
+    True events happen where the activity `sharp` is, and are timed with a Gaussian error. Scatter
+    follows the TOF profile of the smoothed image `smooth`, and randoms are spread evenly over the
+    TOF bins. Both images have the grid's shape (x, y, z).
     """
 
     def __init__(
@@ -38,7 +44,12 @@ class EventSource:
         randoms: float,
         random: np.random.Generator,
     ) -> np.ndarray:
-        """Keeps one view's TOF bins, and returns their (bins, planes) sums."""
+        """Draw and keep the events of one view, and return their counts summed over the TOF bins.
+
+        `trues` and `scatter` are the expected counts without TOF. They and the result have shape
+        (bins, planes). `randoms` is the expected number on each line, over all its TOF bins. True
+        events that fall outside the range of the TOF bins are lost.
+        """
         tof_bins, planes, profiles = self._tof.bins, self._layout.planes, self._profiles[view]
         keys = np.concatenate(
             [
@@ -79,6 +90,10 @@ class EventSource:
         return line * bins + np.clip(found - radial * bins, 0, bins - 1)
 
     def collected(self) -> TofCounts:
+        """Return the TOF bins of all views that hold counts, with their counts and background.
+
+        Call this once, after every view has been drawn: it empties the store of drawn views.
+        """
         joined = []
         for column in self._columns:
             joined.append(np.concatenate([column.pop(view) for view in sorted(column)]))

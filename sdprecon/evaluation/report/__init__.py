@@ -1,4 +1,4 @@
-"""One self-contained HTML page that compares reconstructions."""
+"""This package builds the report: one self-contained HTML page that compares reconstructions."""
 
 from sdprecon.evaluation.report.charts import Curve
 from sdprecon.evaluation.report.page import ReportEntry, render_report

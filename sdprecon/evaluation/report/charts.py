@@ -1,4 +1,4 @@
-"""Line charts, as SVG pictures with their legends in HTML."""
+"""This module draws the report's line charts, as SVG pictures with their legends in HTML."""
 
 import base64
 import io
@@ -23,7 +23,11 @@ _MOST_MARKERS = 30
 
 @dataclass(frozen=True)
 class Curve:
-    """A chart with linear axes. `point_labels[i]` is written above the highest point i."""
+    """A line chart with linear axes.
+
+    `series` maps the name of each line to its (x values, y values); a point with a missing value is
+    left out. `point_labels[i]` is written once, above point i of whichever line is highest there.
+    """
 
     title: str
     x_label: str
@@ -33,13 +37,19 @@ class Curve:
 
 
 def curve_section(curve: Curve) -> Markup:
+    """Return a section of the page with the curve's title, legend and chart."""
     series = list(curve.series.values())
     chart = _chart(series, curve.x_label, curve.y_label, curve.point_labels or (), log_y=False)
     return section(curve.title, _legend(list(curve.series)), tag("div", chart, class_="charts"))
 
 
 def convergence_section(logs: Sequence[tuple[str, Log]]) -> Markup:
-    """The objective and the NRMSD of named runs, against each measure of effort."""
+    """Return a section of the page that charts the convergence of runs, given as (name, log).
+
+    The objective and the NRMSD are each drawn on a log scale against iterations, data passes and
+    seconds. The lowest objective of any run is subtracted first, so the point that reaches it is
+    not drawn. The result is empty if there is nothing to draw.
+    """
     objectives = np.array([v for _, log in logs for v in log.get("objective", ())], float)
     lowest = objectives[np.isfinite(objectives)].min(initial=np.inf)
     rows = []

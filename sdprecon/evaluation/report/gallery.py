@@ -1,5 +1,6 @@
-"""The report's images and differences: packed volumes, and the canvases that viewer.js fills.
+"""This module builds the report's pictures of the images and of their differences.
 
+It packs the volumes into the page, and lays out the canvases that viewer.js fills in the browser.
 All are shown on one grid, so that one slider moves through the same place in each.
 """
 
@@ -51,7 +52,12 @@ class _Scale:
 
 
 def image_sections(named: Sequence[tuple[str, Image]], reference: Image | None) -> Markup:
-    """The images on one colour scale, then their differences from the reference on another."""
+    """Return the sections of the page that show the images, given as (name, image).
+
+    The images share one colour scale. With a reference, a second section shows each image minus the
+    reference, on another scale. All are resampled onto the grid of the reference, or else of the
+    first image, which is coarsened if it has more than 5 million voxels.
+    """
     everything = [*named, *([] if reference is None else [("reference", reference)])]
     if not everything:
         return Markup()

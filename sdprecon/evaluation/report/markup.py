@@ -1,4 +1,4 @@
-"""HTML in which text is escaped unless it was built as markup."""
+"""This module builds HTML in which all text is escaped unless it is marked as `Markup`."""
 
 import html
 import re
@@ -8,15 +8,19 @@ _UNWRITABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
 
 
 class Markup(str):
-    """HTML that is safe as it stands."""
+    """A string of HTML that goes into the page without escaping. Never wrap a user's text in it."""
 
 
 def join(*children: str) -> Markup:
+    """Join pieces into one piece of HTML, escaping each that is not `Markup`."""
     return Markup("".join(c if isinstance(c, Markup) else _escaped(c) for c in children))
 
 
 def tag(name: str, *children: str, **attributes: object) -> Markup:
-    """An element. In attributes' names, `class_` gives `class` and `data_axis` `data-axis`."""
+    """Return an HTML element, with its attributes' values and its plain text escaped.
+
+    In the names of attributes, `class_` gives `class` and `data_axis` gives `data-axis`.
+    """
     pairs = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{_escaped(str(value))}"'
         for key, value in attributes.items()
@@ -26,6 +30,7 @@ def tag(name: str, *children: str, **attributes: object) -> Markup:
 
 
 def section(title: str, *children: str) -> Markup:
+    """Return a section of the page, with `title` as its heading."""
     return tag("section", tag("h2", title), *children)
 
 

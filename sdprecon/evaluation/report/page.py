@@ -1,4 +1,4 @@
-"""Puts the report's sections together."""
+"""This module puts the report's sections together into one page."""
 
 import base64
 import hashlib
@@ -19,7 +19,7 @@ from sdprecon.geometry.image import Image
 
 @dataclass(frozen=True)
 class ReportEntry:
-    """One image, with its run's log and its record of how it was made, where those exist."""
+    """One image to show, with its run's log and the record of how it was made, if those exist."""
 
     name: str
     image: Image
@@ -33,9 +33,11 @@ def render_report(
     tables: Sequence[Table],
     curves: Sequence[Curve] = (),
 ) -> str:
-    """The page, to be saved as UTF-8. It makes no requests, and all text given stays text.
+    """Return the report's HTML, which is to be saved as UTF-8.
 
-    Images are shown on the reference's grid, or without one on the first entry's.
+    The page holds the images, the convergence charts, the curves, the tables and the provenance. It
+    makes no network requests, and text that is passed in is never read as HTML. Images are shown on
+    the reference's grid, or without one on the first entry's.
     """
     body = join(
         image_sections([(entry.name, entry.image) for entry in entries], reference),

@@ -1,1 +1,1 @@
-"""What is to be solved: the grid, the given images, the stages and the objective."""
+"""This package sets up what is to be solved: the grid, given images, stages and objective."""

@@ -1,4 +1,4 @@
-"""The grid that a reconstruction is made on, and where that grid lies in the patient."""
+"""This module chooses the grid of a reconstruction, and says where it lies in the patient."""
 
 import logging
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _NOTICEABLE = 0.2  # of the most active plane
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A grid with the affine from its voxel indices to RAS mm.
+    """A grid, together with the 4 x 4 affine that takes its voxel indices to RAS mm.
 
     `like` is the affine of the image that `image.like` names, if there is one.
     """
@@ -36,7 +36,11 @@ class Frame:
 def choose_frame(
     request: Request, layout: Layout, placement: Placement, suggested: Grid | None = None
 ) -> Frame:
-    """Take the grid of `image.like`, or else the config's, which the `suggested` one completes."""
+    """Return the frame to reconstruct in.
+
+    Its grid is that of the image that `image.like` names. Without one it is the config's grid, with
+    what the config leaves out taken from the `suggested` grid or else from the layout.
+    """
     section, like = request.config.image, None
     with naming(section.like or request.document.name):
         if section.like:

@@ -1,4 +1,4 @@
-"""The images that come with a config or a dataset, read and brought onto the problem's grid."""
+"""This module reads the images that come with a config or a dataset onto the problem's grid."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,13 @@ from sdprecon.runs.problem.frame import Frame
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """Arrays of the grid's shape (x, y, z). The support and the ROIs are boolean masks."""
+    """The images that come with a problem, as arrays of the grid's shape (x, y, z).
+
+    `support` marks the voxels in which activity may lie; it and the ROIs are boolean masks. `kappa`
+    holds the prior's weight for each voxel, and `start` the image to start from. `reference` is
+    what the log's NRMSD is measured against, and `truth` is the true activity. Each of those four
+    is None where no image was given, even if one is computed later.
+    """
 
     support: np.ndarray
     kappa: np.ndarray | None
@@ -28,7 +34,11 @@ class Given:
 
 
 def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
-    """An image that the config names takes the place of the dataset's own."""
+    """Read and check the given images, and resample them onto the frame's grid.
+
+    An image that the config names takes the place of the dataset's own. A word in its place, such
+    as "none" or "computed", also sets the dataset's image aside.
+    """
     config, grid = request.config, frame.grid
 
     def read(setting: str | Path | None, default: Image | None, what: str) -> np.ndarray | None:
@@ -66,7 +76,7 @@ def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
 
 
 def given_files(config: Config) -> list[Path]:
-    """The files of all the images that the config names outside its `input`."""
+    """Return the files of all the images that the config names outside its `input`."""
     named = config.image.like, config.model.support, config.prior.kappa, config.algorithm.start
     paths = [path for path in (*named, config.output.reference) if isinstance(path, Path)]
     return [file for path in paths for file in image_files(path)]

@@ -1,4 +1,4 @@
-"""The objective that a config asks for, on one bed position's data."""
+"""This module builds the objective that a config asks for, on one bed position's data."""
 
 import logging
 from dataclasses import replace
@@ -22,10 +22,10 @@ _log = logging.getLogger(__name__)
 
 
 class Problem:
-    """A frame, the stages to run, the given images, and the objective that is built from them.
+    """All that defines one reconstruction: its frame, stages, given images and objective.
 
     Making one reads and checks every input. Nothing is projected until `likelihood` is first used,
-    so that bad input is refused before any long work.
+    which `pilot` and `objective` also do, so that bad input is refused before any long work.
     """
 
     def __init__(self, request: Request, dataset: Dataset, threads: int) -> None:
@@ -77,7 +77,12 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        """The function to minimise, with kappa and beta derived from the data where need be."""
+        """The function to minimise: the negative log-likelihood plus beta times the prior.
+
+        Beta is the config's, or else a PETRIC dataset's. Failing those it is derived from the data,
+        or is 0 if every stage is OSEM. Kappa is derived from the data if the config says
+        "computed".
+        """
         objective, prior, petric = self._unweighted, self.config.prior, self.dataset.petric
         if prior.kappa == "computed":
             kappa = defaults.data_kappa(self.likelihood, self.pilot)

@@ -1,4 +1,4 @@
-"""The solver of each of a problem's stages, and the image that the first one starts from."""
+"""This module makes the solver of each stage, and the image that the first one starts from."""
 
 import logging
 import math
@@ -20,6 +20,7 @@ _OPTIONAL = {"delta2", "j0", "j1"}
 
 
 def make_solver(problem: Problem, step: Step) -> Solver:
+    """Return the solver for one stage, on the problem's objective with or without its TOF."""
     objective = problem.objective if step.tof else problem.objective.without_tof()
     seed = problem.config.algorithm.seed
     if step.name == "osem":
@@ -32,7 +33,11 @@ def make_solver(problem: Problem, step: Step) -> Solver:
 
 
 def sdp_parameters(problem: Problem, step: Step) -> SdpParameters:
-    """The config's row; the data supplies what it leaves out."""
+    """Return the parameters of a BSREM or SDP stage.
+
+    They come from the config's row for that algorithm and number of subsets, and what the row
+    leaves out is derived from the data. `delta2` defaults to the row's `delta1`.
+    """
     main, given = problem.config.algorithm, step.row.model_dump(exclude_none=True)
     if "delta1" in given:
         given.setdefault("delta2", given["delta1"])
@@ -51,7 +56,12 @@ def sdp_parameters(problem: Problem, step: Step) -> SdpParameters:
 
 
 def start_image(problem: Problem) -> np.ndarray:
-    """OSEM starts from a flat image unless told otherwise; auto and svrg never do."""
+    """Return the (x, y, z) image that the first stage starts from, zero outside the support.
+
+    If `algorithm.start` is not set, OSEM starts from a flat image, and the other solvers from the
+    dataset's start image or else the pilot. A given image has its negative values set to 0. auto
+    and svrg never take the flat "ones" or "uniform", and start from the pilot instead.
+    """
     setting, first = problem.config.algorithm.start, problem.stages[0].name
     likelihood = problem.likelihood
     if setting is None and first == "osem":

@@ -1,4 +1,4 @@
-"""The stages of a run, with every default filled in."""
+"""This module plans the stages of a run, with every default filled in."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,12 @@ _MOST_ITERATIONS = 300  # when only a tolerance is given
 
 @dataclass(frozen=True)
 class Step:
-    """One stage. `listed` is false where the config has rows, but none for this stage."""
+    """One stage of a run: an algorithm, with its number of subsets and its rule for stopping.
+
+    With a `tolerance`, `iterations` is only the upper limit. `tof` says whether to use the data's
+    TOF, if it has any. `row` holds the config's parameters for this algorithm and number of
+    subsets, and may be empty. `listed` is false where the config has rows, but none for this stage.
+    """
 
     name: str
     subsets: int
@@ -26,7 +31,10 @@ class Step:
 
 
 def plan_stages(request: Request, layout: Layout) -> list[Step]:
-    """The main stage comes last."""
+    """Return the stages in the order that they run: those of `algorithm.before`, then the main one.
+
+    A stage with more subsets than the layout has views raises `InputError`.
+    """
     main = request.config.algorithm
     keys = [*(f"algorithm.before.{n}" for n in range(len(main.before))), "algorithm"]
     steps = [_resolve(stage, main, layout) for stage in (*main.before, main)]
@@ -54,6 +62,9 @@ def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> Step:
 
 
 def images_held(stages: list[Step], threads: int) -> int:
-    """How many image-sized arrays a run holds. auto and svrg keep one more for each subset."""
+    """Estimate how many image-sized arrays a run holds, for the check of its memory.
+
+    Beyond what every solver needs, auto and svrg keep one more for each subset.
+    """
     tables = sum(step.subsets for step in stages if step.name in ("auto", "svrg"))
     return 16 + threads + sum({step.subsets for step in stages}) + tables

@@ -1,4 +1,4 @@
-"""Phantoms: defined in mm, so each can be made on any grid."""
+"""This package makes phantoms. The built-in ones are defined in mm, so they suit any grid."""
 
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid
@@ -17,7 +17,10 @@ NAMES = tuple(_MAKERS)
 
 
 def make_phantom(name: str, grid: Grid) -> Phantom:
-    """The part of a built-in phantom that lies on the grid."""
+    """Return the part of the built-in phantom `name`, one of `NAMES`, that lies on the grid.
+
+    The phantom keeps its size in mm, so a small grid cuts it off rather than shrinking it.
+    """
     if name not in _MAKERS:
         raise InputError(f"there is no phantom {name!r}; choose from {', '.join(NAMES)}")
     return _MAKERS[name](grid)

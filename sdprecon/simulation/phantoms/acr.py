@@ -1,7 +1,8 @@
-"""The ACR (Esser) PET phantom: seven inserts under the lid and six sectors of cold rods.
+"""This module draws the ACR (Esser) PET phantom.
 
-The dimensions were measured from NiftyPET's scale drawings. Seen from the foot of the bed the
-layout is the drawings'; the lid is towards the head.
+It has seven inserts under the lid and six sectors of cold rods. The dimensions were measured from
+NiftyPET's scale drawings. Seen from the foot of the bed the layout is that of the drawings, and the
+lid is towards the head.
 """
 
 import itertools
@@ -51,7 +52,12 @@ _SECTORS = (
 
 
 def acr(grid: Grid) -> Phantom:
-    """Hot inserts at 2.5 times the background; an ROI's number is its diameter in mm."""
+    """Return the ACR phantom, with a background activity of 1 and hot inserts of 2.5.
+
+    The ROIs are `whole_object`, `background`, the cold inserts `teflon`, `air` and `water`, and the
+    hot ones, such as `hot_8`, whose number is the diameter in mm. The inserts lie between z = -62
+    mm and -24 mm, so a single slice at z = 0 misses them.
+    """
     canvas = Canvas(grid)
     outside = (_LID_MM - _END_WALL_MM, _FLOOR_MM + _END_WALL_MM)
     canvas.add(cylinder(grid, (0, 0), _OUTER_RADIUS_MM, outside), 0.0, ACRYLIC_PER_MM)

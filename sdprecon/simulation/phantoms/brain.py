@@ -1,8 +1,8 @@
-"""A generated FDG slice through the basal ganglia, at life size.
+"""This module generates a life-size slice of an FDG brain scan through the basal ganglia.
 
 The cortex is a ribbon of even thickness under a surface made of the brain's outline, the fissures
-and the sulci. All is drawn on one fine raster and then averaged over the grid's voxels, so every
-grid sees the same head. Points are complex numbers x + iy in mm; the tables describe the left
+and the sulci. Everything is drawn on one fine raster and then averaged over the grid's voxels, so
+every grid sees the same head. Points are complex numbers x + iy in mm. The tables describe the left
 hemisphere, and each side gets its own irregularities.
 """
 
@@ -66,7 +66,12 @@ _MEDIAL_SULCI = ((-71, 6), (-59, 11), (55, 12), (70, 8))
 
 
 def brain(grid: Grid) -> Phantom:
-    """The same in every slice, with grey and white matter at about 4:1."""
+    """Return the brain phantom, with an activity of about 4 in grey matter and 1 in white.
+
+    It is the same in every slice, and the whole head attenuates as water does. The ROIs are
+    `cortex`, `pallidum`, `caudate`, `putamen`, `thalamus`, `ventricles` and `background`, which
+    lies in white matter.
+    """
     dice = random.Random(0)  # its sequence, unlike NumPy's, is promised never to change
     beyond_mm = _beyond_outline_mm()
     depth_mm = _depth_mm(beyond_mm, dice)

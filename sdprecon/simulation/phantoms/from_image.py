@@ -1,4 +1,4 @@
-"""Any image as a phantom."""
+"""This module turns a user's activity image into a phantom."""
 
 import logging
 from dataclasses import replace
@@ -20,11 +20,16 @@ _SUPPORT_LEVEL = 0.05  # of the typical activity: low enough for the scalp and t
 def phantom_from_image(
     image: Image, grid: Grid, slice_index: int | None = None
 ) -> tuple[Phantom, Placement]:
-    """The image centred in the scanner and filled with water; it has no ROIs.
+    """Return a phantom with the image's activity, and the placement that goes with it.
 
-    With the placement returned, the phantom overlays the image in RAS. A grid of one slice takes
-    the axial slice `slice_index`, counted from the inferior end; by default the middle one.
-    An oblique image's slice is laid flat, turning about its centre.
+    The image is centred in the scanner and resampled onto the grid. The body, meaning the active
+    voxels and whatever they enclose, attenuates as water does, and there are no ROIs. With the
+    returned placement, the phantom overlays the image in RAS coordinates. Slight negative values
+    are set to 0, and a substantially negative image is refused.
+
+    A grid of one slice takes the axial slice `slice_index`, counted from 0 at the inferior end
+    whatever the order in the file; the default is the middle one. The slice of an oblique image is
+    laid flat by turning it about its centre.
     """
     image = image.turned_like(np.eye(4))
     if grid.shape[2] == 1:

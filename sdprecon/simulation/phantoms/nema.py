@@ -1,4 +1,7 @@
-"""The NEMA NU 2 image-quality phantom: six spheres around a lung insert in a torso-shaped tank."""
+"""This module draws the NEMA NU 2 image-quality phantom.
+
+It has six spheres around a lung insert, in a tank that is shaped like a torso.
+"""
 
 import numpy as np
 
@@ -26,7 +29,11 @@ _ROI_MM = (-20.0, 20.0)
 
 
 def nema(grid: Grid) -> Phantom:
-    """Spheres at 4 times the background, at z = 0; an ROI's number is its diameter in mm."""
+    """Return the NEMA phantom, with a background activity of 1 and spheres of 4 at z = 0.
+
+    The ROIs are `background`, `lung` and the spheres `hot_10` to `hot_37`, whose number is the
+    diameter in mm.
+    """
     canvas = Canvas(grid)
     to_acrylic = ACRYLIC_PER_MM - WATER_PER_MM
     canvas.add(_tank(grid, _WALL_MM, _END_WALL_MM), 0.0, ACRYLIC_PER_MM)

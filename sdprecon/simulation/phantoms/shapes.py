@@ -1,4 +1,7 @@
-"""Solids defined in mm, as the fraction of each voxel that they fill."""
+"""This module computes the fraction of each voxel that a solid fills.
+
+Solids are defined in mm, in the scanner's frame.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +21,11 @@ _MOST_SAMPLES_PER_VOXEL = 16
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """The filled `fraction` (x, y, z) of the voxels in `box`; the others are empty."""
+    """A solid on a grid, stored only within a box of voxels around it.
+
+    `box` holds the slices of the box along x, y and z. `fraction` has axes (x, y, z), and says how
+    much of each voxel in the box is filled, from 0 to 1. All other voxels are empty.
+    """
 
     box: tuple[slice, ...]
     fraction: np.ndarray
@@ -31,10 +38,11 @@ def prism(
     reach_mm: Pair,
     z_mm: Pair = EVERY_SLICE,
 ) -> Patch:
-    """A cross-section extruded from z_mm[0] to z_mm[1].
+    """Return the solid that has one cross-section all the way from z_mm[0] to z_mm[1].
 
-    `distance_mm(x, y)` is the signed distance from its outline, negative inside, with x and y
-    measured from `centre_mm`. It extends no further than `reach_mm` from there.
+    `distance_mm(x, y)` gives the signed distance from the outline of the cross-section, negative
+    inside, with x and y measured from `centre_mm`. The outline must extend no further from there
+    than `reach_mm` along x and y, or it is cut off.
     """
     across, down = (_Samples(grid, i, centre_mm[i], reach_mm[i], min(reach_mm)) for i in range(2))
     distance = distance_mm(across.offset_mm[:, None], down.offset_mm)
@@ -44,13 +52,13 @@ def prism(
 
 
 def cylinder(grid: Grid, centre_mm: Pair, radius_mm: float, z_mm: Pair = EVERY_SLICE) -> Patch:
-    """A cylinder along z."""
+    """Return a cylinder along z around the point (x, y), by default through every slice."""
     reach = (radius_mm, radius_mm)
     return prism(grid, lambda x, y: np.hypot(x, y) - radius_mm, centre_mm, reach, z_mm)
 
 
 def ellipsoid(grid: Grid, centre_mm: Triple, radii_mm: Triple, tilt_deg: float = 0.0) -> Patch:
-    """An ellipsoid, turned about z from +x towards +y."""
+    """Return an ellipsoid with the semi-axes `radii_mm`, turned about z from +x towards +y."""
     cos, sin = math.cos(math.radians(tilt_deg)), math.sin(math.radians(tilt_deg))
     a, b, c = radii_mm
     reach = (math.hypot(a * cos, b * sin), math.hypot(a * sin, b * cos), c)
@@ -70,11 +78,16 @@ def ellipsoid(grid: Grid, centre_mm: Triple, radii_mm: Triple, tilt_deg: float =
 
 
 def sphere(grid: Grid, centre_mm: Triple, radius_mm: float) -> Patch:
+    """Return a sphere around the point (x, y, z)."""
     return ellipsoid(grid, centre_mm, (radius_mm, radius_mm, radius_mm))
 
 
 def loft(grid: Grid, sections: Sequence[Section]) -> Patch:
-    """A smooth solid through elliptical sections (z, x, y, half-width, half-depth), z rising."""
+    """Return a smooth solid that passes through elliptical cross-sections.
+
+    Each section is (z, x, y, half-width along x, half-depth along y) in mm, and z must rise from
+    one to the next.
+    """
     from scipy.interpolate import PchipInterpolator
 
     table = np.array(sections, float)
@@ -93,13 +106,21 @@ def loft(grid: Grid, sections: Sequence[Section]) -> Patch:
 
 
 def on_circle(radius_mm: float, angle_deg: float) -> Pair:
-    """(x, y) at an angle anticlockwise from +x as seen from the foot of the bed (y is down)."""
+    """Return the point (x, y) in mm at an angle on a circle around the scanner's axis.
+
+    The angle runs anticlockwise from +x as seen from the foot of the bed. Since y points down, 90
+    degrees gives (0, -radius_mm).
+    """
     angle = math.radians(angle_deg)
     return radius_mm * math.cos(angle), -radius_mm * math.sin(angle)
 
 
 def edge(distance: np.ndarray, width: float | np.ndarray) -> np.ndarray:
-    """The part of a cell of this width that lies inside, given its centre's signed distance."""
+    """Return the fraction of a cell of this width that lies inside a shape.
+
+    `distance` is that of the cell's centre from the outline, negative inside. The fraction is 0.5 -
+    distance / width, clipped to between 0 and 1.
+    """
     return np.clip(0.5 - distance / width, 0, 1).astype(np.float32, copy=False)
 
 

@@ -1,6 +1,7 @@
-"""An adult from the crown to the thighs with the arms down, an hour after an FDG injection.
+"""This module draws an adult with the arms down, an hour after an injection of FDG.
 
-It runs from z = -475 mm to 475 mm. Activities are typical standardised uptake values.
+The body runs from the crown at z = -475 mm to the thighs at z = 475 mm. Its activities are typical
+standardised uptake values.
 """
 
 from collections.abc import Sequence
@@ -74,7 +75,11 @@ _LESIONS: dict[str, tuple[Triple, float, float]] = {
 
 
 def torso(grid: Grid) -> Phantom:
-    """The ROIs are the lesions and `background`, a 40 mm sphere in the liver."""
+    """Return the whole-body phantom.
+
+    Its ROIs are six lesions, such as `lesion_lung`, and `background`, a sphere of 40 mm diameter in
+    the liver.
+    """
     canvas = Canvas(grid)
     for sections in (_TRUNK, *_both_sides(_ARM), *_both_sides(_THIGH)):
         canvas.paint(loft(grid, sections), _MUSCLE)

@@ -1,6 +1,7 @@
-"""The paper's uniform phantom: four hot and two cold discs in a warm one.
+"""This module draws the SDP paper's uniform phantom: four hot and two cold discs in a warm one.
 
-The paper gives the inserts' radii and contrasts; the outer radius and their places are ours.
+The paper gives the inserts' radii and contrasts. The outer radius and the inserts' places are our
+choice.
 """
 
 import numpy as np
@@ -16,7 +17,12 @@ _ACTIVITY = {"hot": 10.0, "cold": 0.0}
 
 
 def uniform(grid: Grid) -> Phantom:
-    """The same in every slice. An ROI's name gives its radius in the paper's pixels."""
+    """Return the uniform phantom, with an activity of 1, hot discs of 10 and cold discs of 0.
+
+    It is the same in every slice. The number in an ROI's name, such as `hot_4` or `cold_8`, is its
+    radius in the paper's pixels of 300 / 256 mm. The ROI `background` is a central disc, and `all`
+    is the union of the other ROIs.
+    """
     canvas = Canvas(grid)
     canvas.paint(cylinder(grid, (0, 0), _BODY_PIXELS * _PIXEL_MM), 1.0, WATER_PER_MM)
     for place, (kind, pixels) in enumerate(_INSERTS):

@@ -1,1 +1,1 @@
-"""How kernels are written, compiled and shared among threads."""
+"""How kernels, the inner loops that Numba compiles, are written and shared among threads."""

@@ -1,4 +1,8 @@
-"""Copies between plain images and the padded buffers that kernels work in."""
+"""Kernels that copy between plain images and the padded buffers that other kernels work in.
+
+A "box" is the part of a flat padded buffer that holds the image. Its place is given by `steps`,
+which are (origin, plane stride, column stride) in elements; see `padded.Padded`.
+"""
 
 import numpy as np
 
@@ -8,7 +12,7 @@ from sdprecon.compute.simd import LANES, fill, load, store, store_first
 
 @helper
 def copy(target: np.ndarray, to: int, source: np.ndarray, at: int, count: int) -> None:
-    """Copy `count` values between flat arrays."""
+    """Copy `source[at : at + count]` to `target[to : to + count]`; both are flat float32."""
     if count < LANES:
         for n in range(count):
             target[to + n] = source[at + n]
@@ -22,7 +26,7 @@ def copy(target: np.ndarray, to: int, source: np.ndarray, at: int, count: int) -
 def copy_box(
     target: np.ndarray, steps: tuple[int, int, int], image: np.ndarray, start: int, stop: int
 ) -> None:
-    """Copy planes of a plain image to a box; `steps` are (origin, plane stride, column stride)."""
+    """Copy the planes `image[start:stop]` of a plain 3D image into the box in `target`."""
     for i in range(start, stop):
         for j in range(image.shape[1]):
             copy(target, steps[0] + i * steps[1] + j * steps[2], image[i, j], 0, image.shape[2])
@@ -32,7 +36,10 @@ def copy_box(
 def drain_boxes(
     image: np.ndarray, buffers: np.ndarray, steps: tuple[int, int, int], start: int, stop: int
 ) -> None:
-    """Sum the boxes in the rows of `buffers` into planes of a plain image, and leave them zero."""
+    """Overwrite `image[start:stop]` with the sum of the boxes in the rows of `buffers`.
+
+    The planes that were summed are set to zero in `buffers`, ready for the next use.
+    """
     _, ny, nz = image.shape
     for i in range(start, stop):
         for j in range(ny):

@@ -1,4 +1,8 @@
-"""How kernels are compiled and where the compiled code is kept."""
+"""The decorators that compile kernels with Numba, and the disk cache of the compiled code.
+
+Put kernels and their helpers in files named `*kernels.py`. The cache is keyed by the content of
+those files, of this one and of `simd.py`, so an edit to a helper elsewhere would go unnoticed.
+"""
 
 import contextlib
 import functools
@@ -41,7 +45,11 @@ def _kernel_folder() -> Path | None:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It runs without the GIL and checks no bounds."""
+    """Decorate a function that Python calls, so that it is compiled on first use and cached.
+
+    It runs without the GIL, so threads can run it side by side. It cannot allocate arrays and
+    checks no bounds: the caller must supply every buffer and check the shapes.
+    """
     folder = _kernel_folder()
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
@@ -55,7 +63,10 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call."""
+    """Decorate a function that is compiled into the kernels that call it.
+
+    Only kernels and other helpers may call it, never Python.
+    """
     inner = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
     return inner(function)
 
@@ -133,5 +144,8 @@ event.register("numba:compiler_lock", _compiler_time)
 
 
 def working_clock() -> float:
-    """Seconds on a clock that stands still during compilation, so first runs compare fairly."""
+    """Return the time in seconds on a clock that stops while kernels are compiled or loaded.
+
+    This lets a first run be compared fairly with later ones. Only differences are meaningful.
+    """
     return time.perf_counter() - _compiler_time.seconds

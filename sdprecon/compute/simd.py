@@ -1,7 +1,16 @@
-"""Explicit float32 vectors for kernels. LLVM maps them to whatever the host CPU has.
+"""Short float32 vectors, with which a kernel works on 16 or more numbers at once (SIMD).
 
-Inside a kernel, `load(array, i)` is `array.ravel()[i : i + 16]` held in registers. Vectors take
-+, -, * and /, with each other or with a number.
+Each number in a vector is a "lane". LLVM maps the vectors to whatever the host CPU has. They exist
+only inside kernels, and take +, -, * and /, with each other or with a number.
+
+    load(array, i)          gives array.ravel()[i : i + 16], held in registers
+    load_wide(array, i)     gives 48 lanes in the same way
+    fill(x)                 gives 16 lanes of x; fill_double, _wide, _fourfold give 32, 48, 64
+    store(array, i, v)      writes all lanes of v from flat index i on; add_to adds them
+    larger, magnitude, root give the maximum, absolute value and square root, lane by lane
+
+Arrays must be C-ordered float32. No bounds are checked, so a buffer needs room for a whole vector
+at the last index used. Callers omit the first parameter of an `@intrinsic`, which Numba supplies.
 """
 
 import operator
@@ -23,25 +32,32 @@ _Emit = Callable[..., Any]
 
 
 def aligned_zeros(size: int) -> np.ndarray:
-    """A flat float32 buffer that starts on a cache line."""
+    """Return a flat float32 array of `size` zeros that starts on a 64-byte cache line."""
     raw = np.zeros(size + LANES, np.float32)
     start = -raw.ctypes.data // 4 % LANES
     return raw[start : start + size]
 
 
 def kernel_ready(array: np.ndarray) -> np.ndarray:
-    """C-ordered, writable float32, which kernels are compiled for; a copy only if need be."""
+    """Return the array as C-ordered, writable float32, which kernels are compiled for.
+
+    It is copied only if need be, so writing to the result may change the original.
+    """
     if array.flags.carray and array.dtype == np.float32:
         return array
     return np.array(array, np.float32, order="C")
 
 
 def round_up(size: float, multiple: int = LANES) -> int:
+    """Return the smallest multiple of `multiple` that is at least `size`."""
     return int(-(-size // multiple)) * multiple
 
 
 class Vector(types.Type):
-    """Held as an array of 16-lane parts: LLVM would break a 48-lane vector into scalars."""
+    """The Numba type of a float32 vector, whose number of lanes is a multiple of 16.
+
+    It is held as an array of 16-lane parts, because LLVM would break a 48-lane vector into scalars.
+    """
 
     def __init__(self, lanes: int) -> None:
         self.parts = lanes // LANES
@@ -93,7 +109,10 @@ def _load(vector: Vector, array: Any) -> _Emit:
 
 @intrinsic
 def load_like(_: Any, model: Any, array: Any, index: Any) -> Any:
-    """As many lanes as `model` has, so that one helper serves several widths."""
+    """Load a vector from flat `index` on, with as many lanes as the vector `model` has.
+
+    The values in `model` are ignored. This lets one helper serve several widths.
+    """
     return model(model, array, types.intp), _load(model, array)
 
 
@@ -147,7 +166,11 @@ def _first_lanes(context: Any, builder: Any, array: Any, values: Any) -> Any:
 
 @intrinsic
 def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """`load`, but lanes from `count` on are zero, and their memory is not touched."""
+    """Load `count` values from flat `index` on into a 16-lane vector.
+
+    Lanes from `count` on are zero and their memory is not touched, so this is safe at the end of an
+    array.
+    """
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         source = *_first_lanes(context, builder, array, values), ir.Constant(_PART, None)
@@ -161,6 +184,8 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """Write the first `count` lanes of a 16-lane vector from flat `index` on, and no others."""
+
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         (part,) = cgutils.unpack_tuple(builder, values[3])
         target = _first_lanes(context, builder, array, values)
@@ -172,7 +197,7 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
 @intrinsic
 def prefetch_wide(_: Any, array: Any, index: Any) -> Any:
-    """Start fetching what `load_wide` would read. Any index is harmless."""
+    """Start fetching into the CPU's cache what `load_wide` would read. Any index is harmless."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         for at in _pointers(context, builder, array, values[0], values[1], WIDE // LANES):
@@ -183,14 +208,14 @@ def prefetch_wide(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
-    """0, 1, ..., 15."""
+    """Return the vector 0, 1, ..., 15."""
     numbers = ir.Constant(_PART, [float(lane) for lane in range(LANES)])
     return Vector(LANES)(), lambda *_: ir.Constant(ir.ArrayType(_PART, 1), [numbers])
 
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of 16 lanes, in a fixed order."""
+    """Return the float32 sum of a 16-lane vector, added up in a fixed order."""
 
     def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
         (part,) = cgutils.unpack_tuple(builder, values[0])
@@ -206,7 +231,10 @@ def total(_: Any, vector: Any) -> Any:
 def transpose_block(
     _: Any, target: Any, to: Any, target_stride: Any, source: Any, at: Any, source_stride: Any
 ) -> Any:
-    """Write the transpose of the 16 x 16 block at `source[at]` to `target[to]`."""
+    """Write the transpose of the 16 x 16 block at `source[at]` to `target[to]`.
+
+    Both indices are flat, and each stride is the number of elements from one row to the next.
+    """
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         def row(kind: Any, block: Any, number: int) -> Any:

@@ -1,4 +1,7 @@
-"""Running kernels side by side. Work is cut up in advance, so results repeat bit for bit."""
+"""Functions that run kernels on several threads at once.
+
+Work is cut up in advance, so the same input and number of threads give the same bits.
+"""
 
 import functools
 import os
@@ -18,7 +21,7 @@ def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
 
 
 def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
-    """Call `work(0)` ... `work(threads - 1)` at once."""
+    """Call `work(0)` ... `work(threads - 1)` at once, and return their results in that order."""
     others = [_pool(threads, os.getpid()).submit(work, part) for part in range(1, threads)]
     try:
         first = work(0)
@@ -30,7 +33,11 @@ def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
 def run_ranges(
     threads: int, count: int, work: Callable[[int, int], Result], item_size: int = 1
 ) -> list[Result]:
-    """Share `range(count)` out as `work(start, stop)`; each item covers `item_size` elements."""
+    """Split `range(count)` among the threads, calling `work(start, stop)` for each part.
+
+    The results are returned in order. `item_size` is the number of array elements that one item
+    covers. Small jobs use fewer threads, so the list may be shorter than `threads`.
+    """
     parts = min(threads, count, count * item_size // _LEAST_SHARE)
     if parts <= 1:
         return [work(0, count)]

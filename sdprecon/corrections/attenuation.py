@@ -1,4 +1,7 @@
-"""Attenuation factors from a map: its unit, its place and its line integrals."""
+"""Attenuation factors from an attenuation map, with checks of the map's unit and position.
+
+Where a function takes `doubts`, it appends to that list any warnings for the user.
+"""
 
 import math
 from dataclasses import replace
@@ -18,7 +21,13 @@ _AIR_HU = -500
 
 
 def per_mm(image: Image, stated: str | None, doubts: list[str]) -> Image:
-    """The map in 1/mm. A unit that the values contradict is refused."""
+    """Convert an attenuation map in 1/cm, 1/mm or Hounsfield units (HU) to 1/mm at 511 keV.
+
+    The unit is `stated`, or else the image's own. With neither it is guessed from the values, and
+    the guess is noted in `doubts`. `InputError` is raised if it cannot be guessed, or if the values
+    contradict it. HU are converted by the usual bilinear rule for a CT at 120 kVp. Negative results
+    become zero.
+    """
     values: np.ndarray = np.asarray(image.data, np.float32)
     unit = stated or image.unit
     if unit not in ("", "HU", *_TISSUE):
@@ -49,7 +58,11 @@ def per_mm(image: Image, stated: str | None, doubts: list[str]) -> Image:
 
 
 def require_centred(image: Image, placement: Placement) -> None:
-    """Refuse a map whose coordinates are plainly not about the scanner's centre."""
+    """Raise `InputError` if a map's middle is plainly not near the scanner's centre.
+
+    The limit is a quarter of the map's extent along each axis; z is not checked for a single slice.
+    The likely cause is a map in other coordinates, with `input.origin_ras_mm` left out.
+    """
     half = np.abs(image.affine[:3, :3]) @ image.data.shape / 2
     limit = half * [0.5, 0.5, math.inf if _one_slice(image) else 0.5]
     if (np.abs(image.centre_ras_mm - placement.origin_ras_mm) > limit).any():
@@ -61,7 +74,12 @@ def require_centred(image: Image, placement: Placement) -> None:
 
 
 def survival(image: Image, layout: Layout, placement: Placement, doubts: list[str]) -> np.ndarray:
-    """exp(-line integral) of a map in 1/mm, of shape (views, bins, planes)."""
+    """Return the probability that both photons escape along each line: exp(-integral of the map).
+
+    The map must already be in 1/mm (see `per_mm`); that is not checked here. The result has shape
+    (views, bins, planes), and multiplies the expected counts: it is the reciprocal of an
+    attenuation correction factor. Whatever lies outside the map is taken as air.
+    """
     from sdprecon.projection.projector import make_projector
 
     if layout.scanner.rings == 1 and _one_slice(image):

@@ -1,4 +1,4 @@
-"""Detector efficiencies: the crystals', multiplied in pairs and summed into sinogram bins."""
+"""The detection efficiency of each sinogram bin, from the efficiencies of single crystals."""
 
 import numpy as np
 
@@ -6,7 +6,12 @@ from sdprecon.geometry.layout import Layout
 
 
 class Efficiencies:
-    """A bin's efficiency is the sum over its ring pairs of the product of two crystals'."""
+    """Computes the efficiencies of sinogram bins from `crystals`, of shape (detectors, rings).
+
+    A bin's efficiency is the product of two crystals' efficiencies, summed over the ring pairs that
+    its plane collects. So crystals of 1 give the number of ring pairs, not 1. Within a ring, the
+    detector nearest to each end of the bin's line is used, even where views are mashed.
+    """
 
     def __init__(self, layout: Layout, crystals: np.ndarray) -> None:
         scanner = layout.scanner
@@ -37,7 +42,7 @@ class Efficiencies:
         self._shape = layout.planes, layout.bins
 
     def of_view(self, view: int) -> np.ndarray:
-        """Of shape (bins, planes)."""
+        """Return the efficiencies of one view, as float32 of shape (bins, planes)."""
         one, other = (self._crystals[detectors].T.copy() for detectors in self._detectors[view])
         out = np.zeros(self._shape, np.float32)
         for planes, first, second in self._layers:

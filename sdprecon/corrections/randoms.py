@@ -1,4 +1,4 @@
-"""Expected randoms from noisy delayed counts."""
+"""An estimate of the expected random coincidences, made by smoothing the noisy delayed counts."""
 
 import math
 
@@ -9,10 +9,12 @@ _PLANES_AT_ONCE = 32
 
 
 def smooth_delayeds(delayeds: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Replace each bin, in place, by a Gaussian mean over the `live` bins near it in its plane.
+    """Smooth the delayed counts within each plane, in place, and return the same array.
 
-    Both have shape (views, bins, planes). The Gaussian is as narrow as the counts allow. Dead bins
-    get 0, and each plane keeps the total of its live bins.
+    `delayeds` is a float array and `live` marks the bins that can detect counts; both have shape
+    (views, bins, planes). Each live bin becomes a Gaussian mean of the live bins near it. The
+    Gaussian is as narrow as the counts allow: it aims at 5 % noise, with a sigma between 1 bin and
+    an eighth of the bins. Dead bins get 0, and each plane keeps the total of its live bins.
     """
     views, bins, planes = delayeds.shape
     delayeds *= live

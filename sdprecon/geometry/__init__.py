@@ -1,1 +1,1 @@
-"""Scanners, sinogram layouts and image grids: frozen values."""
+"""Frozen values that describe scanners, sinogram layouts, image grids and images."""

@@ -1,4 +1,4 @@
-"""Which pairs of rings a sinogram's planes collect."""
+"""Which pairs of detector rings are collected in each plane of a sinogram."""
 
 import numpy as np
 
@@ -7,7 +7,11 @@ from sdprecon.system.resources import require_memory
 
 
 def plane_table(layout: Layout) -> np.ndarray:
-    """The plane of each (first ring, second ring), or -1."""
+    """Return the sinogram plane that collects each pair of rings, or -1 where none does.
+
+    The table has shape (rings, rings) and is indexed by [first ring, second ring]. The ring
+    difference is second minus first.
+    """
     rings = layout.scanner.rings
     require_memory(48 * rings**2, f"a table of {rings} by {rings} rings")
     first, second = np.indices((rings, rings))
@@ -23,6 +27,6 @@ def plane_table(layout: Layout) -> np.ndarray:
 
 
 def ring_pairs(layout: Layout) -> np.ndarray:
-    """How many pairs of rings each plane collects."""
+    """Return how many pairs of rings each plane collects, with shape (planes,)."""
     table = plane_table(layout)
     return np.bincount(table[table >= 0], minlength=layout.planes)

@@ -22,12 +22,17 @@ _RAS_SIGNS = {"HFS": (-1, -1, -1), "HFP": (1, 1, -1), "FFS": (1, -1, 1), "FFP": 
 
 
 def triple(values: np.ndarray) -> Triple:
+    """Return the first three values as a tuple of Python floats."""
     return float(values[0]), float(values[1]), float(values[2])
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Voxel counts and sizes along x, y and z; `centre_mm` is the middle of the whole box."""
+    """A regular box of voxels in the scanner's frame.
+
+    `shape` and `voxel_mm` are the voxel counts and sizes along x, y and z. `centre_mm` is the
+    middle of the whole box, not the position of its first voxel.
+    """
 
     shape: tuple[int, int, int]
     voxel_mm: Triple
@@ -42,23 +47,25 @@ class Grid:
         return math.prod(self.shape)
 
     def axis_mm(self, axis: int) -> np.ndarray:
-        """The voxel centres along one axis."""
+        """Return the coordinates of the voxel centres along an axis: 0 is x, 1 is y and 2 is z."""
         steps = np.arange(self.shape[axis]) - (self.shape[axis] - 1) / 2
         return self.centre_mm[axis] + steps * self.voxel_mm[axis]
 
     def first_mm(self) -> Triple:
-        """The centre of voxel (0, 0, 0)."""
+        """Return the (x, y, z) coordinates of the centre of voxel (0, 0, 0)."""
         return triple(np.array([self.axis_mm(axis)[0] for axis in range(3)]))
 
     def radius_mm(self) -> np.ndarray:
-        """Each column's distance from the scanner's axis, of shape (x, y)."""
+        """Return each voxel column's distance from the scanner's axis, with shape (x, y)."""
         return np.hypot(self.axis_mm(0)[:, None], self.axis_mm(1))
 
 
 def default_grid(layout: Layout) -> Grid:
-    """Voxels as wide as the central bin over the whole field, in slices of half the ring pitch.
+    """Return a centred grid that covers the whole field of view of a layout.
 
-    The slices cover all that the planes see. In span 1 that is one more at each end.
+    Voxels are as wide as the spacing of the central bins, and slices are half a ring pitch thick.
+    The slices cover all that the planes see: there are 2 x rings - 1, and in span 1 one more at
+    each end. A scanner of one ring gets one slice, a whole pitch thick.
     """
     voxel = float(layout.spacing_mm().max())
     across = 2 * math.floor(layout.field_radius_mm() / voxel) + 1
@@ -71,9 +78,11 @@ def default_grid(layout: Layout) -> Grid:
 
 @dataclass(frozen=True)
 class Placement:
-    """How the patient lies (head or feet first, supine or prone).
+    """The link between the scanner's frame and the patient's RAS frame, which NIfTI uses.
 
-    `origin_ras_mm` is the scanner's centre in the patient's RAS frame, which NIfTI uses.
+    RAS coordinates grow towards the patient's right, anterior and superior. `position` says how the
+    patient lies: head first (HF) or feet first (FF), and supine (S) or prone (P). `origin_ras_mm`
+    is the scanner's centre in RAS coordinates.
     """
 
     position: Position = "HFS"
@@ -81,11 +90,11 @@ class Placement:
 
     @property
     def signs(self) -> np.ndarray:
-        """RAS = origin + signs x scanner coordinates."""
+        """The +1 or -1 of each axis in RAS = origin + signs x scanner coordinates."""
         return np.array(_RAS_SIGNS[self.position], float)
 
     def affine(self, grid: Grid) -> np.ndarray:
-        """The 4 x 4 matrix from the grid's voxel indices to RAS mm."""
+        """Return the 4 x 4 matrix that takes the grid's voxel indices (i, j, k, 1) to RAS mm."""
         affine = np.diag([*(self.signs * grid.voxel_mm), 1.0])
         affine[:3, 3] = self.origin_ras_mm + self.signs * grid.first_mm()
         return affine

@@ -1,4 +1,4 @@
-"""An array that never travels without its affine."""
+"""An image array kept together with its affine, the matrix that says where its voxels lie."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -13,7 +13,13 @@ _SAME_PLACE_VOXELS = 0.01  # headers round their numbers
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """A 3D array (2D has one slice), the matrix from its indices to RAS mm, and its unit."""
+    """A 3D array with its position in the patient and its unit.
+
+    A 2D image has one slice. `affine` is the 4 x 4 matrix that takes the indices (i, j, k, 1) to
+    that voxel's centre in RAS mm, which grow towards the patient's right, anterior and superior.
+    The axes of `data` may have any order and direction, so compare two images' arrays only after
+    `resampled` has put them on one grid. `unit` is empty if it is not known.
+    """
 
     data: np.ndarray
     affine: np.ndarray
@@ -21,14 +27,19 @@ class Image:
 
     @property
     def voxel_mm(self) -> np.ndarray:
+        """The size of a voxel along each of the array's three axes."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def centre_ras_mm(self) -> np.ndarray:
+        """The RAS coordinates of the middle of the whole array."""
         return (self.affine @ [*(np.array(self.data.shape) - 1) / 2, 1])[:3]
 
     def turned_like(self, affine: np.ndarray) -> "Image":
-        """The same voxels, with axes swapped and flipped to run most nearly as `affine`'s do."""
+        """Return this image with its axes swapped and flipped to run most nearly as `affine`'s do.
+
+        Nothing is interpolated, and every voxel keeps its place in the patient.
+        """
         cosines = _directions(affine).T @ _directions(self.affine)
         order = max(itertools.permutations(range(3)), key=lambda p: abs(cosines[range(3), p]).sum())
         data = self.data.transpose(order)
@@ -40,7 +51,10 @@ class Image:
         return replace(self, data=data, affine=turned)
 
     def lies_on(self, shape: tuple[int, ...], affine: np.ndarray) -> bool:
-        """Whether these are that grid's voxels, in any axis order."""
+        """Tell whether this image has the same voxels as the grid of `shape` and `affine`.
+
+        The order and direction of the axes may differ. Positions must agree to 0.01 of a voxel.
+        """
         turned = self.turned_like(affine)
         if turned.data.shape != tuple(shape):
             return False
@@ -49,10 +63,11 @@ class Image:
         return bool(np.abs(moved).max() < _SAME_PLACE_VOXELS)
 
     def resampled(self, shape: tuple[int, ...], affine: np.ndarray) -> "Image":
-        """This image on another grid: linear interpolation, zero outside its box.
+        """Return this image on the grid of `shape` and `affine`, as float32.
 
-        Where the new voxels are larger, the old ones are averaged first, so that a small hot spot
-        cannot fall between the samples.
+        Values are interpolated linearly, and are zero outside this image's box. Where the new
+        voxels are larger, the old ones are averaged first, so that a small hot spot cannot fall
+        between the samples. Values are treated as concentrations: their sum is not kept.
         """
         turned = self.turned_like(affine)
         data = np.ascontiguousarray(turned.data, np.float32)
@@ -73,7 +88,12 @@ class Image:
         return Image(values * inside, affine, self.unit)
 
     def grid(self, placement: Placement) -> Grid:
-        """These voxels as a grid in the scanner's frame; `resampled` gives the matching array."""
+        """Return the grid that these voxels form in the scanner's frame.
+
+        Its axes may be swapped or flipped against those of `data`. The array that matches it is
+        `resampled(grid.shape, placement.affine(grid)).data`. An image whose axes are oblique to the
+        scanner's raises `InputError`.
+        """
         turned = self.turned_like(np.diag([*placement.signs, 1.0]))
         if np.abs(_directions(turned.affine) - np.diag(placement.signs)).max() > 1e-4:
             raise InputError("its axes are oblique to the scanner's")

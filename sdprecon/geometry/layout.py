@@ -5,6 +5,8 @@ in the order of `Layout.segments`. The line of view angle phi, radial position s
 and slope tan(theta) runs, in the scanner's frame, through
 
     x = s cos(phi) + t sin(phi),    y = s sin(phi) - t cos(phi),    z = m - t tan(theta).
+
+Here t is the transaxial distance along the line from its middle. It is in mm, as s and m are.
 """
 
 import itertools
@@ -19,7 +21,11 @@ from sdprecon.geometry.scanner import Scanner, TimeOfFlight
 
 @dataclass(frozen=True)
 class Segment:
-    """The planes that merge ring differences `lowest` to `highest`, centred on the scanner."""
+    """A group of sinogram planes that merge the ring differences `lowest` to `highest`.
+
+    Both ends are included. `planes` is the number of planes, which are evenly spaced along z and
+    centred on the scanner.
+    """
 
     lowest: int
     highest: int
@@ -27,18 +33,20 @@ class Segment:
 
     @property
     def ring_difference(self) -> float:
+        """The mean ring difference, which sets the slope of all the segment's lines."""
         return (self.lowest + self.highest) / 2
 
     @property
     def step(self) -> int:
-        """Distance between planes, in half ring pitches."""
+        """The distance between planes in half ring pitches: 2 for one ring difference, else 1."""
         return 2 if self.lowest == self.highest else 1
 
 
 def span_segments(rings: int, span: int, max_ring_difference: int) -> tuple[Segment, ...]:
-    """Segments from the most negative ring difference to the most positive.
+    """Return the segments of a span, from the most negative ring difference to the most positive.
 
-    An even span has one more ring difference in the direct segment: GE's 2 gives -1..1, 2..3, ...
+    The span is the number of ring differences that a segment merges; the outermost may have fewer.
+    An even span has one more in the direct (central) segment: GE's 2 gives -1..1, 2..3, ...
     """
     if not 0 <= max_ring_difference < rings:
         raise InputError(f"max_ring_difference must lie in 0..{rings - 1} for {rings} rings")
@@ -58,11 +66,13 @@ def _most_planes(rings: int, lowest: int, highest: int) -> int:
 
 @dataclass(frozen=True)
 class Layout:
-    """A scanner's lines, binned.
+    """How a scanner's lines of response are binned into a (views, bins, planes) sinogram.
 
-    `bin_size_mm` is set for evenly spaced bins (arc-corrected or parallel-beam data).
-    `strip_bins` is the width of one bin's strip in bin spacings: 2 where the interleaved bins of a
-    ring are a whole detector wide.
+    `bin_size_mm` is set for evenly spaced bins (arc-corrected or parallel-beam data). Without it
+    the bins follow the ring of detectors, and lie closer together towards the edge of the field.
+    `radial_offset_bins` is the radial position of bin `bins // 2`, in bins. `strip_bins` is the
+    width of one bin's strip in bin spacings: 2 where the interleaved bins of a ring are a whole
+    detector wide. `tof` describes the time-of-flight bins, which `shape` does not include.
     """
 
     scanner: Scanner
@@ -114,12 +124,15 @@ class Layout:
 
     @property
     def view_mashing(self) -> int:
-        """Detector angles merged in one view; 1 where the views do not divide them."""
+        """The number of detector angles merged in one view; 1 if the views do not divide them."""
         mashing, rest = divmod(self.scanner.detectors, 2 * self.views)
         return 1 if rest else mashing
 
     def angles(self) -> np.ndarray:
-        """phi of each view, in radians. A mashed view lies in the middle of those it merges."""
+        """Return the angle phi of each view in radians, in steps of pi / views.
+
+        A mashed view lies in the middle of the detector angles that it merges.
+        """
         first = math.radians(self.scanner.view_offset_deg)
         first += (self.view_mashing - 1) * math.pi / self.scanner.detectors
         return first + math.pi * np.arange(self.views) / self.views
@@ -128,45 +141,54 @@ class Layout:
         return np.arange(self.bins) - self.bins // 2 + self.radial_offset_bins
 
     def radial_mm(self) -> np.ndarray:
-        """s of each bin."""
+        """Return the signed radial position s of each bin, with shape (bins,).
+
+        With n = bin - bins // 2 + radial_offset_bins, s is n x bin_size_mm for evenly spaced bins,
+        and otherwise radius x sin(pi n / detectors).
+        """
         if self.bin_size_mm is not None:
             return self._bin_numbers() * self.bin_size_mm
         return self.scanner.radius_mm * np.sin(np.pi * self._bin_numbers() / self.scanner.detectors)
 
     def spacing_mm(self) -> np.ndarray:
-        """The distance between neighbouring bins, at each bin."""
+        """Return the radial distance between neighbouring bins, at each bin."""
         if self.bin_size_mm is not None:
             return np.full(self.bins, float(self.bin_size_mm))
         return np.pi * self.half_chord_mm() / self.scanner.detectors
 
     def strip_mm(self) -> np.ndarray:
-        """The width of each bin's strip."""
+        """Return the radial width of the strip of rays that each bin measures."""
         return self.strip_bins * self.spacing_mm()
 
     def half_chord_mm(self) -> np.ndarray:
-        """Half the transaxial distance between each bin's two detectors."""
+        """Return half the transaxial distance between each bin's two detectors."""
         return np.sqrt(self.scanner.radius_mm**2 - self.radial_mm() ** 2)
 
     def field_radius_mm(self) -> float:
-        """Radius of the transaxial field of view."""
+        """Return the radius of the transaxial field of view, to the outermost bin's far edge."""
         return float(np.max(np.abs(self.radial_mm()) + self.spacing_mm() / 2))
 
     def axial_mm(self) -> np.ndarray:
-        """m of each plane."""
+        """Return each plane's axial position m, which is the z of the middle of its lines."""
         steps = [(np.arange(s.planes) - (s.planes - 1) / 2) * s.step for s in self.segments]
         return np.concatenate(steps) * self.scanner.ring_pitch_mm / 2
 
     def segment_of_plane(self) -> np.ndarray:
+        """Return the index in `segments` of each plane's segment, with shape (planes,)."""
         return np.repeat(np.arange(len(self.segments)), [s.planes for s in self.segments])
 
     def slopes(self) -> np.ndarray:
-        """tan(theta), of shape (bins, segments)."""
+        """Return the slope tan(theta) of the lines, with shape (bins, segments).
+
+        It is the mean ring difference x ring pitch / the transaxial distance between the two
+        detectors. Where it is positive, z falls as t grows.
+        """
         rise = np.array([s.ring_difference for s in self.segments]) * self.scanner.ring_pitch_mm
         return rise / (2 * self.half_chord_mm()[:, None])
 
 
 def distinct_segments(segments: list[Segment]) -> tuple[Segment, ...]:
-    """The segments, unless two hold the same ring difference."""
+    """Return the segments as a tuple, or raise `InputError` if two share a ring difference."""
     ordered = sorted(segments, key=lambda segment: segment.lowest)
     for below, above in itertools.pairwise(ordered):
         if above.lowest <= below.highest:

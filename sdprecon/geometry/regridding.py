@@ -11,7 +11,11 @@ _log = logging.getLogger(__name__)
 
 
 def on_grid(image: Image, shape: tuple[int, ...], affine: np.ndarray, what: object) -> np.ndarray:
-    """An image's values on another grid, by their affines. Resampling is announced."""
+    """Return an image's values on the grid of `shape` and `affine`, placed by the two affines.
+
+    A warning is logged if the image had to be resampled, and `InputError` is raised if none of its
+    non-zero values reach the grid. `what` names the image in those messages.
+    """
     values = image.resampled(shape, affine).data
     if not image.lies_on(shape, affine):
         if image.data.any() and not values.any():

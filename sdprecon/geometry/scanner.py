@@ -1,4 +1,4 @@
-"""The hardware: a cylinder of detector rings, and its timing."""
+"""The scanner's hardware: a cylinder of detector rings, and its time-of-flight (TOF) bins."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,12 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 @dataclass(frozen=True)
 class Scanner:
-    """`radius_mm` includes the depth of interaction; it is infinite for a parallel beam."""
+    """A cylinder of `rings` rings, `ring_pitch_mm` apart, with `detectors` detectors in each.
+
+    `radius_mm` includes the depth of interaction, so it is larger than the radius to the crystals'
+    faces; it is infinite for a parallel beam. `view_offset_deg` is the angle of the first view
+    before any mashing.
+    """
 
     detectors: int
     radius_mm: float
@@ -29,7 +34,12 @@ class Scanner:
 
 @dataclass(frozen=True)
 class TimeOfFlight:
-    """TOF bins, after mashing. Bin k is centred at t = (k - (bins - 1) / 2) x its width."""
+    """The number and width of the TOF bins, after mashing (merging), and the timing resolution.
+
+    `bin_ps` and `fwhm_ps` are differences between the two photons' arrival times; 1 ps moves an
+    event by about 0.15 mm. Bin k is centred at t = (k - (bins - 1) / 2) x `bin_mm`, where t is the
+    position along the line that `geometry.layout` defines.
+    """
 
     bins: int
     bin_ps: float
@@ -42,8 +52,10 @@ class TimeOfFlight:
 
     @property
     def bin_mm(self) -> float:
+        """The width of a TOF bin as a distance along the line."""
         return self.bin_ps * MM_PER_PS
 
     @property
     def sigma_mm(self) -> float:
+        """The standard deviation of an event's measured position along the line."""
         return self.fwhm_ps * MM_PER_PS / FWHM_PER_SIGMA

@@ -1,4 +1,9 @@
-"""The Poisson negative log-likelihood F(f) = <Af, 1> - <ln(Af + background), counts>."""
+"""The Poisson negative log-likelihood of an image f, without its constant terms.
+
+    F(f) = sum(A f) - sum(counts x ln(A f + background))
+
+A is the system matrix of `model.system`, and the sums run over all bins. A lower F is a better fit.
+"""
 
 import copy
 
@@ -16,14 +21,24 @@ _UNSEEN = 1e-5  # of the largest sensitivity; below it lies only the projector's
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """A float64 inner product that does not depend on BLAS and its threads."""
+    """Return the inner product of two arrays, flattened, and summed in float64.
+
+    It avoids BLAS, whose result can depend on its number of threads.
+    """
     return float(np.einsum("i,i", first.ravel(), second.ravel(), dtype=np.float64))
 
 
 class Likelihood:
-    """`support` narrows to the voxels that the scanner sees; images are zero outside it.
+    """The negative log-likelihood F of one measurement, and the parts of its gradient.
 
-    `subsets` is the partition whose sensitivities are computed first, and add up to the whole.
+    The boolean (x, y, z) `support` is narrowed to the voxels that the scanner sees, and images must
+    be zero outside the narrowed `self.support`. `sensitivity` is A^T 1 there, and zero elsewhere.
+    It is the sum of the sensitivities of `subsets` subsets, which `system` keeps, so pass the
+    number that the solver will use to avoid computing them twice.
+
+    `uniform_level` is the value of the flat image that explains the counts above the background.
+    Counts that no image could explain are left out of `self.measurement`, and their number is
+    `ignored_counts`.
     """
 
     def __init__(
@@ -50,20 +65,29 @@ class Likelihood:
         self._floor = np.float32(_FLOOR * trues / measurement.factors.sum(dtype=np.float64))
 
     def without_tof(self) -> "Likelihood":
-        """The likelihood of the counts summed over their TOF bins."""
+        """Return the likelihood of the same counts, summed over their TOF bins."""
         other = copy.copy(self)
         other.uses_tof = False
         return other
 
     def value(self, image: np.ndarray) -> float:
+        """Return F(image), which costs one forward projection of all views."""
         logs = sum(self._log_term(image, views) for views in self.system.blocks)
         return dot(self.sensitivity, image) - logs
 
     def ratio_backprojection(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        """A_i^T (counts / mean). The subset's gradient is its sensitivity minus this."""
+        """Return the image A_i^T (counts / mean), where A_i is the part of A for these views.
+
+        The gradient of F for these views is their sensitivity, A_i^T 1, minus this.
+        """
         return self.system.back(self._weigh(image, views, ratio=True), views, self.uses_tof)
 
     def mean(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
+        """Return the expected counts, A f + background, in these views.
+
+        The shape is (len(views), bins, planes); with TOF it is flat, with one value for each listed
+        bin. A tiny floor keeps every value positive.
+        """
         return self._weigh(image, views, ratio=False)
 
     def _weigh(self, image: np.ndarray, views: np.ndarray, ratio: bool) -> np.ndarray:

@@ -13,7 +13,12 @@ from sdprecon.projection.tof_kernels import Entries
 
 
 class Terms(NamedTuple):
-    """The whole scan's flat arrays. `floor` is the least line integral that is believed."""
+    """The whole scan's flattened arrays, and the settings that the kernels here need.
+
+    `factors` has one value for each line. So do `counts` and `background`, except that with TOF
+    they have one for each listed bin. The mean is kept at or above factor x `floor`, so `floor` is
+    the smallest line integral that is believed where there is no background.
+    """
 
     counts: np.ndarray
     factors: np.ndarray
@@ -33,7 +38,10 @@ def _weigh(integral: np.float32, terms: Terms, at: Any, line: Any) -> np.float32
 
 @kernel
 def weigh_lines(values: np.ndarray, views: np.ndarray, terms: Terms) -> None:
-    """`values` has shape (len(views), lines in a view)."""
+    """Replace line integrals by their means, or by their ratios if `terms.ratio` is set.
+
+    `values` has shape (len(views), bins x planes).
+    """
     lines = values.shape[1]
     for n in range(len(views)):
         row, first = values[n], np.uintp(views[n] * lines)
@@ -49,7 +57,11 @@ def weigh_bins(
     entries: Entries,
     shape: tuple[int, int, int],
 ) -> None:
-    """The same for the listed TOF bins of the views, which share the factors of their lines."""
+    """Replace the integrals of listed TOF bins by their means or ratios, as `weigh_lines` does.
+
+    `values` is flat, and holds the bins of `views` one view after another. The TOF bins of a line
+    share its factor. `shape` is the layout's (views, bins, planes).
+    """
     starts, plane, bins, planes, i = entries[0], entries[1], shape[1], shape[2], np.uintp(0)
     for v in views:
         for path in range(v * bins, (v + 1) * bins):

@@ -1,4 +1,7 @@
-"""Counts and the terms that predict them: mean = factors x (line integrals in mm) + background."""
+"""The measured counts, and the terms that predict their mean from an image.
+
+In each bin, mean = factors x (line integrals in mm) + background.
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +13,10 @@ from sdprecon.projection.tof_bins import TofBins
 
 @dataclass(frozen=True, eq=False)
 class TofCounts:
-    """The TOF bins that hold counts; `counts` and `background` are float32, one for each."""
+    """The time-of-flight bins that hold counts, with the counts and expected background of each.
+
+    `counts` and `background` are flat float32 arrays, with one value for each entry of `bins`.
+    """
 
     bins: TofBins
     counts: np.ndarray
@@ -19,7 +25,11 @@ class TofCounts:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One bed position. The arrays are C-ordered float32 of shape (views, bins, planes).
+    """The data of one bed position, as C-ordered float32 arrays of shape (views, bins, planes).
+
+    `factors` multiplies the line integrals, so it holds attenuation and efficiency, not the
+    correction factors that are their reciprocals. `background` is the expected randoms and scatter,
+    in counts; it is not multiplied by `factors`.
 
     With TOF, `counts` and `background` are sums over all TOF bins, `factors` is shared by the TOF
     bins of a line, and `tof` lists the bins with counts: the likelihood needs no others.

@@ -12,7 +12,12 @@ _BYTES_PER_TOF_BIN = 16  # two indices, counts and background, and one column tw
 
 
 def check_memory(layout: Layout, grid: Grid, counts: float, images: int, what: str) -> None:
-    """`images` is how many image-sized arrays the job holds."""
+    """Raise `InputError` if a job is estimated to need more memory than this process may use.
+
+    `images` is how many image-sized arrays the job holds. `counts` bounds the number of TOF bins
+    that hold counts, and is ignored without TOF. `what` names the job in messages. An estimate
+    above 1 GB is logged.
+    """
     lines = math.prod(layout.shape)
     needed = _RUNTIME_BYTES + 3 * 4 * lines + 4 * images * grid.size + projector_bytes(layout, grid)
     if layout.tof is not None:
@@ -23,7 +28,7 @@ def check_memory(layout: Layout, grid: Grid, counts: float, images: int, what: s
 
 
 def projector_bytes(layout: Layout, grid: Grid) -> int:
-    """The size of a projector's own tables and padded images."""
+    """Return an estimate of the size of a projector's own tables and padded images."""
     nx, ny, nz = grid.shape
     if nz == 1 and layout.tof is None:
         return 16 * max(nx, ny) ** 2 + layout.views * (256 * layout.bins + 100 * max(nx, ny))

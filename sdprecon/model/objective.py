@@ -1,4 +1,8 @@
-"""The penalised objective F + beta R, and its split into subsets of views."""
+"""The objective Phi(f) = F(f) + beta R(f) that solvers minimise, and its split into subsets.
+
+F is the negative log-likelihood and R is the prior. Subset i has the objective Phi_i = F_i +
+share_i beta R, where F_i is the likelihood's term for its views.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +15,10 @@ from sdprecon.model.system import subset_views
 
 @dataclass(frozen=True, eq=False)
 class Subset:
-    """`share` is its fraction of the views, and so of the prior."""
+    """A subset of the views, with its share of the prior and its sensitivity image A_i^T 1.
+
+    `share` is its fraction of the views, and it takes the same fraction of the prior.
+    """
 
     views: np.ndarray
     share: float
@@ -20,17 +27,25 @@ class Subset:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Gradients mean nothing outside `likelihood.support`, where no solver moves."""
+    """The function Phi(f) = F(f) + beta R(f) of a float32 (x, y, z) image f.
+
+    Gradients point uphill and have the image's shape. Their values mean nothing outside
+    `likelihood.support`, where no solver changes the image.
+    """
 
     likelihood: Likelihood
     prior: RelativeDifferencePrior
     beta: float
 
     def without_tof(self) -> "Objective":
+        """Return the same objective for the counts summed over their TOF bins."""
         return replace(self, likelihood=self.likelihood.without_tof())
 
     def subsets(self, count: int) -> list[Subset]:
-        """The subset objectives add up to the whole, for any count."""
+        """Split the views into `count` subsets, of which subset i holds views i, i + count, ...
+
+        The subset objectives add up to the whole even if `count` does not divide the views.
+        """
         system = self.likelihood.system
         parts = zip(
             subset_views(system.layout.views, count),
@@ -40,22 +55,32 @@ class Objective:
         return [Subset(views, len(views) / system.layout.views, part) for views, part in parts]
 
     def value(self, image: np.ndarray) -> float:
+        """Return Phi(image), which costs one forward projection of all views."""
         return self.likelihood.value(image) + self.penalty(image)
 
     def penalty(self, image: np.ndarray) -> float:
+        """Return the prior's term, beta R(image)."""
         return self.beta * self.prior.value(image) if self.beta else 0.0
 
     def subset_pull(self, image: np.ndarray, subset: Subset) -> np.ndarray:
-        """The subset's sensitivity minus its gradient; an update can subtract it on the way."""
+        """Return the subset's "pull", which is its sensitivity minus the gradient of Phi_i.
+
+            pull = A_i^T (counts / mean) - share x beta x grad R
+
+        An update kernel can subtract it from the sensitivity as it goes, which saves a pass over
+        the image.
+        """
         pull = self.likelihood.ratio_backprojection(image, subset.views)
         self.add_prior_gradient(pull, image, -subset.share)
         return pull
 
     def subset_gradient(self, image: np.ndarray, subset: Subset) -> np.ndarray:
+        """Return the gradient of Phi_i. Those of all subsets add up to the whole gradient."""
         pull = self.subset_pull(image, subset)
         return np.subtract(subset.sensitivity, pull, out=pull)
 
     def gradient(self, image: np.ndarray) -> np.ndarray:
+        """Return the gradient of Phi, which is A^T (1 - counts / mean) + beta grad R."""
         gradient = self.likelihood.sensitivity.copy()
         for views in self.likelihood.system.blocks:
             gradient -= self.likelihood.ratio_backprojection(image, views)
@@ -63,5 +88,6 @@ class Objective:
         return gradient
 
     def add_prior_gradient(self, out: np.ndarray, image: np.ndarray, share: float = 1.0) -> None:
+        """Add share x beta x grad R(image) to `out`, in place."""
         if self.beta:
             self.prior.add_gradient(out, image, self.beta * share)

@@ -1,4 +1,7 @@
-"""The relative difference prior (RDP)."""
+"""The relative difference prior (RDP), which penalises differences between neighbouring voxels.
+
+It divides each squared difference by the local activity, and spares edges more as gamma grows.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -20,10 +23,16 @@ _NOTHING = np.zeros(0, np.float32)
 
 @dataclass(frozen=True, eq=False)
 class PriorSettings:
-    """R(f) = sum_j sum_k w_jk kappa_j kappa_k d^2 / (f_j + f_k + gamma |d| + epsilon).
+    """The parameters of the relative difference prior, apart from its strength beta.
 
-    d is f_j - f_k, and k runs over the 8 or 26 neighbours of j, so each pair counts twice. The
-    paper has w = 1; STIR has w = (x voxel size / distance) / 2.
+        R(f) = sum_j sum_k w_jk kappa_j kappa_k d^2 / (f_j + f_k + gamma |d| + epsilon)
+
+    d is f_j - f_k, and k runs over the 8 (2D) or 26 (3D) neighbours of j, so each pair counts
+    twice. `epsilon` has the image's unit. `kappa` is an (x, y, z) image of weights, and None means
+    1.
+
+    The `paper` convention has w = 1, and `stir` has w = (x voxel size / distance) / 2. The same
+    beta therefore smooths by different amounts in the two.
     """
 
     gamma: float = 2.0
@@ -33,7 +42,12 @@ class PriorSettings:
 
 
 class RelativeDifferencePrior:
-    """Value, gradient and Hessian diagonal. Derivatives are left out far from `support`."""
+    """Computes the value, gradient and Hessian diagonal of the R that `PriorSettings` defines.
+
+    Images have the grid's shape, and must not be negative. Beta is not included. Derivatives are
+    skipped for most voxels outside the boolean `support`, so use them only inside it. `weights`
+    holds the w of each neighbour.
+    """
 
     def __init__(
         self, grid: Grid, settings: PriorSettings, support: np.ndarray, threads: int = 1
@@ -68,6 +82,7 @@ class RelativeDifferencePrior:
         self._all_spans = np.tile([0, length], (planes, runs, 1))
 
     def value(self, image: np.ndarray) -> float:
+        """Return R(image), summed over the whole grid."""
         terms = np.zeros(image.shape, np.float32)
         self._add(terms, image, kernels.VALUE, 1, self._all_spans)
         return float(terms.sum(dtype=np.float64))
@@ -75,14 +90,17 @@ class RelativeDifferencePrior:
     def add_gradient(
         self, out: np.ndarray, image: np.ndarray, scale: float, stiffness: np.ndarray = _NOTHING
     ) -> None:
-        """out += scale x the gradient.
+        """Add scale x the gradient of R to `out`, which must be C-ordered float32.
 
-        Each pair pulls like a spring, with d times a stiffness. A voxel's sum of those, times
-        |scale|, goes to `stiffness`. Unlike the Hessian's diagonal it does not vanish at edges.
+        Each pair of neighbours pulls like a spring: its term in the gradient is the difference d
+        times a positive stiffness. If the image `stiffness` is given, it is overwritten with each
+        voxel's sum of those, times |scale|. Unlike the Hessian's diagonal, this measure of
+        curvature does not vanish at edges in the image.
         """
         self._add(out, image, kernels.GRADIENT, 2 * scale, self._support_spans, stiffness)
 
     def hessian_diagonal(self, image: np.ndarray) -> np.ndarray:
+        """Return the second derivative of R by each voxel's own value, as an image."""
         out = np.zeros(image.shape, np.float32)
         self._add(out, image, kernels.HESSIAN, 2, self._support_spans)
         return out

@@ -1,4 +1,4 @@
-"""The relative difference prior's kernel."""
+"""The kernel that sums the relative difference prior, or a derivative, over pairs of voxels."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,13 @@ VALUE, GRADIENT, HESSIAN = range(3)
 
 
 class Pairs(NamedTuple):
-    """`image` and `kappa` are padded; kappa is zero in the padding, which removes those pairs."""
+    """The images and constants that define the prior's term for each pair of neighbours.
+
+    `image` and `kappa` are flat padded buffers, laid out by `steps` as in `Padded`. Kappa is zero
+    in the padding, which removes the pairs that reach outside the image. `offsets` and `weights`
+    hold each neighbour's offset in the buffer and its w. `unweighted` says that every w and every
+    kappa inside the image is 1, which allows a faster loop.
+    """
 
     image: np.ndarray
     kappa: np.ndarray
@@ -61,9 +67,14 @@ def add_pair_sums(
     start: int,
     stop: int,
 ) -> None:
-    """Adds to planes `start` to `stop` of `out`, and fills `stiffness` unless that is empty.
+    """Add `scale` x each voxel's sum over its neighbours to `out[start:stop]`.
 
-    Only elements `spans[i, j, 0]` to `spans[i, j, 1]` of each run are computed.
+    `what` chooses the terms: the prior's own (VALUE), or their first (GRADIENT) or second (HESSIAN)
+    derivatives by that voxel. Each pair is in R twice, so R's derivatives need a `scale` of 2. The
+    flat `stiffness` is overwritten unless it is empty; it has meaning only with GRADIENT.
+
+    Only elements `spans[i, j, 0]` up to `spans[i, j, 1]` of each run `out[i, j]` are computed,
+    rounded up to whole vectors of 16.
     """
     planes, runs, length = out.shape
     for i in range(start, stop):

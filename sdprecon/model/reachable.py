@@ -1,4 +1,8 @@
-"""Counts in a bin whose mean is zero for every image would make the objective infinite."""
+"""The removal of counts that no image could explain.
+
+Counts in a bin whose mean is zero for every image would make the objective infinite. Such a bin has
+no background, and either is dead (its factor is zero) or misses the support.
+"""
 
 import logging
 from dataclasses import replace
@@ -15,7 +19,10 @@ _GRAZING = 0.01  # of a voxel: a shorter path through the support is no path
 def drop_unreachable(
     data: Measurement, system: System, support: np.ndarray
 ) -> tuple[Measurement, float]:
-    """The measurement without such counts, and their number. They are reported, too."""
+    """Return the measurement with such counts set to zero, and the number of counts removed.
+
+    A warning is logged if there were any. The arrays of `data` are not changed.
+    """
     counts, lost = _reachable(data.counts, data.background, None, data.factors, system, support)
     tof = data.tof
     if tof is not None:

@@ -1,4 +1,8 @@
-"""The system matrix A = factors x line integrals x PSF, restricted to the support."""
+"""The system matrix A = factors x line integrals x PSF, for images that lie within the support.
+
+A takes an image to its expected counts, without the background. The PSF (point spread function) is
+a Gaussian blur of the image. No matrix is stored.
+"""
 
 import math
 
@@ -16,19 +20,25 @@ _BLOCK = 2**22  # bins projected at once when all views are wanted
 
 
 def subset_views(views: int, subsets: int) -> list[np.ndarray]:
-    """Subset i holds views i, i + subsets, ..."""
+    """Return the view indices of each subset; subset i holds views i, i + subsets, ..."""
     return [np.arange(first, views, subsets) for first in range(subsets)]
 
 
 def view_blocks(layout: Layout) -> list[np.ndarray]:
-    """All views, in groups small enough that their sinograms cost little memory."""
+    """Split all views into groups small enough that their sinograms cost little memory."""
     return subset_views(
         layout.views, min(layout.views, math.ceil(math.prod(layout.shape) / _BLOCK))
     )
 
 
 class System:
-    """Projects through the PSF, with or without TOF, and counts the work done."""
+    """Projects images through the PSF, with or without TOF, and counts the work done.
+
+    `forward` and `back` leave out the factors, which the caller applies. `support` only limits how
+    far from the axis lines are followed, so images must already be zero outside it.
+    `views_projected` counts the views projected in either direction, and `blocks` holds the groups
+    of views in which to go through all the data.
+    """
 
     def __init__(
         self,
@@ -53,20 +63,32 @@ class System:
         self.blocks = view_blocks(self.layout)
 
     def data_passes(self, views_projected: int) -> float:
-        """One data pass is a forward and a back projection of everything."""
+        """Convert a count of projected views to data passes.
+
+        One data pass is a forward and a back projection of all views.
+        """
         return views_projected / (2 * self.layout.views)
 
     def forward(self, image: np.ndarray, views: np.ndarray, tof: bool = False) -> np.ndarray:
-        """Line integrals, before the factors."""
+        """Return the line integrals of the image after the PSF, not multiplied by the factors.
+
+        The shape is (len(views), bins, planes). With `tof` it is flat, with one value for each
+        listed TOF bin of the views.
+        """
         self.views_projected += len(views)
         return self._projectors[tof].forward(self._psf(image), views)
 
     def back(self, values: np.ndarray, views: np.ndarray, tof: bool = False) -> np.ndarray:
+        """Back-project `values` and blur them by the PSF, which is the transpose of `forward`."""
         self.views_projected += len(views)
         return self._psf(self._projectors[tof].back(values, views))
 
     def subset_sensitivities(self, subsets: int) -> list[np.ndarray]:
-        """A_i^T 1 for each subset. TOF bins sum to their line, so this serves TOF too."""
+        """Return each subset's sensitivity A_i^T 1, the back projection of its factors.
+
+        The projection without TOF is the sum over a line's TOF bins, so these serve TOF data too.
+        They are not masked by the support. They are kept for later calls, so do not change them.
+        """
         if subsets not in self._sensitivities:
             self._sensitivities[subsets] = [
                 self.back(self._factors[views], views)

@@ -1,1 +1,1 @@
-"""Forward and back projectors, the PSF, and their kernels."""
+"""Forward and back projectors, the point spread function (PSF), and their kernels."""

@@ -1,4 +1,4 @@
-"""What all projectors share."""
+"""The interface that all projectors share, and its checks of shapes."""
 
 from abc import ABC, abstractmethod
 
@@ -10,28 +10,39 @@ from sdprecon.geometry.layout import Layout
 
 
 class Projector(ABC):
-    """Line integrals in mm, and their exact adjoint. One instance serves one caller at a time.
+    """Computes the line integrals of an image, and the exact adjoint of that operation.
 
-    Shapes are checked here because the kernels check nothing.
+    Lengths are in mm, so an integral has the image's unit times mm. Attenuation, normalisation and
+    the PSF are not included. An instance reuses its buffers, so two threads must not call it at
+    once. Shapes are checked here because the kernels check nothing.
     """
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
         self.layout, self.grid = layout, grid
 
     def forward(self, image: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:
-        """Project an (x, y, z) image into `views`, by default all, in the order given."""
+        """Return the line integrals of an (x, y, z) image, as float32 of shape `values_shape`.
+
+        `views` holds the indices of the views to project, by default all. The result has them in
+        the order given.
+        """
         if image.shape != self.grid.shape:
             raise ValueError(f"expected an image of shape {self.grid.shape}, not {image.shape}")
         return self._forward(image, self._checked(views))
 
     def back(self, values: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:
-        """The transpose of `forward`."""
+        """Back-project `values` to a float32 (x, y, z) image.
+
+        This is the transpose of `forward`, not its inverse. `values` must hold only the chosen
+        `views`, in the same order.
+        """
         views = self._checked(views)
         if values.shape != self.values_shape(views):
             raise ValueError(f"expected shape {self.values_shape(views)}, not {values.shape}")
         return self._back(kernel_ready(values), views)
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
+        """Return the shape that `forward` gives and `back` takes for these views."""
         return len(views), self.layout.bins, self.layout.planes
 
     def _checked(self, views: np.ndarray | None) -> np.ndarray:

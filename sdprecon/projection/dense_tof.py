@@ -15,9 +15,10 @@ _LISTED = 2**24  # bins in the list, which bounds the working memory
 
 
 class DenseTofProjector(Projector):
-    """Sinograms have the shape (TOF bins, views, bins, planes).
+    """A time-of-flight projector whose sinograms have shape (TOF bins, views, bins, planes).
 
-    A list of all bins of a few views is made once, and stands for each group of views in turn.
+    It runs the sparse `TofProjector` on a few views at a time, which bounds the working memory. The
+    list of all bins of that many views is made once, and is reused for each group of views.
     """
 
     def __init__(self, layout: Layout, grid: Grid, threads: int) -> None:

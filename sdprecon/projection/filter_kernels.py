@@ -11,7 +11,13 @@ from sdprecon.compute.simd import LANES, WIDE, fill, fill_wide, load, load_wide,
 def mix_runs(
     out: np.ndarray, source: np.ndarray, matrix: np.ndarray, band: np.ndarray, start: int, stop: int
 ) -> None:
-    """out[a, i, :] = sum over j of matrix[i, j] source[a, j, :], for a x rows + i in the range."""
+    """Apply `matrix` along the middle axis of the 3D array `source`, writing to `out`.
+
+        out[a, i, :] = sum over j of matrix[i, j] source[a, j, :]
+
+    Only `band[i, 0] <= j < band[i, 1]` is summed. The call computes those (a, i) for which
+    `start <= a * rows + i < stop`, where rows is `out.shape[1]`.
+    """
     _, rows, run = out.shape
     columns = source.shape[1]
     for line in range(start, stop):
@@ -41,7 +47,13 @@ def mix_within_runs(
     start: int,
     stop: int,
 ) -> None:
-    """The same along the last axis; `band` has one row for every 16 outputs, and `out` is flat."""
+    """Apply a matrix along the last axis of `source[start:stop]`, writing to the flat `out`.
+
+        out[a * rows + i] = sum over j of transposed[j, i] source[a, j]
+
+    Here rows is the number of outputs, and `transposed` is padded from that to a multiple of 16
+    columns. `band` has the first and stop j for every 16 outputs. `run` is scratch space.
+    """
     width = transposed.shape[1]
     rows = len(out) // len(source)
     for a in range(start, stop):

@@ -1,4 +1,4 @@
-"""Separable image filters: the PSF, smoothing, and resampling along one axis."""
+"""Separable image filters, for the point spread function, smoothing and resampling."""
 
 import math
 
@@ -14,7 +14,11 @@ _GAUSSIAN_SIGMAS = 4
 
 
 class AxisFilter:
-    """Multiplies every line of an image along `axis` by a banded (outputs, inputs) matrix."""
+    """A callable that multiplies every line of an image along `axis` by a banded matrix.
+
+    `matrix` has shape (outputs, inputs). The result is a new float32 array, whose length along that
+    axis is the number of outputs.
+    """
 
     def __init__(self, matrix: np.ndarray, axis: int, threads: int = 1) -> None:
         self._matrix = np.ascontiguousarray(matrix, np.float32)
@@ -56,7 +60,11 @@ def _band(used: np.ndarray) -> np.ndarray:
 
 
 class Gaussian:
-    """A Gaussian blur, mirrored at the image's faces: its own adjoint, and flat stays flat."""
+    """A callable that blurs (x, y, z) images on `grid` with a Gaussian, cut at four sigma.
+
+    `fwhm_mm` is the full width at half maximum, not sigma: one number, or one for each axis. The
+    image is mirrored at its faces, so the blur is its own adjoint and a flat image stays flat.
+    """
 
     def __init__(self, grid: Grid, fwhm_mm: float | Triple, threads: int = 1) -> None:
         sigmas = np.broadcast_to(fwhm_mm, 3) / np.array(grid.voxel_mm) / FWHM_PER_SIGMA
@@ -67,7 +75,7 @@ class Gaussian:
         ]
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        """The blurred image; with no width, the same array."""
+        """Return the blurred image. With no width it is the same array, not a copy."""
         for along_axis in self._filters:
             image = along_axis(image)
         return image

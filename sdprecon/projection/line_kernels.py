@@ -1,11 +1,13 @@
-"""Kernels of the 3D projector: all oblique lines of one path from two running sums.
+"""Kernels of the 3D projector, which get all oblique lines of one path from two running sums.
 
-Let f(r, z) be the image where the path crosses row r. A line through it has the sum
+A path is the transaxial track that all planes of one view and radial bin share; see `paths`. Let
+f(r, z) be the image where the path crosses row r, with z in slices. The line of axial position m,
+which is u slices from m at row 0 and climbs a slices in each row, has the sum
 
     p(m) = sum over r of f(r, m + u + a r),      interpolated linearly in z.
 
-With S1(z) the sum of f over all rows and S2(r, z) = sum over q < r of (r - q) f(q, z), summation
-by parts turns p into a term at the last row, plus |a| times the second difference in m of
+Let S1(z) be the sum of f over all rows, and S2(r, z) the sum over q < r of (r - q) f(q, z).
+Summation by parts turns p into a term at the last row, plus |a| times the second difference in m of
 
     Q(m) = sum over the slices j that the line crosses of S2(row of the crossing, m + j).
 
@@ -52,7 +54,13 @@ Course = tuple[int, np.float32, np.float32, int, int, int, int]
 
 
 class Segments(NamedTuple):
-    """A segment's `samples` lines are one slice apart, and the first is at `first_slice`."""
+    """Tables that say where each segment's lines lie in the image, the buffers and the sinogram.
+
+    Segment s is computed as `samples[s]` lines, one slice apart, of which the first is at slice
+    `first_slice[s]` where t = 0. Their sums are kept from `buffer_at[s]` on in the scratch buffers,
+    and become `planes[s]` planes from `first_plane[s]` on. Where `step[s]` is 1 a plane is one
+    line; where it is 2 a plane is a tube of three, weighted 1/4, 1/2 and 1/4.
+    """
 
     first_slice: np.ndarray
     samples: np.ndarray
@@ -67,6 +75,11 @@ class Segments(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """One thread's flat working buffers, with S1, S2 and Q as the module defines them.
+
+    `line` holds the values of all planes of one path.
+    """
+
     slab: np.ndarray  # S2 of each row, then S1
     ends: np.ndarray  # the term at the last row
     crossings: np.ndarray  # Q
@@ -292,7 +305,11 @@ def project_lines(
     first_bin: int,
     stop_bin: int,
 ) -> None:
-    """`out` is the flat (bins, planes) result of view `v`."""
+    """Compute the line integrals of view `v`, for radial bins `first_bin` up to `stop_bin`.
+
+    `image` is the flat padded buffer of `Columns`. `out` is the whole view's (bins, planes) result,
+    flattened; its other bins are left as they are.
+    """
     planes = len(out) // paths.across.shape[1]
     step = paths.step_mm[v]
     for b in range(first_bin, stop_bin):
@@ -320,7 +337,10 @@ def backproject_lines(
     first_bin: int,
     stop_bin: int,
 ) -> None:
-    """Adds the transpose of `project_lines` to `image`."""
+    """Add the back projection of some bins of view `v` to the flat padded `image`.
+
+    This is the transpose of `project_lines`, and `values` is laid out as its `out` is.
+    """
     planes = len(values) // paths.across.shape[1]
     for b in range(first_bin, stop_bin):
         first, stop = paths.first_row[v, b], paths.stop_row[v, b]

@@ -19,9 +19,14 @@ _ROWS_PER_PATH = 40  # what a path costs besides its rows
 
 
 class LineProjector(Projector):
-    """Joseph's line integrals for a cylindrical scanner; see `line_kernels` for the method.
+    """Computes line integrals for a cylindrical scanner by Joseph's method.
 
-    Given a TOF layout it gives the sum over the TOF bins, which may not cover the whole line.
+    That method interpolates the image linearly where a line crosses each row of voxels;
+    `line_kernels` explains how it is made fast. Only voxels within `radius_mm` of the scanner's
+    axis are sure to be projected in full.
+
+    Given a TOF layout it gives the sum over the TOF bins. That is less than the whole line integral
+    if the bins do not cover the whole line.
     """
 
     def __init__(self, layout: Layout, grid: Grid, threads: int, radius_mm: float) -> None:
@@ -99,7 +104,7 @@ def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> ker
 
 
 def farthest_depth(paths: Paths) -> np.ndarray:
-    """The largest |t| on any path of each bin."""
+    """Return the largest |t| in mm that each radial bin's path reaches in any view."""
     ends = paths.depth_mm + np.array([paths.first_row, paths.stop_row]) * paths.step_mm[:, None]
     return np.where(paths.stop_row > paths.first_row, np.abs(ends), 0).max(axis=(0, 1))
 

@@ -1,4 +1,8 @@
-"""Walking a transaxial path: reading z-columns along it, and the transpose."""
+"""Helpers that read an image's z-columns along a transaxial path, or add to them.
+
+The 3D and TOF kernels share them. `image` is the flat padded buffer of `paths.Columns`, `v` is a
+view and `b` is a radial bin.
+"""
 
 from typing import Any
 
@@ -13,19 +17,27 @@ Walk = tuple[int, int, int, int, int, int, int]
 
 @helper
 def fixed(place: float) -> int:
-    """Positions step in fixed point, which keeps the floating-point units free for vectors."""
+    """Convert a position to fixed point: an integer whose low 32 bits are the fraction.
+
+    Stepping positions as integers keeps the floating-point units free for vectors.
+    """
     return int(place * 2.0**32)
 
 
 @helper
 def split(place: int) -> tuple[int, np.float32]:
-    """The whole part and the fraction of a fixed-point position."""
+    """Return the whole part (rounded down) and the fraction of a fixed-point position."""
     return place >> 32, np.float32(place & 0xFFFFFFFF) * np.float32(2.0**-32)
 
 
 @helper
 def start_walk(paths: Paths, v: int, b: int) -> Walk:
-    """The numbers that `gather` and `scatter` need, small enough to stay in registers."""
+    """Return the numbers that `gather` and `scatter` need for the path of view `v` and bin `b`.
+
+    They are few enough to stay in registers. In order, they are the first ray's column in row 0,
+    its drift for each row, the spacing of the rays, their number, the far border's column, and the
+    strides of rows and columns. Columns, drift and spacing are in fixed point.
+    """
     axis = paths.axis[v]
     spacing = paths.ray_spacing[v, b]
     first_ray = paths.across[v, b] - spacing * (paths.rays - 1) / 2
@@ -50,7 +62,10 @@ def _one_ray(image: np.ndarray, walk: Walk, row: int, ray: int, lane: int) -> An
 
 @helper
 def gather(image: np.ndarray, walk: Walk, row: int, lane: int) -> Any:
-    """48 slices from `lane` on, where the path crosses `row`, summed over its rays."""
+    """Return a vector of the 48 slices from `lane` on, where the path crosses `row`.
+
+    Each of the path's rays is interpolated between two columns, and the rays are summed.
+    """
     if walk[3] == 1:
         return _one_ray(image, walk, row, 0, lane)
     summed = fill_wide(0)
@@ -61,6 +76,7 @@ def gather(image: np.ndarray, walk: Walk, row: int, lane: int) -> Any:
 
 @helper
 def scatter(image: np.ndarray, walk: Walk, row: int, lane: int, values: Any) -> None:
+    """Add 48 `values` to the image where the path crosses `row`: the transpose of `gather`."""
     for ray in range(walk[3]):
         at, fraction = _locate(walk, row, ray)
         add_to(image, at + lane, values * (np.float32(1) - fraction))
@@ -69,7 +85,7 @@ def scatter(image: np.ndarray, walk: Walk, row: int, lane: int, values: Any) -> 
 
 @helper
 def walk_ahead(paths: Paths, v: int, b: int) -> Walk:
-    """A walk along the columns that the next bins will be the first to need."""
+    """Return a walk, for `prefetch_rows`, along the new columns that the next bins will need."""
     _, drift, spacing, rays, border, row_stride, column_stride = start_walk(paths, v, b)
     place = paths.across[v, b] + (3.0 if paths.across[v, -1] > paths.across[v, 0] else -2.0)
     return fixed(place), drift, spacing, rays, border, row_stride, column_stride
@@ -77,7 +93,11 @@ def walk_ahead(paths: Paths, v: int, b: int) -> Walk:
 
 @helper
 def prefetch_rows(image: np.ndarray, walk: Walk, first: int, stop: int, lanes: int) -> None:
-    """The image does not fit in the cache. Spread among arithmetic, fetching it costs nothing."""
+    """Start fetching into the CPU's cache the columns of a walk, in rows `first` up to `stop`.
+
+    The whole image does not fit in the cache. Fetching a few rows at a time between pieces of
+    arithmetic hides the wait for memory.
+    """
     for lane in range(0, lanes, WIDE):
         place, at = walk[0] + first * walk[1], (first + 1) * walk[5] + lane
         while at < (stop + 1) * walk[5] + lane:

@@ -17,9 +17,11 @@ from sdprecon.projection.filters import AxisFilter
 
 
 class Paths(NamedTuple):
-    """In row r, the path is at column `across + r * drift` and at depth t = `depth + r * step`.
+    """Tables that say where the transaxial path of each view and radial bin crosses the image.
 
-    Columns count from the zero border, so the image's first is 1.
+    In row r, for `first_row <= r < stop_row`, the path is at column `across + r * drift`. Its depth
+    there, which is the position t along the line, is `depth_mm + r * step_mm`. Rows count from 0,
+    but columns count from the zero border, so the image's first column is 1.
     """
 
     axis: np.ndarray  # (views,) 0 where rows are x, 1 where they are y
@@ -37,9 +39,11 @@ class Paths(NamedTuple):
 
 
 class Columns:
-    """An image as padded z-columns, on slices of half the ring pitch.
+    """The storage that the 3D kernels want: padded z-columns, on slices of half the ring pitch.
 
-    Other slice spacings are resampled on the way in, and by the transpose on the way out.
+    An image whose slices lie elsewhere is resampled on the way in, and by the transpose on the way
+    out. `centre` is the index of the slice at z = 0, and `lanes` is the length of a column: the
+    number of slices, rounded up to a multiple of 48.
     """
 
     def __init__(self, layout: Layout, grid: Grid, threads: int) -> None:
@@ -62,14 +66,19 @@ class Columns:
         self._shape, self._threads = (nx, ny, self.slices), threads
 
     def buffer(self) -> Padded:
+        """Return a new buffer of zeros with this storage."""
         size = (self._shape[0] + 3) * self.strides[0]
         return Padded(self._shape, (sum(self.strides), *self.strides), size, self._threads)
 
     def put(self, buffer: Padded, image: np.ndarray) -> None:
+        """Copy an (x, y, z) image on the grid into `buffer`, resampling it in z if need be."""
         buffer.put(self._resample[0](image) if self._resample else image)
 
     def on_grid(self, image: np.ndarray) -> np.ndarray:
-        """The transpose of the resampling in `put`."""
+        """Bring a back projection from these slices to the grid's.
+
+        This is the transpose of the resampling in `put`, not its inverse.
+        """
         return self._resample[1](image) if self._resample else image
 
 
@@ -83,7 +92,11 @@ def _resampling(lattice: np.ndarray, places: np.ndarray, thickness: float) -> np
 
 
 def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) -> Paths:
-    """Rows outside the image, the detector ring or `radius_mm` are left out."""
+    """Work out where the path of every view and radial bin crosses the grid.
+
+    Rows are left out where the path is outside the image or the detector ring, or too far from the
+    axis to touch a voxel within `radius_mm` of it.
+    """
     phi, s = layout.angles(), layout.radial_mm()
     voxel, first = np.array(grid.voxel_mm[:2]), np.array(grid.first_mm()[:2])
     normal = np.stack([np.cos(phi), np.sin(phi)], axis=1)
@@ -124,7 +137,11 @@ def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) 
 
 
 def plane_steps(layout: Layout, grid: Grid) -> np.ndarray:
-    """Half the axial width of each segment's tubes, in slices; a 2D problem has no width."""
+    """Return half the axial width of each segment's tubes of response, in slices.
+
+    It is 2 for a segment of one ring difference, and otherwise 1, which the kernels treat as a
+    single line. A 2D problem has no axial width, so it gets 1.
+    """
     if layout.scanner.rings == 1 and grid.shape[2] == 1:
         return np.ones(1, np.int64)
     return np.array([segment.step for segment in layout.segments])

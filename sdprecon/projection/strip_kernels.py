@@ -1,4 +1,7 @@
-"""Kernels of the 2D projector: shear the image's rows onto a fine profile, then bin it.
+"""Kernels of the 2D projector, which add the image's rows onto a fine profile and then bin it.
+
+Within one view every row lands on the radial axis as a shifted copy of itself, so adding them up is
+a shear. The profile samples that axis at `phases` nodes for each pixel of a row.
 
 `shift`, `phase` and `fraction` say where a row's first pixel lands on the profile: at fine node
 shift x phases + phase, with `fraction` of its weight on the next node. Each phase is kept as a
@@ -29,7 +32,11 @@ from sdprecon.compute.simd import (
 
 
 class Rows(NamedTuple):
-    """The image and its transpose, as two squares of `side` rows that lie `stride` apart."""
+    """A flat buffer that holds the image and then its transpose, each padded to a square.
+
+    Each square has `side` rows, which start `stride` elements apart. A view uses the square whose
+    rows lie more nearly along its radial axis.
+    """
 
     flat: np.ndarray
     side: int
@@ -37,7 +44,12 @@ class Rows(NamedTuple):
 
 
 class Shears(NamedTuple):
-    """Where each row lands in each view, as arrays of (views, rows), sorted by phase and shift."""
+    """Where each image row lands on each view's profile, for the forward projection.
+
+    The first three arrays have shape (views, rows), and are sorted by phase and then by shift.
+    `source` is the row's start in `Rows.flat` minus its shift, and `phase_starts` says where the
+    rows of each phase begin.
+    """
 
     shift: np.ndarray
     source: np.ndarray
@@ -46,7 +58,11 @@ class Shears(NamedTuple):
 
 
 class Landings(NamedTuple):
-    """The same in the rows' own order, for the back projection."""
+    """Where each image row lands on each view's profile, for the back projection.
+
+    `target` and `fraction` have shape (views, rows), in the rows' own order. `target` is the flat
+    index, in one view's `sheared` buffer, of the row's first pixel.
+    """
 
     turned: np.ndarray  # (views,) 1 where the transposed square is used
     target: np.ndarray
@@ -54,7 +70,10 @@ class Landings(NamedTuple):
 
 
 class Profiles(NamedTuple):
-    """Each view's fine profile, how it is summed into bins, and the buffers that hold it."""
+    """The tables that sum each view's fine profile into bins, and the buffers that hold it.
+
+    Bin b of view v is the sum over k of `weights[v, b, k] * fine[first_node[v, b] + k]`.
+    """
 
     lengths: np.ndarray  # (views,) nodes in one phase
     first_node: np.ndarray  # (views, bins)
@@ -85,7 +104,13 @@ def strip_weights(
     strip_mm: np.ndarray,
     area_mm2: float,
 ) -> None:
-    """The mean length of a strip's rays inside a pixel that is centred on each fine node."""
+    """Fill `weights`, of shape (views, bins, taps), with the weights of fine nodes in each bin.
+
+    A weight is the mean length in mm of the strip's rays inside a pixel that is centred on the
+    node, which is their area of overlap over the strip's width. Tap k lies
+    `first_mm[v, b] + k * node_mm[v]` from the strip's middle. `sides_mm[v]` holds the pixel's two
+    sides as projected on the radial axis, the longer first, and `area_mm2` is its area.
+    """
     views, bins, taps = weights.shape
     for v in range(views):
         long, short = sides_mm[v, 0], sides_mm[v, 1]
@@ -114,7 +139,10 @@ def lay_out(squares: Rows, image: np.ndarray) -> None:
 
 @kernel
 def fold(image: np.ndarray, squares: Rows, block: np.ndarray) -> None:
-    """The transpose of `lay_out`."""
+    """Overwrite the (x, y) `image` with the first square plus the transpose of the second.
+
+    This is the adjoint of `lay_out`. `block` is scratch space for 16 x 16 values.
+    """
     (rows, side, stride), (nx, ny) = squares, image.shape
     for i in range(0, nx, LANES):
         for j in range(0, ny, LANES):
@@ -190,7 +218,12 @@ def backproject_strips(
     squares: Rows, values: np.ndarray, views: np.ndarray, landings: Landings, profiles: Profiles,
     batch: np.ndarray,
 ) -> None:  # fmt: skip
-    """Several views of one orientation are added to each row while it is in registers."""
+    """Overwrite the squares with the back projection of `values`, of shape (len(views), bins, 1).
+
+    This is the transpose of `project_strips`; `fold` then gives the image. For speed, up to
+    `len(batch)` views that use the same square are added to each row while it is in registers.
+    `batch` is scratch space for their numbers.
+    """
     (rows, side, stride), (turned, target, fraction) = squares, landings
     lengths, first_node, weights, sheared, fine = profiles
     _, phase_rows, width = sheared.shape

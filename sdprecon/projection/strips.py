@@ -1,4 +1,4 @@
-"""The 2D projector: each bin is the mean path length, in mm, of all rays in its strip."""
+"""The 2D projector, in which each bin is the mean line integral of all rays in its strip."""
 
 import math
 
@@ -15,9 +15,11 @@ _VIEWS_PER_BATCH = 8
 
 
 class StripProjector(Projector):
-    """Within one view, every image row lands on the radial axis as a shifted copy of itself.
+    """Projects a one-slice image, weighting each pixel by the mean path of a strip's rays in it.
 
-    It uses one thread: a subset takes less time than waking another.
+    Paths are in mm. Within one view, every image row lands on the radial axis as a shifted copy of
+    itself, which `strip_kernels` uses for speed. It runs on one thread, because projecting a subset
+    takes less time than waking another.
     """
 
     def __init__(self, layout: Layout, grid: Grid) -> None:

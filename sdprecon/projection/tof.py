@@ -1,4 +1,4 @@
-"""The TOF projector, onto a sparse list of bins."""
+"""The time-of-flight (TOF) projector onto a sparse list of bins, and a sampler of TOF events."""
 
 import math
 from collections.abc import Callable
@@ -32,7 +32,11 @@ def _sharpened(tof: TimeOfFlight, node_mm: float, rows_per_node: int) -> TimeOfF
 
 
 class TofPaths:
-    """The geometry that projecting TOF bins and drawing TOF events share."""
+    """The paths and tables that both projecting TOF bins and drawing TOF events need.
+
+    `nodes` and `slices` are the size of the slab that holds the image along one path, which
+    `tof_kernels` describes. The layout must have TOF bins.
+    """
 
     def __init__(self, layout: Layout, grid: Grid, threads: int, radius_mm: float) -> None:
         if (tof := layout.tof) is None:
@@ -70,7 +74,12 @@ class TofPaths:
 
 
 class TofProjector(Projector):
-    """Values are one number for each listed bin of the chosen views, view after view."""
+    """A TOF projector that computes only the bins that are listed in `bins`.
+
+    Its values are a flat array with one number for each listed bin of the chosen views, view after
+    view. Each is a line integral weighted by that bin's TOF response. `radius_mm` is as in
+    `make_projector`.
+    """
 
     def __init__(
         self,
@@ -89,7 +98,11 @@ class TofProjector(Projector):
         self._targets = PaddedSums(self._source)
 
     def use(self, bins: TofBins) -> None:
-        """Project onto another list of bins from now on. The caller vouches for its indices."""
+        """Replace the list of bins that later projections use.
+
+        The list is not checked here, and a wrong index would reach outside an array. Call
+        `bins.check(layout)` first if in doubt.
+        """
         self._entries, self._view_sizes = bins.entries, np.diff(bins.starts[:: self.layout.bins])
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
@@ -132,7 +145,10 @@ class TofProjector(Projector):
 
 
 class DepthSampler:
-    """Draws where along its line each event of an image happened. Threads may share it."""
+    """Draws where along its line each event happened, in proportion to an image of the activity.
+
+    Several threads may share one instance.
+    """
 
     def __init__(self, layout: Layout, grid: Grid, image: np.ndarray) -> None:
         self._geometry = TofPaths(layout, grid, 1, math.inf)
@@ -140,7 +156,11 @@ class DepthSampler:
         self._geometry.columns.put(self._source, image)
 
     def draw(self, view: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """t in mm for the (bins, planes) `counts` of one view, line after line."""
+        """Return a random position t in mm for each event of one view, line after line.
+
+        `counts` has shape (bins, planes), and holds the whole number of events on each line. The
+        positions are true ones, rounded to the depth nodes: no timing error is added.
+        """
         geometry = self._geometry
         depths = np.empty(int(counts.sum()))
         by_node = np.zeros((geometry.nodes, geometry.slices), np.float32)

@@ -1,4 +1,4 @@
-"""A sparse list of TOF bins."""
+"""A sparse list of time-of-flight (TOF) bins, usually those that hold counts."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,11 @@ from sdprecon.geometry.layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class TofBins:
-    """Entries sorted by (view, bin, plane, TOF bin).
+    """A list of TOF bins, with its entries sorted by (view, radial bin, plane, TOF bin).
 
-    Those of view v and bin b are `starts[v * bins + b]` up to the next start (int64).
-    `plane` and `tof_bin` are uint16; TOF bins count from 0 in the direction of t.
+    The entries of view v and radial bin b run from `starts[v * bins + b]` up to the next start, so
+    `starts` has views x bins + 1 elements; it is int64. `plane` and `tof_bin` are uint16, with one
+    element for each entry. TOF bins count from 0 in the direction of rising t.
     """
 
     starts: np.ndarray
@@ -24,20 +25,24 @@ class TofBins:
 
     @property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The three arrays, as the kernels take them."""
+        """The tuple (starts, plane, tof_bin), which is how the kernels take the list."""
         return self.starts, self.plane, self.tof_bin
 
     def of_view(self, view: int, layout: Layout) -> slice:
+        """Return the slice of the entries that belong to one view."""
         return slice(self.starts[view * layout.bins], self.starts[(view + 1) * layout.bins])
 
     def lines_of_view(self, view: int, layout: Layout) -> np.ndarray:
-        """For each of a view's entries, its index in the view's flattened (bins, planes)."""
+        """Return the index of each of a view's entries in its flattened (bins, planes) array."""
         sizes = np.diff(self.starts[view * layout.bins : (view + 1) * layout.bins + 1])
         first_lines = np.repeat(np.arange(layout.bins) * layout.planes, sizes)
         return first_lines + self.plane[self.of_view(view, layout)]
 
     def check(self, layout: Layout) -> None:
-        """The kernels trust these indices."""
+        """Raise `ValueError` unless the arrays' types, lengths and indices fit the layout.
+
+        The kernels trust these indices, and check no bounds themselves.
+        """
         kinds = (self.starts.dtype, self.plane.dtype, self.tof_bin.dtype)
         if not (
             layout.tof is not None

@@ -1,8 +1,9 @@
-"""Kernels of the TOF projector, which visits only the listed bins.
+"""Kernels of the time-of-flight (TOF) projector, which visits only the listed bins.
 
-For each path the image is read once into a slab of [slice, depth node]; nodes lie a few rows apart,
-which the wide TOF response cannot resolve, and a row is shared linearly between the two nearest.
-A bin is then a short sum over the nodes near its centre, with depth as the vector lane.
+For each transaxial path (see `paths`) the image is read once into a slab, a 2D array indexed by
+[slice, depth node]. Depth is the position t along the path. The nodes lie a few image rows apart,
+which is finer than the wide TOF response can resolve, and a row is shared linearly between the two
+nearest. A bin is then a short sum over the nodes near its centre, taken 16 nodes at a time.
 """
 
 import math
@@ -44,6 +45,8 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # the fields of `TofBins`
 
 
 class Tables(NamedTuple):
+    """Tables of how each plane's line climbs through the slab, and of the TOF response."""
+
     rows_per_node: int
     padding: int  # slices of zeros on each side of the slab
     plane_slice: np.ndarray  # (planes,) the slab's slice at t = 0
@@ -57,7 +60,11 @@ class Tables(NamedTuple):
 
 
 class Share(NamedTuple):
-    """The views to project, where the values of each begin, and which part of them to do."""
+    """The part of a projection that one call of a kernel does.
+
+    `value_starts` says where the values of each of `views` begin in the flat array. The radial bins
+    are dealt out among `parts` parts in runs of 16, and this call does number `part`.
+    """
 
     views: np.ndarray
     value_starts: np.ndarray
@@ -66,6 +73,8 @@ class Share(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """One thread's working buffers, which hold a path's slab in both orders of its axes."""
+
     by_node: np.ndarray  # (nodes, lanes)
     by_slice: np.ndarray  # (padded slices, nodes)
 
@@ -255,7 +264,11 @@ def draw_depths(
     tables: Tables,
     scratch: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Places `counts[bin, plane]` events on each line of a view, in proportion to the image."""
+    """Fill `depths_mm` with positions t for `counts[bin, plane]` events on each line of view `v`.
+
+    Each event lands on a depth node, with a probability in proportion to the padded `image` there.
+    `uniforms` holds one random number in [0, 1) for each event. Events are written line after line.
+    """
     (by_node, running), event = scratch, 0
     for b in range(counts.shape[0]):
         _, nodes, middle, node_mm = _node_span(paths, tables, v, b)

@@ -1,1 +1,1 @@
-"""Iterations over an objective. They neither print nor open files."""
+"""The iterative algorithms that minimise an objective. They neither print nor open files."""

@@ -1,13 +1,15 @@
-"""Variance-reduced subset gradients with Nesterov's momentum, and nothing to tune.
+"""The `auto` solver: variance-reduced subset gradients with Nesterov's momentum, and no tuning.
 
-Every second iteration starts with a snapshot: each subset's back-projected ratios r_i at the
-anchor z. A subiteration then steps from the extrapolated point y,
+Every second iteration starts with a snapshot. It stores each subset's back-projected ratios, r_i =
+A_i^T (counts / mean), at an image z called the anchor. A subiteration then updates the image x by a
+step from y, the point to which momentum has carried x:
 
     x' = max(0, y - step P (grad F(z) + (r_i(z) - r_i(y)) / share_i + beta grad R(y)))
     y' = max(0, x' + momentum (x' - x)).
 
-The noise vanishes as y and z approach the minimiser, so the step need not decay. docs/method.md
-gives the reasons for each term of P.
+F is the negative log-likelihood, R the prior, and share_i the subset's fraction of the views. The
+noise from using one subset vanishes as y and z approach the minimiser, so the step need not decay.
+P is a diagonal preconditioner, and docs/method.md gives the reasons for each of its terms.
 """
 
 import math
@@ -38,6 +40,12 @@ _NEAR = 0.02  # a relative move below which a rise in the objective is a ripple,
 
 @dataclass(frozen=True, eq=False)
 class AutoState(State):
+    """What `Auto` remembers between iterations; `image` is the x of the module's formula.
+
+    `age` sets the momentum. It grows by one in each subiteration, and returns to 0 when the
+    objective has risen.
+    """
+
     ahead: np.ndarray  # y
     anchor: np.ndarray  # z
     age: int
@@ -55,6 +63,12 @@ class _Snapshot:
 
 
 class Auto(Solver[AutoState]):
+    """The solver that this module describes, which sets its own step and momentum.
+
+    If the objective rose between two snapshots, it shortens the step and restarts the momentum. Two
+    iterations cost three data passes, and it keeps one image for each subset in memory.
+    """
+
     state_type = AutoState
 
     def __init__(self, objective: Objective, subsets: int) -> None:

@@ -1,4 +1,4 @@
-"""What every solver looks like to the loop that runs it."""
+"""The interface that every solver offers to the loop that runs it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,7 +13,11 @@ from sdprecon.model.objective import Objective
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """All that a solver remembers, as arrays and numbers: a checkpoint is this value."""
+    """All that a solver remembers, as arrays and numbers; a checkpoint stores this value.
+
+    `image` is the current float32 (x, y, z) estimate, and `iteration` is the number of iterations
+    completed. A solver that needs more adds fields in a subclass.
+    """
 
     image: np.ndarray
     iteration: int
@@ -26,9 +30,10 @@ Watcher = Callable[[np.ndarray, np.ndarray], None]
 
 
 class Solver(ABC, Generic[SolverState]):
-    """An iteration visits as many subsets as there are.
+    """An iterative algorithm that works on an objective split into `subsets` subsets of views.
 
-    `iterate` leaves the image of the state that it is given intact, so the last good one survives.
+    Call `start` once, and then `iterate` on each state in turn. One iteration makes as many updates
+    (subiterations) as there are subsets. `state_type` is the class of the solver's states.
     """
 
     state_type: type[SolverState]
@@ -41,23 +46,36 @@ class Solver(ABC, Generic[SolverState]):
 
     @abstractmethod
     def start(self, image: np.ndarray) -> SolverState:
-        """The state before the first iteration. `image` is float32, and zero off the support."""
+        """Return the state before the first iteration.
+
+        `image` must be float32 of shape (x, y, z), and zero outside the support.
+        """
 
     @abstractmethod
-    def iterate(self, state: SolverState, watch: Watcher | None = None) -> SolverState: ...
+    def iterate(self, state: SolverState, watch: Watcher | None = None) -> SolverState:
+        """Run one iteration, and return the new state.
+
+        The image of the given state is left intact, so the last good one survives a failure.
+        `watch`, if given, is called before each update with the image and the subset's gradient.
+        """
+        ...
 
     def prepare(self, state: SolverState) -> None:
-        """Rebuild what follows from a stored state, so that resuming adds no counted work."""
+        """Rebuild the tables that follow from a stored state, before resuming from it.
+
+        Doing this first keeps that work out of the count for the resumed iterations.
+        """
 
     def remaining(self, state: SolverState) -> float | None:
-        """The estimated relative distance to the minimiser, from solvers that can tell."""
+        """Return the estimated relative L2 distance to the minimiser, or None if it cannot tell."""
         return None
 
     def each_voxel(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Share an element-wise kernel out among the threads.
+        """Run an element-wise kernel over all voxels, shared out among the threads.
 
-        Each argument is an image, a number, or a named tuple of those. The kernel gets a flat
-        piece of each image, and each number as float32.
+        Each argument is an image, a number, or a named tuple of those. The kernel gets a flat piece
+        of each image, and each number as float32. An image that it writes to must be C-ordered, or
+        the kernel would write to a copy.
         """
 
         def piece(value: Any, part: slice) -> Any:

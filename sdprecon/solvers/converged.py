@@ -1,4 +1,4 @@
-"""The minimiser itself, as closely as float32 projections allow, with the evidence."""
+"""Finding the minimiser as closely as float32 projections allow, and measuring how close it is."""
 
 import math
 from collections.abc import Callable
@@ -18,15 +18,21 @@ _DARK = 1e-3  # of the uniform image; the prior has a kink at zero, so dark voxe
 
 @dataclass(frozen=True, eq=False)
 class Converged:
+    """The result of `converge`: the image, the iterations run, and its `optimality_residual`."""
+
     image: np.ndarray
     iterations: int
     residual: float
 
 
 def optimality_residual(objective: Objective, image: np.ndarray) -> float:
-    """||f - max(0, f - P gradient)|| / ||f||, which is zero at the minimiser and nowhere else.
+    """Return a relative measure of how far an image f is from being the minimiser.
 
-    P is the inverse of the likelihood's EM curvature plus the prior's, both finite at zero.
+        ||f - max(0, f - P gradient)|| / ||f||
+
+    This is zero at the minimiser and nowhere else, but it is not the distance to it. P is 1 /
+    (sensitivity / f + beta x the prior's Hessian diagonal). Both curvatures are taken at f plus a
+    thousandth of the uniform level, so that they are finite where f is zero.
     """
     likelihood = objective.likelihood
     lifted = image + np.float32(_DARK * likelihood.uniform_level)
@@ -44,7 +50,13 @@ def converge(
     subsets: int,
     advance: Callable[[], object] = lambda: None,
 ) -> Converged:
-    """A residual above RESIDUAL in the result means that the iterations ran out."""
+    """Run `Auto` from `start` until the image has converged, or for 1000 iterations at most.
+
+    It has converged when ten iterations change it by at most 1e-4 of its norm, and its optimality
+    residual is at most RESIDUAL. Running out of iterations raises no error: a residual above
+    RESIDUAL in the result means that they ran out. `advance` is called after each iteration, to
+    show progress.
+    """
     solver, residual = Auto(objective, subsets), math.inf
     state = solver.start(start)
     while residual > RESIDUAL and state.iteration < _MOST_ITERATIONS:

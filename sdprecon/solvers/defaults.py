@@ -1,4 +1,4 @@
-"""Settings derived from the data, for users who bring none."""
+"""Default settings derived from the data: the subsets, a start, beta, kappa and step lengths."""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,7 +30,11 @@ _BETA_SCALE = 0.45  # between the paper's two 2D choices
 
 
 def default_subsets(views: int) -> int:
-    """About 24, of at least 4 views; a divisor of the views if one is near."""
+    """Return the default number of subsets for this many views.
+
+    The aim is 24, or fewer so that each has at least 4 views. A divisor of the number of views is
+    taken instead if one lies within a quarter of that aim.
+    """
     wanted = max(1, min(24, views // 4))
     nearest = min((m for m in range(1, 37) if views % m == 0), key=lambda m: abs(m - wanted))
     return nearest if abs(nearest - wanted) <= wanted / 4 else wanted
@@ -38,16 +42,24 @@ def default_subsets(views: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """A few subiterations of OSEM, smoothed: a start, and the scale of the image."""
+    """A rough first image, made by a few subiterations of OSEM and smoothed.
+
+    It serves as a start, and tells the other defaults the scale and extent of the object.
+    """
 
     image: np.ndarray
 
     def mean(self, values: np.ndarray) -> float:
-        """A mean that is weighted by activity, and so taken over the object."""
+        """Return the mean of an image of `values` over the object, weighted by the activity."""
         return dot(self.image, values) / float(self.image.sum(dtype=np.float64))
 
 
 def run_pilot(objective: Objective, subsets: int) -> Pilot:
+    """Make the pilot image by up to 12 subiterations of OSEM from a flat image, and smooth it.
+
+    Fewer than `subsets` subsets are used if the counts are low. The smoothing has a FWHM of 6 mm or
+    1.5 voxels, whichever is more. The result is positive in the support, and zero outside.
+    """
     likelihood = objective.likelihood
     counts = likelihood.uniform_level * likelihood.sensitivity.sum(dtype=np.float64)
     flat = likelihood.support * np.float32(likelihood.uniform_level)
@@ -66,19 +78,26 @@ def _prior_weight(prior: RelativeDifferencePrior, pilot: Pilot) -> float:
 
 
 def default_beta(objective: Objective, pilot: Pilot) -> float:
-    """Beta has the unit of the sensitivity, and of 1 / activity.
+    """Return a strength of the prior that gives a sensible first picture, to two digits.
 
-    In proportion to the first it would fix the resolution, and to the second the prior's belief;
-    their geometric mean smooths more at low counts without flattening the image.
+        beta = 0.45 sqrt(sensitivity / activity) / sum(w kappa^2)
+
+    The sensitivity, the activity and kappa^2 are each averaged over the object, and w are the
+    weights of a voxel's neighbours. Beta has the unit of the sensitivity, which is also that of 1 /
+    activity. In proportion to the first it would fix the resolution, and to the second the prior's
+    belief about the image. Their geometric mean smooths more at low counts without flattening the
+    image.
     """
     scale = math.sqrt(pilot.mean(objective.likelihood.sensitivity) / pilot.mean(pilot.image))
     return float(f"{_BETA_SCALE * scale / max(_prior_weight(objective.prior, pilot), 1e-30):.2g}")
 
 
 def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
-    """The root of the likelihood's Hessian's row sums, which evens the resolution out.
+    """Return an (x, y, z) image of prior weights kappa that evens out the resolution.
 
-    It is scaled to 1 over the object, so that beta keeps its meaning.
+    Kappa^2 is the row sums of the likelihood's expected Hessian, A^T ((A 1) / mean), taken at the
+    pilot image and without TOF. It is scaled to average 1 over the object, so that beta keeps its
+    meaning, and is zero outside the support.
     """
     lines, system = likelihood.without_tof(), likelihood.system
     rows = np.zeros(system.grid.shape, np.float32)
@@ -93,7 +112,11 @@ def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
 def default_parameters(
     name: str, objective: Objective, subsets: int, pilot: Pilot
 ) -> SdpParameters:
-    """The paper's tables, interpolated by the prior's strength against the likelihood's."""
+    """Return default parameters for `name`, which is BSREM or an SDP variant in SDP_VARIANTS.
+
+    They interpolate the tables of Guo et al. (2022) by the strength of the prior against the
+    likelihood, which is beta x sum(w kappa^2) / sensitivity over the object.
+    """
     strength = objective.beta * _prior_weight(objective.prior, pilot)
     strength /= pilot.mean(objective.likelihood.sensitivity)
     alpha, weighted = SDP_VARIANTS[name]

@@ -6,5 +6,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def golden_order(count: int) -> list[int]:
-    """Each subset lies about 0.618 of the cycle after the last."""
+    """Return an order of 0 ... count - 1 in which each lies about 0.618 x count after the last.
+
+    The steps wrap around, and every subset appears once.
+    """
     return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1)).tolist()

@@ -1,4 +1,4 @@
-"""Ordered-subsets expectation maximisation. It ignores the prior."""
+"""Ordered-subsets expectation maximisation (OSEM), which ignores the prior."""
 
 import numpy as np
 
@@ -8,6 +8,11 @@ from sdprecon.solvers.update_kernels import Gradient, em_update
 
 
 class Osem(Solver[State]):
+    """OSEM, whose update for subset i is f <- f x A_i^T (counts / mean) / A_i^T 1.
+
+    Beta has no effect on it. The update multiplies, so a voxel that starts at zero stays there.
+    """
+
     state_type = State
 
     def start(self, image: np.ndarray) -> State:
@@ -19,6 +24,7 @@ class Osem(Solver[State]):
     def sweep(
         self, image: np.ndarray, subsets: list[Subset], watch: Watcher | None = None
     ) -> np.ndarray:
+        """Return a copy of the image after one update with each of `subsets`, in that order."""
         likelihood, image = self.objective.likelihood, image.copy()
         for subset in subsets:
             ratios = likelihood.ratio_backprojection(image, subset.views)

@@ -1,8 +1,14 @@
-"""BSREM with subiteration-dependent preconditioners (Guo et al. 2022).
+"""BSREM with subiteration-dependent preconditioners (SDP), from Guo et al. 2022.
+
+BSREM is block sequential regularised expectation maximisation. In iteration k, subset i makes the
+update
 
     f <- P_t(f - lambda_k alpha_ki nu_ki S(f) grad Phi_i(f))
 
-Plain BSREM is the case alpha = nu = 1.
+Phi_i is the subset's objective, and lambda_k is a step length that decays. With M subsets and an
+upper bound U, S(f) = min(f, U - f) M / A^T 1. P_t moves a value at or below 0 to t, and one at or
+above U to U - t. The number alpha imitates momentum, and the image nu lengthens the steps where f
+is smooth. Plain BSREM is the case alpha = nu = 1.
 """
 
 import math
@@ -21,7 +27,11 @@ Alpha = Literal["one", "nesterov", "rational"]
 
 @dataclass(frozen=True)
 class SdpParameters:
-    """The paper's symbols; its J is the number of the subiteration, counted from 1."""
+    """The parameters of BSREM and its SDP variants, named by the symbols of Guo et al.
+
+    J is the number of the subiteration, counted from 1 through the whole run, while the iteration k
+    counts from 0. `t` and `upper` have the image's unit.
+    """
 
     alpha: Alpha  # BSREM; P1 and M1; P2 and M2
     weighted: bool  # nu varies in P1 and P2, and is 1 in the others
@@ -40,11 +50,18 @@ class SdpParameters:
 
 @dataclass(frozen=True, eq=False)
 class SdpState(State):
+    """What `Sdp` remembers between iterations, including the latest image of weights `nu`.
+
+    `nesterov_t` is the term t_J of Nesterov's sequence, which is unrelated to the t of P_t.
+    """
+
     nesterov_t: float
     nu: np.ndarray
 
 
 class Sdp(Solver[SdpState]):
+    """BSREM or one of its SDP variants, as `parameters` choose. Subsets are visited in order."""
+
     state_type = SdpState
 
     def __init__(self, objective: Objective, subsets: int, parameters: SdpParameters) -> None:
@@ -56,7 +73,10 @@ class Sdp(Solver[SdpState]):
         )
 
     def start(self, image: np.ndarray) -> SdpState:
-        """S(f) is zero at the bounds, so a start that touches them is moved inside by P_t."""
+        """Return the first state, with any voxel at or beyond a bound moved inside by P_t.
+
+        S(f) is zero at the bounds, so no step would move such a voxel.
+        """
         p = self.parameters
         inside = np.where(image <= 0, p.t, np.where(image >= p.upper, p.upper - p.t, image))
         return SdpState((inside * self.support).astype(np.float32), 0, 1.0, np.ones_like(image))

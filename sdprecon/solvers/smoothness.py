@@ -1,4 +1,4 @@
-"""The paper's nu: longer steps where the image is smooth, shorter ones at its edges."""
+"""The SDP weights nu, which lengthen steps where the image is smooth and shorten them at edges."""
 
 from typing import Any
 
@@ -11,7 +11,11 @@ _LEAST_MU = 0.01
 
 
 def gradient_magnitude(image: np.ndarray, threads: int = 1) -> tuple[np.ndarray, float]:
-    """|numpy.gradient(image)| over the axes longer than one voxel, and the image's mean."""
+    """Return the length of the image's spatial gradient at each voxel, and the image's mean.
+
+    The gradient is that of `numpy.gradient` over the axes longer than one voxel, so it is per voxel
+    and not per mm. The image must be float32, and negative values count as zero in the mean.
+    """
     nx, ny, nz = image.shape
     box = image.reshape((nx, ny, nz) if nz > 1 else (1, nx, ny))
     out, sums = np.empty_like(box), np.empty(len(box))
@@ -25,7 +29,11 @@ def gradient_magnitude(image: np.ndarray, threads: int = 1) -> tuple[np.ndarray,
 
 
 def smoothness_weights(image: np.ndarray, nu1: float, nu2: float, threads: int) -> np.ndarray:
-    """clip(mean(mu) / mu, nu1, nu2), with mu = max(0.01, |gradient| / mean(image))."""
+    """Return the image of weights nu = clip(mean(mu) / mu, nu1, nu2).
+
+    Here mu = max(0.01, |spatial gradient| / mean(image)) measures how rough the image is at each
+    voxel. Both means are over the whole grid.
+    """
     out, mean = gradient_magnitude(image, threads)
     planes = out.reshape(len(out) if image.shape[2] > 1 else 1, -1)
     least, sums = _LEAST_MU * mean, np.empty(len(planes))

@@ -1,4 +1,4 @@
-"""Kernels behind the paper's nu."""
+"""Kernels that compute the weights nu of `smoothness`."""
 
 import math
 
@@ -33,6 +33,11 @@ def _sum_above(values: np.ndarray, start: int, count: int, least: float) -> floa
 def gradient_magnitude(
     out: np.ndarray, sums: np.ndarray, image: np.ndarray, start: int, stop: int
 ) -> None:
+    """Fill `out[start:stop]` with the length of the 3D image's spatial gradient.
+
+    Differences are central, and one-sided at the faces. For each of those planes i, `sums[i]` is
+    set to the sum of max(image[i], 0).
+    """
     planes, runs, length = image.shape
     source, target = image.flat, out.flat
     vectors = length - 2 >= LANES
@@ -58,11 +63,13 @@ def gradient_magnitude(
 
 @kernel
 def sum_above(sums: np.ndarray, planes: np.ndarray, least: float, start: int, stop: int) -> None:
+    """Set `sums[i]` to the sum of max(planes[i], least), for i from `start` up to `stop`."""
     for i in range(start, stop):
         sums[i] = _sum_above(planes, i * planes.shape[1], planes.shape[1], least)
 
 
 @kernel
 def clipped_inverse(values: np.ndarray, least: float, top: float, low: float, high: float) -> None:
+    """Replace each of the flat `values` by clip(top / max(value, least), low, high)."""
     for j in range(len(values)):
         values[j] = min(max(top / max(values[j], least), low), high)

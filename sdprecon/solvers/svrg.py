@@ -1,4 +1,7 @@
-"""Preconditioned SVRG with the constants that won PETRIC 2024 (arXiv:2506.04976): a baseline."""
+"""Preconditioned stochastic variance-reduced gradient descent (SVRG), as a baseline.
+
+It has the constants that won the PETRIC 2024 challenge (arXiv:2506.04976).
+"""
 
 import bisect
 import functools
@@ -19,18 +22,29 @@ _OFFSET = 1e-6  # of the smoothed maximum: a zero in the preconditioner would fr
 
 
 def svrg_subsets(views: int) -> int:
-    """The divisor of the views that is nearest to 25."""
+    """Return the number of subsets for SVRG: the divisor of `views` that is nearest to 25."""
     return min((m for m in range(1, views + 1) if views % m == 0), key=lambda m: abs(m - 25))
 
 
 @dataclass(frozen=True, eq=False)
 class SvrgState(State):
+    """What `Svrg` remembers between iterations. The subsets' gradients follow from `anchor`."""
+
     preconditioner: np.ndarray
     anchor: np.ndarray  # the image at the last snapshot
 
 
 class Svrg(Solver[SvrgState]):
-    """Every second epoch begins with a snapshot, whose full gradient is its first direction."""
+    """SVRG, which visits the subsets in a random order that `seed` fixes.
+
+    Every second iteration (epoch) begins with a snapshot, which stores each subset's gradient at
+    the current image z. With subset i, the update is
+
+        f <- max(0, f - step P (grad Phi(z) + (grad Phi_i(f) - grad Phi_i(z)) / share_i)),
+
+    so the first one after a snapshot follows the full gradient. The step falls from 3 to 0.5 on a
+    fixed schedule. The preconditioner P is recomputed in the first four iterations, and then kept.
+    """
 
     state_type = SvrgState
 

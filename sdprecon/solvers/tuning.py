@@ -1,4 +1,8 @@
-"""The paper's search for parameters: golden sections along one after another, until none moves."""
+"""The search for a solver's parameters that Guo et al. (2022) use.
+
+It makes a golden-section search along one parameter after another, on a log scale, and repeats that
+round until none of them moves.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +18,10 @@ Values = dict[str, float]
 
 @dataclass(frozen=True)
 class Best:
-    """The best values so far, after the search along `name` in this round."""
+    """The best values so far and their score, after the search along `name` in this round.
+
+    Rounds count from 1, and `trials` is how many different sets of values have been scored.
+    """
 
     values: Values
     score: float
@@ -27,10 +34,13 @@ class Best:
 def search(
     score: Callable[[Values], float], start: Mapping[str, float], tolerance: float = TOLERANCE
 ) -> Iterator[Best]:
-    """Minimise `score` along each of `start`'s values in turn; the last result is `settled`.
+    """Minimise `score` along each of `start`'s values in turn, yielding a `Best` after each.
 
-    A score that is not finite marks divergence. A trial is only ever compared with the best so
-    far, so `score` may give up on one that cannot win, and return infinity.
+    The last one is `settled`: its round changed no value by more than the relative `tolerance`.
+    Values must not be negative.
+
+    A score that is not finite marks divergence. A trial is only ever compared with the best so far,
+    so `score` may give up on one that cannot win, and return infinity.
     """
     scores: dict[tuple[float, ...], float] = {}
 

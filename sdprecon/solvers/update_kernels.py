@@ -14,14 +14,18 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 class Gradient(NamedTuple):
-    """A subset's gradient, sensitivity - pull, as its two terms."""
+    """A subset's gradient, held as the two terms of sensitivity - pull."""
 
     sensitivity: np.ndarray
     pull: np.ndarray
 
 
 class Corrected(NamedTuple):
-    """A variance-reduced estimate of the whole gradient: full + weight x (plus - minus)."""
+    """The terms of a variance-reduced estimate of the whole gradient.
+
+    The estimate is full + weight x (plus - minus). `full` is the gradient at the last snapshot,
+    `plus - minus` brings it up to date from one subset, and `weight` is 1 / that subset's share.
+    """
 
     full: np.ndarray
     weight: float
@@ -30,9 +34,12 @@ class Corrected(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """auto's preconditioner at y is 1 / (load / (y + offset) + factor x s / (1 + s x slack)).
+    """The terms of the preconditioner P that `auto` uses at the point y.
 
-    s is the prior's stiffness, scaled from the subset's share to the whole.
+        1 / P = load / (y + offset) + factor x s / (1 + s x slack)
+
+    The first term is the likelihood's curvature, and the second the prior's. s is the prior's
+    `stiffness`, which the kernel scales up from the subset's share to the whole.
     """
 
     load: np.ndarray
@@ -54,7 +61,11 @@ class Pace(NamedTuple):
 def em_update(
     image: np.ndarray, subset: Gradient, sensitivity: np.ndarray, share: float, level: float
 ) -> None:
-    """f <- f x pull / the subset's sensitivity. `level` is the scale of the image."""
+    """Apply one OSEM update, f <- f x pull / the subset's sensitivity.
+
+    A voxel keeps its value if the subset's sensitivity there is at most a thousandth of `share` x
+    the whole `sensitivity`. `level` is the scale of the image; values below 1e-20 of it become 0.
+    """
     for j in range(len(image)):
         # A voxel that this subset hardly sees keeps its value.
         seen = subset.sensitivity[j] > np.float32(1e-3) * share * sensitivity[j]
@@ -68,7 +79,13 @@ def bsrem_update(
     image: np.ndarray, subset: Gradient, inverse_p: np.ndarray, nu: np.ndarray, step: float,
     t: float, upper: float,
 ) -> None:  # fmt: skip
-    """f <- P_t(f - step x nu x min(f, upper - f) / p x gradient), as in the paper."""
+    """Apply one BSREM or SDP update, as in Guo et al. (2022).
+
+        f <- P_t(f - step x nu x min(f, upper - f) x inverse_p x gradient)
+
+    P_t moves a value at or below 0 to t, and one at or above `upper` to upper - t. `inverse_p` is
+    the number of subsets over the sensitivity. Where it is zero, outside the support, f becomes 0.
+    """
     for j in range(len(image)):
         f, gradient = image[j], subset.sensitivity[j] - subset.pull[j]
         value = f - step * nu[j] * (min(f, upper - f) * inverse_p[j]) * gradient
@@ -78,7 +95,7 @@ def bsrem_update(
 
 @kernel
 def svrg_update(image: np.ndarray, g: Corrected, scaling: np.ndarray, step: float) -> None:
-    """f <- max(0, f - step x scaling x g)."""
+    """Apply one SVRG update, f <- max(0, f - step x scaling x g), for the gradient estimate g."""
     for j in range(len(image)):
         value = image[j] - step * scaling[j] * (g.weight * (g.plus[j] - g.minus[j]) + g.full[j])
         image[j] = _ZERO if value < _ZERO else value
@@ -88,7 +105,7 @@ def svrg_update(image: np.ndarray, g: Corrected, scaling: np.ndarray, step: floa
 def gather_snapshot(
     summed: np.ndarray, largest: np.ndarray, ratios: np.ndarray, weight: float
 ) -> None:
-    """Add one subset's ratios to `summed`, and keep the largest weighted ratio of each voxel."""
+    """Add one subset's `ratios` to `summed`, and raise `largest` to at least weight x ratios."""
     for j in range(len(summed)):
         summed[j] += ratios[j]
         largest[j] = max(largest[j], weight * ratios[j])
@@ -98,7 +115,11 @@ def gather_snapshot(
 def momentum_update(
     image: np.ndarray, ahead: np.ndarray, g: Corrected, curve: Curvature, pace: Pace
 ) -> None:
-    """One subiteration of `auto`, whose module gives the formula. `ahead` is its y."""
+    """Apply one subiteration of `auto`, whose module gives the formula.
+
+    `image` is its x and `ahead` is its y; both are updated. The step raises a voxel by at most y +
+    offset, and momentum moves it by at most `pace.limit`. Voxels with no load become 0.
+    """
     load, least = curve.load, np.float32(1e-12) * curve.offset
     for j in range(len(image)):
         gradient = g.full[j] + g.weight * (g.plus[j] - g.minus[j])

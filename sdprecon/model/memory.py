@@ -30,6 +30,6 @@ def check_memory(layout: Layout, grid: Grid, counts: float, images: int, what: s
 def projector_bytes(layout: Layout, grid: Grid) -> int:
     """Return an estimate of the size of a projector's own tables and padded images."""
     nx, ny, nz = grid.shape
-    if nz == 1 and layout.tof is None:
+    if layout.scanner.rings == nz == 1 and layout.tof is None:
         return 16 * max(nx, ny) ** 2 + layout.views * (256 * layout.bins + 100 * max(nx, ny))
     return 6 * 4 * nx * ny * 48 * math.ceil(nz / 48) + 200 * layout.views * layout.bins

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sdprecon.compute.threads import run_ranges
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.base import Projector
@@ -12,6 +13,7 @@ from sdprecon.projection.tof import TofProjector
 from sdprecon.projection.tof_bins import TofBins
 
 _LISTED = 2**24  # bins in the list, which bounds the working memory
+_LINES_AT_ONCE = 1024
 
 
 class DenseTofProjector(Projector):
@@ -24,6 +26,7 @@ class DenseTofProjector(Projector):
     def __init__(self, layout: Layout, grid: Grid, threads: int) -> None:
         super().__init__(layout, grid)
         assert layout.tof is not None
+        self._threads = threads
         self._view_shape = layout.bins, layout.planes, layout.tof.bins
         self._group = min(max(_LISTED // math.prod(self._view_shape), 1), layout.views)
         plane, tof_bin = np.indices(self._view_shape[1:], np.uint16).reshape(2, -1)
@@ -49,12 +52,28 @@ class DenseTofProjector(Projector):
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         out = np.empty(self.values_shape(views), np.float32)
         for part in self._groups(views):
-            values = self._sparse.forward(image, views[part]).reshape(-1, *self._view_shape)
-            out[:, part] = np.moveaxis(values, 3, 0)
+            self._reorder(out[:, part], self._sparse.forward(image, views[part]), to_dense=True)
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        image = np.zeros(self.grid.shape, np.float32)
+        image, listed = (
+            np.zeros(self.grid.shape, np.float32),
+            np.empty(len(self._plane), np.float32),
+        )
         for part in self._groups(views):
-            image += self._sparse.back(np.moveaxis(values[:, part], 0, 3).ravel(), views[part])
+            own = listed[: values[:, part].size]
+            self._reorder(values[:, part], own, to_dense=False)
+            image += self._sparse.back(own, views[part])
         return image
+
+    def _reorder(self, dense: np.ndarray, listed: np.ndarray, to_dense: bool) -> None:
+        """Copy between (TOF bins, lines) and (lines, TOF bins), in pieces that fit the cache."""
+        pair = dense.reshape(len(dense), -1).T, listed.reshape(-1, len(dense))
+        target, source = pair if to_dense else pair[::-1]
+
+        def work(start: int, stop: int) -> None:
+            for first in range(start, stop, _LINES_AT_ONCE):
+                lines = slice(first, min(first + _LINES_AT_ONCE, stop))
+                target[lines] = source[lines]
+
+        run_ranges(self._threads, len(source), work, len(dense))

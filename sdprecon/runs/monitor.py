@@ -16,7 +16,7 @@ from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
 from sdprecon.solvers.smoothness import gradient_magnitude
 
-# The paper's smooth and variable areas, by |gradient of the image| / its mean.
+# The paper's smooth and variable areas, by |gradient of the image| / the image's mean.
 _SMOOTH_BELOW, _VARIABLE_ABOVE = 0.01, 0.2
 
 

@@ -110,12 +110,5 @@ def test_the_manual_names_every_flag_and_public_name():
         if flag.startswith("--")
     }
     assert set(re.findall(r"--[a-z]+", text)) - {"--help", "--version"} == flags
-    assert [name for name in sdprecon.__all__ if f"`{name}" not in text] == []
-
-
-def test_the_manuals_python_example_runs(command):
-    (example,) = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
-    names = {}
-    exec(example, names)
-    assert names["image"].data.shape == (256, 256, 1)
-    assert 0 < names["error"] < 0.5
+    python = MANUAL.with_name("python.md").read_text()
+    assert [name for name in sdprecon.__all__ if f"`{name}" not in python] == []

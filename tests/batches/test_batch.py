@@ -146,6 +146,7 @@ def test_jobs_that_do_not_fit_side_by_side_run_one_at_a_time(
     assert_same_run(tmp_path / NAMES[0], whole / NAMES[0])
 
 
+@pytest.mark.slow
 def test_a_batch_survives_a_dead_worker_a_signal_and_its_own_death(tmp_path):
     config = write_config(tmp_path, SMALL_2D | {"sweep": {"input.simulation.seed": "0..1"}})
     out = tmp_path / "batch"

@@ -21,6 +21,7 @@ LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 WORKER = [sys.executable, "-m", "distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1"]
 
 
+@pytest.mark.slow
 def test_every_job_is_done_once_although_a_worker_is_killed(tmp_path):
     config = write_config(tmp_path, SMALL_2D | {"sweep": {"input.simulation.seed": "0..5"}})
     out, file, names = tmp_path / "batch", tmp_path / "dask.json", [f"seed{n}" for n in range(6)]
@@ -58,6 +59,7 @@ def test_every_job_is_done_once_although_a_worker_is_killed(tmp_path):
         assert_same_run(out / name, local / name)
 
 
+@pytest.mark.slow
 def test_the_manuals_slurm_cluster_runs_a_batch(tmp_path):
     """In place of SLURM, `sbatch` runs the job's script here and `scancel` ends its worker."""
     scripts = {

@@ -12,7 +12,8 @@ from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout, span_segments
 from sdprecon.geometry.scanner import Scanner
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Older releases of matplotlib call pyparsing by names that it has deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:'.*' (argument is )?deprecated.*use '")
 
 
 def panels(png):

@@ -16,7 +16,8 @@ import pytest
 from sdprecon.evaluation.report import Curve, ReportEntry, Table, gallery, render_report
 from sdprecon.geometry.image import Image
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Older releases of matplotlib call pyparsing by names that it has deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:'.*' (argument is )?deprecated.*use '")
 
 HOSTILE = "</script><img id=in src=x onerror=\"document.title='in'\"><!-- $\\bad{$ $body &lt;'"
 RAS = np.diag([2, 3, 4, 1.0])

@@ -21,6 +21,7 @@ CONFINED = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override
 CONFINED = CONFINED if os.geteuid() == 0 else []
 
 
+@pytest.mark.slow
 def test_eight_processes_share_cold_caches_and_write_nowhere_else(tmp_path):
     fixed, scratch = tmp_path / "fixed", tmp_path / "scratch"
     shutil.copytree(Path(sdprecon.__file__).parent, fixed / "site" / "sdprecon")
@@ -76,7 +77,7 @@ def test_a_cache_that_cannot_be_made_gives_way_to_the_next(tmp_path, monkeypatch
 def test_a_damaged_reference_is_computed_again(tmp_path, monkeypatch):
     damage = b"PK\3\4 and no more"
     config = write_config(tmp_path, SMALL_2D | {"output": {"reference": "converged"}})
-    import_module("sdprecon.api")  # the kernels keep their usual cache
+    import_module("sdprecon.api.commands")  # the kernels keep their usual cache
     monkeypatch.setenv("SDPRECON_CACHE", str(tmp_path / "cache"))
     sdprecon.reconstruct(config, out=tmp_path / "first")
     (cached,) = tmp_path.glob("cache/references/*.npz")

@@ -1,13 +1,16 @@
 """The decorators that compile kernels with Numba, and the disk cache of the compiled code.
 
-Put kernels and their helpers in files named `*kernels.py`. The cache is keyed by the content of
-those files, of this one and of `simd.py`, so an edit to a helper elsewhere would go unnoticed.
+Put kernels and their helpers in files named `*kernels.py`. A kernel's cache is keyed by its
+file, by the kernel files that it imports, by this file and by `simd.py`. An edit to a helper
+anywhere else would go unnoticed.
 """
 
 import contextlib
 import functools
 import hashlib
+import importlib
 import logging
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -28,8 +31,8 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
 
 @functools.cache
-def _kernel_folder() -> Path | None:
-    """One folder for each version of the kernels and kind of CPU.
+def _kernel_folder(module: str) -> Path | None:
+    """One folder for each version of a module's kernels and kind of CPU.
 
     Numba notices neither a changed helper in another file nor two nodes of a mixed cluster
     writing one index at once.
@@ -38,9 +41,10 @@ def _kernel_folder() -> Path | None:
     digest.update(binding.get_host_cpu_name().encode())
     with contextlib.suppress(RuntimeError):
         digest.update(binding.get_host_cpu_features().flatten().encode())
-    here = Path(__file__)
-    for source in sorted([here, here.with_name("simd.py"), *here.parents[1].rglob("*kernels.py")]):
-        digest.update(source.read_bytes())
+    for name in (modules := [module, __name__, f"{__package__}.simd"]):
+        source = Path(str(importlib.import_module(name).__file__)).read_text("utf-8")
+        modules += re.findall(r"^from (\S+kernels) import", source, re.MULTILINE)
+        digest.update(source.encode())
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
 
 
@@ -50,7 +54,7 @@ def kernel(function: Function) -> Function:
     It runs without the GIL, so threads can run it side by side. It cannot allocate arrays and
     checks no bounds: the caller must supply every buffer and check the shapes.
     """
-    folder = _kernel_folder()
+    folder = _kernel_folder(function.__module__)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
         compiled = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)

@@ -1,25 +1,17 @@
 """The `image` section and the measured part of `input`, which configs and dataset YAML share."""
 
-import re
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from sdprecon.config.fields import Count, FilePath, NonNegative, Number, Positive, Section, Whole
-from sdprecon.errors import InputError, quoted, suggestion
-from sdprecon.formats.text import DECIMAL
+from sdprecon.config.array_source import ArraySource, Axes
+from sdprecon.config.attenuation_map import AttenuationMap
+from sdprecon.config.fields import Count, Number, Positive, Section
+from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Placement, Position, default_grid
 from sdprecon.geometry.layout import Layout
 
 FORMAT_VERSION = 1
-
-_AXIS_NAMES = {
-    "view": ("view", "views", "angle", "angles", "angular"),
-    "bin": ("bin", "bins", "radial", "tangential"),
-    "plane": ("plane", "planes", "axial", "sinogram", "sinograms", "slice", "slices"),
-    "tof": ("tof",),
-}
-_AXES = {word: axis for axis, words in _AXIS_NAMES.items() for word in words}
 
 
 def _version(value: object) -> object:
@@ -30,21 +22,6 @@ def _version(value: object) -> object:
     return value
 
 
-def _axes(value: object) -> object:
-    words = value.replace(",", " ").split() if isinstance(value, str) else value
-    if not isinstance(words, list | tuple):
-        return value
-    for word in words:
-        if str(word).lower() not in _AXES:
-            raise InputError(
-                f"{quoted(word)} is not one of view, bin, plane and tof{suggestion(word, _AXES)}"
-            )
-    axes = tuple(_AXES[word.lower()] for word in words)
-    if len(set(axes)) < len(axes):
-        raise InputError("an axis is named twice")
-    return axes
-
-
 def _across(value: object) -> object:
     """One value stands for x and y."""
     if isinstance(value, list | tuple):
@@ -53,7 +30,6 @@ def _across(value: object) -> object:
 
 
 FormatVersion = Annotated[Count, BeforeValidator(_version)]
-Axes = Annotated[tuple[str, ...], BeforeValidator(_axes)]
 _TWO_OR_THREE = Field(min_length=2, max_length=3)
 Shape = Annotated[tuple[Count, ...], _TWO_OR_THREE, BeforeValidator(_across)]
 Lengths = Annotated[tuple[Positive, ...], _TWO_OR_THREE, BeforeValidator(_across)]
@@ -102,61 +78,6 @@ class ImageSection(Section):
             extent = fov or base.shape[axis] * base.voxel_mm[axis]
             count = max(1, round(min(extent / (voxel or base.voxel_mm[axis]), 2**62)))
         return int(count), voxel or (fov / count if fov else base.voxel_mm[axis])
-
-
-class ArraySource(Section):
-    """An array. A bare path stands for `file`, and a bare number for `value`."""
-
-    file: FilePath | None = None
-    """A .npy, .npz, .mat, HDF5, NIfTI, CSV, Interfile .hs or raw binary file."""
-    value: NonNegative | None = None
-    """A constant for every line, instead of `file`."""
-    variable: str | None = None
-    """The array's name, in a file that holds several."""
-    key: str | None = None
-    """Another word for `variable`."""
-    axes: Axes | None = None
-    """This array's axes, where they differ from `input.axes`."""
-    dtype: str | None = None
-    """Raw binary: the number type, such as float32 or '>i2' (big-endian)."""
-    shape: tuple[Count, ...] | None = None
-    """Raw binary: the sizes; by default those of the named axes."""
-    offset: Whole = 0
-    """Raw binary: bytes to skip at the start."""
-    order: Literal["C", "F"] = "C"
-    """Raw binary: C if the last axis is fastest, F (MATLAB, Fortran) if the first is."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _shorthand(cls, given: Any) -> Any:
-        if isinstance(given, dict | list | cls):
-            return given
-        number = re.fullmatch(rf"{DECIMAL}([,/]{DECIMAL})?", str(given))
-        return {"value" if number else "file": given}
-
-    @model_validator(mode="after")
-    def _one_source(self) -> "ArraySource":
-        if (self.file is None) == (self.value is None):
-            raise InputError("give either file or value")
-        if self.variable and self.key:
-            raise InputError("give either variable or key")
-        if self.dtype is None and (self.shape or self.offset or self.order != "C"):
-            raise InputError("shape, offset and order describe raw binary, which needs dtype")
-        return self
-
-
-class AttenuationMap(Section):
-    """An image of attenuation at 511 keV. A bare path stands for `file`."""
-
-    file: FilePath
-    """A NIfTI or Interfile image, or a DICOM CT series."""
-    unit: Literal["1/cm", "1/mm", "HU"] | None = None
-    """Needed unless the file or its values leave no doubt."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _shorthand(cls, given: Any) -> Any:
-        return given if isinstance(given, dict | list | cls) else {"file": given}
 
 
 class MeasuredInput(Section):

@@ -1,8 +1,14 @@
-"""The detection efficiency of each sinogram bin, from the efficiencies of single crystals."""
+"""The detection efficiency of each sinogram bin, from the scanner's shape or its crystals."""
+
+import math
 
 import numpy as np
 
+from sdprecon.errors import InputError
+from sdprecon.geometry.detectors import plane_table
 from sdprecon.geometry.layout import Layout
+
+_MM3_PER_ML = 1000
 
 
 class Efficiencies:
@@ -48,3 +54,30 @@ class Efficiencies:
         for planes, first, second in self._layers:
             out[planes] += one[first] * other[second]
         return out.T
+
+
+def geometric_efficiencies(layout: Layout) -> np.ndarray:
+    """Give an ideal cylinder's counts for a line integral of 1 mm x decays per ml: (bins, planes).
+
+    The detectors stop every photon and leave no gaps. A pair of them counts
+
+        A^2 cos(a1) cos(a2) / (2 pi L^2) x the line integral of decays per mm^3,
+
+    where A is a detector's area, a the line's angle to its normal, and L the pair's distance. A
+    bin is the sum over its ring pairs and over the views that it merges.
+    """
+    scanner = layout.scanner
+    if math.isinf(scanner.radius_mm):
+        raise InputError("geometric needs a ring of detectors, not a parallel beam")
+    half_chord, table = layout.half_chord_mm()[:, None], plane_table(layout)
+    area = 2 * math.pi * scanner.radius_mm / scanner.detectors * scanner.ring_pitch_mm
+    squared = 4 * half_chord**2 + (np.arange(scanner.rings) * scanner.ring_pitch_mm) ** 2
+    cosine = 2 * half_chord**2 / (np.sqrt(squared) * scanner.radius_mm)
+    by_difference = (area * cosine) ** 2 / (2 * math.pi * squared) / _MM3_PER_ML
+    first, second = np.nonzero(table >= 0)
+    pairs = np.zeros((scanner.rings, layout.planes))
+    np.add.at(pairs, (np.abs(first - second), table[first, second]), 1)
+    # An arc-corrected bin gathers more or less than one pair's width.
+    widths = layout.spacing_mm()[:, None] * scanner.detectors / (math.pi * half_chord)
+    merged = widths * scanner.detectors / (2 * layout.views)
+    return (np.einsum("bd,dp->bp", by_difference, pairs) * merged).astype(np.float32)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sdprecon.config.data import ArraySource
+from sdprecon.config.array_source import ArraySource
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.arrays import Raw, Shape, StoredArray, open_array
 from sdprecon.formats.interfile.layout import read_sinogram_header

@@ -29,8 +29,10 @@ class Dataset:
     multiply line integrals in units of the x voxel size, not mm, so the image's values depend on
     the voxel size.
 
-    The optional images are a `start` for the solver, the prior's weights `kappa`, the `truth`, a
-    converged `reference`, and the masks in `rois`. `files` lists all the files that were read,
+    The optional images are the `attenuation` map in 1/mm, a `start` for the solver, the prior's
+    weights `kappa`, the `truth`, a converged `reference`, and the masks in `rois`.
+
+    `files` lists all the files that were read,
     `doubts` lists the assumptions that a user should check, and `provenance` records how the data
     was made.
     """
@@ -40,6 +42,7 @@ class Dataset:
     grid: Grid | None = None
     unit: str = ""
     voxel_units: bool = False
+    attenuation: Image | None = None
     start: Image | None = None
     kappa: Image | None = None
     truth: Image | None = None

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
-from sdprecon.config.data import ArraySource, MeasuredInput
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
 from sdprecon.datasets.dataset import Dataset, PetricPrior
 from sdprecon.datasets.terms import dataset_from
 from sdprecon.errors import InputError, naming

@@ -8,7 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from sdprecon.config.data import ArraySource, MeasuredInput
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
 from sdprecon.config.dataset_file import describe
 from sdprecon.config.document import read_yaml
 from sdprecon.datasets.dataset import Dataset

@@ -8,14 +8,14 @@ import numpy as np
 
 from sdprecon.config.data import ImageSection, MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.corrections import attenuation
 from sdprecon.corrections.randoms import smooth_delayeds
+from sdprecon.datasets.attenuation_map import map_doubts, placed_survival
 from sdprecon.datasets.axes import header_of, open_source_array, open_term
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.events import bin_events
 from sdprecon.datasets.sparse_tof import TofList, sparse_counts
 from sdprecon.errors import InputError, naming
-from sdprecon.formats.images import image_files, image_format, read_image
+from sdprecon.formats.images import image_files
 from sdprecon.formats.interfile.layout import SinogramHeader, read_sinogram_header
 from sdprecon.formats.interfile.sinogram import difference
 from sdprecon.formats.sinogram import Sinogram
@@ -91,7 +91,11 @@ def dataset_from(
     require_memory(16 * math.prod(layout.shape), f"a sinogram of shape {layout.shape}")
     files = [file for term in terms.values() for file in term.files]
 
-    survival = _map_survival(input, layout, placement, files, doubts)
+    mu = survival = None
+    if input.attenuation_map:
+        stated = stored.placement if stored and stored.header.states_position() else None
+        mu, placement, survival = placed_survival(input, layout, stated, doubts)
+        files += image_files(input.attenuation_map.file)
     if input.events is not None:
         counts, listed = _events(input, layout, scanner, files, doubts)
     elif layout.tof:
@@ -109,19 +113,22 @@ def dataset_from(
             doubts.append("no normalisation: each plane's efficiency is its number of ring pairs")
     if survival is not None:
         factors *= survival
-    del survival
     background, tof = _background(terms, layout, factors, listed, doubts)
     if input.calibration:
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             factors /= input.calibration
     if not 0 < factors.max() < np.inf or background.max() == np.inf:
         raise InputError("input: the product of the factors is 0 everywhere, or a term overflows")
+    measurement = Measurement(layout, counts, factors, background, tof)
+    if survival is not None:
+        doubts += map_doubts(measurement, survival)
     return Dataset(
-        Measurement(layout, counts, factors, background, tof),
+        measurement,
         placement,
         grid,
         unit=input.unit or ("Bq/ml" if input.calibration else ""),
         voxel_units=stored is not None,
+        attenuation=mu,
         files=tuple(dict.fromkeys(files)),
         doubts=tuple(doubts),
     )
@@ -184,23 +191,6 @@ def _doubt_counts(counts: np.ndarray, doubts: list[str]) -> None:
         doubts.append("there are no counts")
     elif any((view != np.rint(view)).any() for view in counts[:: len(counts) // 4 + 1]):
         doubts.append("the counts are not whole numbers; the model expects uncorrected prompts")
-
-
-def _map_survival(
-    input: MeasuredInput, layout: Layout, placement: Placement, files: list[Path], doubts: list[str]
-) -> np.ndarray | None:
-    if input.attenuation_map is None:
-        return None
-    path = input.attenuation_map.file
-    image = read_image(path, placement)
-    files += image_files(path)
-    if image_format(path) == "Interfile" and not image.unit:
-        image = replace(image, unit="1/cm")
-    with naming(f"attenuation_map: {path}"):
-        image = attenuation.per_mm(image, input.attenuation_map.unit, doubts)
-        if input.origin_ras_mm is None:
-            attenuation.require_centred(image, placement)
-        return attenuation.survival(image, layout, placement, doubts)
 
 
 def _product(terms: dict[str, Sinogram], layout: Layout) -> np.ndarray:

@@ -59,3 +59,12 @@ class TimeOfFlight:
     def sigma_mm(self) -> float:
         """The standard deviation of an event's measured position along the line."""
         return self.fwhm_ps * MM_PER_PS / FWHM_PER_SIGMA
+
+
+@dataclass(frozen=True)
+class Energy:
+    """The window of accepted energies. `resolution` is the FWHM at 511 keV, as a fraction."""
+
+    low_kev: float
+    high_kev: float
+    resolution: float

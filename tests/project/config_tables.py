@@ -6,7 +6,9 @@ from typing import Annotated, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from sdprecon.config.data import ArraySource, AttenuationMap, Lengths, Shape
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.attenuation_map import AttenuationMap
+from sdprecon.config.data import Lengths, Shape
 from sdprecon.config.schema import Config, Parameters, Stage
 
 PAGE = Path(__file__).parents[2] / "docs" / "config.md"

@@ -144,6 +144,11 @@ class Header:
             self.refuse(key, f"expected one number from {least} up, not {quoted(self.text(key))}")
         return numbers[0]
 
+    def states_position(self) -> bool:
+        """Whether the header says anything of how the patient lay."""
+        said = {self.word(f"patient {key}", "unknown") for key in ("orientation", "rotation")}
+        return not said <= {"unknown", "other"}
+
     def placement(self) -> Placement:
         """Give how the patient lay, taking head first and supine where the header does not say.
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 
+import pytest
 from cluster_support import assert_same_run, started
 from support import COMMAND, SMALL_2D, write_config
 

@@ -15,7 +15,7 @@ from sdprecon.config.request import is_config, load_request, or_bundled
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.facts import Facts, dataset_facts, geometry_facts, image_facts, value_facts
 from sdprecon.datasets.reading import bed_paths, read_dataset
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError, naming
 from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
 from sdprecon.formats.arrays import StoredArray, array_names, open_array

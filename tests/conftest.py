@@ -5,6 +5,9 @@ import pytest
 from command_line import command  # noqa: F401 (a fixture for every folder)
 from hypothesis import settings
 
+# The last resort must not pass for a proper refusal.
+os.environ["SDPRECON_TRACEBACK"] = "1"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -43,7 +43,8 @@ def joseph_view(layout: Layout, grid: Grid, image: np.ndarray, view: int) -> np.
     normal, direction = np.array([np.cos(phi), np.sin(phi)]), np.array([np.sin(phi), -np.cos(phi)])
     axis = int(np.argmax(np.abs(direction) / grid.voxel_mm[:2]))
     segment = layout.segment_of_plane()
-    tube = np.array([s.step == 2 and grid.shape[2] > 1 for s in layout.segments])[segment, None]
+    thin = grid.shape[2] > 1 and grid.voxel_mm[2] < layout.scanner.ring_pitch_mm
+    tube = np.array([s.step == 2 and thin for s in layout.segments])[segment, None]
     result = []
     for s, slopes, half_chord in zip(
         layout.radial_mm(), layout.slopes(), layout.half_chord_mm(), strict=True

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdprecon.api.arguments import Section, real_array, request_of, sinogram_axes
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout

@@ -73,6 +73,9 @@ def _prepare_process() -> None:
     # With a read-only home, matplotlib would complain and list the fonts anew in every run.
     if not (os.environ.get("MPLCONFIGDIR") or os.access(os.path.expanduser("~"), os.W_OK)):  # noqa: PTH111
         os.environ["MPLCONFIGDIR"] = str(cache_folder("matplotlib") or "")
+    # A name that the locale cannot spell is no reason to lose the result.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     if (usual := sys.__stderr__) and sys.stderr is usual and not usual.isatty():
         raw = io.BufferedWriter(_Expendable(2, "w", closefd=False))
         sys.stderr = io.TextIOWrapper(raw, usual.encoding, usual.errors, line_buffering=True)
@@ -96,3 +99,11 @@ def main() -> None:
     except (InputError, RunError, OSError, MemoryError) as error:
         print_error(str(error) or "out of memory")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        if os.environ.get("SDPRECON_TRACEBACK"):
+            raise
+        print_error(
+            f"sdprecon failed in a way that it did not foresee: {error!r}. Please report it, with "
+            "what the same command prints when SDPRECON_TRACEBACK=1 is set"
+        )
+        sys.exit(1)

@@ -72,6 +72,14 @@ def evaluate_batch(
     groups = _groups(finished)
     summaries = [_summarise(group, given, given_rois) for group in groups]
     trade_offs = _trade_offs(summaries)
+    if not any(
+        BACKGROUND in summary["rois"] and summary["rois"].keys() - {BACKGROUND}
+        for summary in summaries
+    ):
+        _log.warning(
+            "Contrast against noise needs a uniform region and a lesion: "
+            "give --roi background=MASK and --roi NAME=MASK"
+        )
     document = {"jobs": len(jobs), "unfinished": unfinished, "groups": summaries}
     entries = [
         ReportEntry(_label(group.settings), group.runs[0].image(), None, group.runs[0].record)
@@ -174,7 +182,8 @@ def _group_tables(summary: dict[str, Any]) -> list[Table]:
     regions = [("overall", summary["overall"]), *summary["rois"].items()]
     count = summary["realisations"]
     title = f"{_label(summary['settings'])}: {count} realisation{'s' * (count > 1)}"
-    return table_of(title, _COLUMNS, [{"name": name, **row} for name, row in regions])
+    known = [(name, row) for name, row in regions if set(row.values()) != {None}]
+    return table_of(title, _COLUMNS, [{"name": name, **row} for name, row in known])
 
 
 def _contrast(curve: dict[str, Any]) -> tuple[str, list[str]]:

@@ -22,6 +22,7 @@ from llvmlite import binding
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
+from sdprecon.errors import InputError
 from sdprecon.system.caches import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -54,6 +55,10 @@ def kernel(function: Function) -> Function:
     It runs without the GIL, so threads can run it side by side. It cannot allocate arrays and
     checks no bounds: the caller must supply every buffer and check the shapes.
     """
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but the kernels cannot run uncompiled; unset it"
+        )
     folder = _kernel_folder(function.__module__)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:

@@ -1,6 +1,6 @@
 """The `image` section and the measured part of `input`, which configs and dataset YAML share."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -30,6 +30,7 @@ def _across(value: object) -> object:
 
 
 FormatVersion = Annotated[Count, BeforeValidator(_version)]
+_WORD_FIRST = Field(union_mode="left_to_right")
 _TWO_OR_THREE = Field(min_length=2, max_length=3)
 Shape = Annotated[tuple[Count, ...], _TWO_OR_THREE, BeforeValidator(_across)]
 Lengths = Annotated[tuple[Positive, ...], _TWO_OR_THREE, BeforeValidator(_across)]
@@ -91,8 +92,8 @@ class MeasuredInput(Section):
     """The arrays' axes in order, from view, bin, plane and tof; needed if sizes leave a doubt."""
     factors: ArraySource | None = None
     """Anything that multiplies the line integrals."""
-    normalisation: ArraySource | None = None
-    """Detection efficiencies, which multiply; 0 marks a dead bin."""
+    normalisation: Annotated[Literal["geometric"] | ArraySource | None, _WORD_FIRST] = None
+    """Detection efficiencies, in which 0 marks a dead bin; or geometric, for an ideal detector."""
     normalisation_correction: ArraySource | None = None
     """Reciprocals of the efficiencies; 0 marks a dead bin."""
     attenuation_factors: ArraySource | None = None

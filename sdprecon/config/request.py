@@ -130,8 +130,10 @@ def load_request(
         config, data = data, None
     if config is None and data is not None:
         document = Document.from_values({}, "the settings")
+    elif (path := find_config(config or DEFAULT_CONFIG)).suffix.lower() == ".hs":
+        document = Document.from_values({"scanner": {"like": path}}, str(path), path.parent)
     else:
-        document = read_yaml(find_config(config or DEFAULT_CONFIG))
+        document = read_yaml(path)
     if data is not None:
         document.values.pop("input", None)
         document.assign(("input", "data"), str(data), "DATA")

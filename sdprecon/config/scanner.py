@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from sdprecon.config.fields import Count, Integer, Number, Positive, Section, Whole
+from sdprecon.config.fields import Count, FilePath, Integer, Number, Positive, Section, Whole
 from sdprecon.errors import InputError
+from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments, span_segments
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
 
@@ -48,8 +49,10 @@ class ScannerSection(Section):
 
     preset: Literal["d710-2d", "d710", "d690"] | None = None
     """The paper's single ring, or the whole GE Discovery 690/710 in span 2."""
+    like: FilePath | None = None
+    """Instead of all other keys: an Interfile header or template, whose scanner is taken."""
     geometry: Literal["ring", "parallel"] = "ring"
-    """Rings of detectors, or parallel lines in evenly spaced views over 180 degrees."""
+    """Rings of detectors, or parallel lines in evenly spaced views."""
     detectors: Annotated[Count, Field(lt=2**17)] | None = None
     """Detectors in one ring, gaps included."""
     radius_mm: Positive | None = None
@@ -70,6 +73,8 @@ class ScannerSection(Section):
     """Radial position of bin `bins // 2`, in bins; 0.5 centres an even number of bins."""
     view_offset_deg: Number | None = None
     """Angle of the first view."""
+    angular_range_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    """A parallel beam's views times their spacing: 180 by default, or 360; negative turns back."""
     strip_bins: Positive | None = None
     """Width of a bin's strip in bin spacings: 2 for one ring without `bin_size_mm`, else 1."""
     span: Size | None = None
@@ -104,6 +109,9 @@ class ScannerSection(Section):
         Missing or contradictory keys raise an `InputError`. The layout's TOF bins are those after
         mashing: there are `bins / mashing` of them, each `bin_ps x mashing` wide.
         """
+        if self.like:
+            self._refuse("like", *(name for name in ScannerSection.model_fields if name != "like"))
+            return read_sinogram_header(self.like).layout
         keys = _PRESETS[self.preset] | self.model_dump(exclude_none=True)
         rings = keys.get("rings", 1)
         if self.geometry == "parallel":
@@ -111,7 +119,10 @@ class ScannerSection(Section):
             _require(keys, "a parallel beam", "views", "bins", "bin_size_mm")
             keys = {"detectors": 2 * keys["views"], "max_ring_difference": 0} | keys
         else:
+            self._refuse("a ring", "angular_range_deg")
             _require(keys, "a ring without a preset", "detectors", "radius_mm", "bins")
+        if self.angular_range_deg == 0:
+            raise InputError("angular_range_deg must not be 0")
         if rings > 1:
             _require(keys, "more than one ring", "ring_pitch_mm")
         scanner = Scanner(
@@ -130,6 +141,7 @@ class ScannerSection(Section):
             self.radial_offset_bins or 0.0,
             self.strip_bins or (2.0 if rings == 1 and self.bin_size_mm is None else 1.0),
             self._tof(),
+            self.angular_range_deg or 180.0,
         )
 
     def _refuse(self, what: str, *names: str) -> None:
@@ -195,6 +207,7 @@ def scanner_keys(layout: Layout) -> dict[str, Any]:
         "bin_size_mm": layout.bin_size_mm,
         "radial_offset_bins": layout.radial_offset_bins,
         "view_offset_deg": scanner.view_offset_deg,
+        "angular_range_deg": None if layout.angular_range_deg == 180 else layout.angular_range_deg,
         "strip_bins": layout.strip_bins,
         "segments": [[s.lowest, s.highest, s.planes] for s in layout.segments],
         "tof": layout.tof and dict(vars(layout.tof)),

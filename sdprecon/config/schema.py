@@ -55,7 +55,7 @@ class Simulation(Section):
     psf_fwhm_mm: Widths = 0.0
     """Gaussian blur of the phantom: one width, or [x, y, z]."""
     attenuation: bool = True
-    """Whether the phantom attenuates."""
+    """Whether the phantom attenuates; an image file does as water, unless there is a map."""
     efficiency_spread: Fraction = 0.0
     """Relative spread of crystal efficiencies; above 0, planes also count their ring pairs."""
     noise: bool = True
@@ -91,6 +91,8 @@ class Input(MeasuredInput):
     @model_validator(mode="after")
     def _nothing_unused(self) -> "Input":
         terms = [name for name in MeasuredInput.model_fields if getattr(self, name) is not None]
+        if self.phantom and not self.data and "attenuation_map" in terms:
+            terms.remove("attenuation_map")
         if terms and (self.phantom or self.data):
             source = "a phantom" if self.phantom else "data"
             hint = "; the simulated total is simulation.counts" * (terms[0] == "counts")
@@ -168,7 +170,7 @@ class Stage(Section):
     """The algorithm; auto by default, and in `before` the main one."""
     subsets: Count | None = None
     """Number of subsets; by default chosen from the views, and in `before` the main number."""
-    iterations: Whole | None = None
+    iterations: Annotated[Whole, Field(le=10**8)] | None = None
     """Number of iterations; by default 3 for osem, 25 for the others; auto runs to tolerance."""
     tof: bool = True
     """Whether to use TOF, if the data has it."""

@@ -71,29 +71,11 @@ def _oblique_or_all(layout: Layout) -> list[Any]:
 
 
 def dataset_facts(dataset: Dataset) -> Facts:
-    """Describe a dataset: its geometry, its counts, factors and background, and what came with it.
-
-    Besides the dataset's own doubts, `doubts` says if there are no counts, if the background
-    exceeds them, or if some lie in dead bins without background, where the model cannot explain
-    them.
-    """
+    """Describe a dataset's geometry, counts, factors and background, and what came with it."""
     data = dataset.measurement
     counts, factors, background = map(value_facts, (data.counts, data.factors, data.background))
     if data.tof:
         counts["tof_bins_with_counts"] = len(data.tof.bins)
-    doubts = list(dataset.doubts)
-    lost = sum(
-        float(prompts[(factor == 0) & (expected == 0)].sum(dtype=np.float64))
-        for prompts, factor, expected in zip(
-            data.counts, data.factors, data.background, strict=True
-        )
-    )
-    if lost:
-        doubts.append(f"{lost:,.0f} counts lie in dead bins without background, and are ignored")
-    if not counts["sum"]:
-        doubts.append("there are no counts")
-    elif background["sum"] > counts["sum"]:
-        doubts.append("the background exceeds the counts; is it on their scale?")
     images = ("start", "kappa", "truth", "reference")
     return {
         **geometry_facts(data.layout, dataset.placement, dataset.grid),
@@ -109,7 +91,7 @@ def dataset_facts(dataset: Dataset) -> Facts:
         "rois": list(dataset.rois),
         "petric": dataset.petric and asdict(dataset.petric),
         "files": list(dict.fromkeys(map(str, dataset.files))),
-        "doubts": doubts,
+        "doubts": list(dataset.doubts),
     }
 
 

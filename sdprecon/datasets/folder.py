@@ -16,7 +16,7 @@ from sdprecon.config.dataset_file import DatasetFile, TofListFiles, describe
 from sdprecon.config.document import Document
 from sdprecon.config.scanner import scanner_keys
 from sdprecon.datasets.dataset import Dataset, PetricPrior
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError, RunError, naming
 from sdprecon.formats.arrays import open_npy
 from sdprecon.formats.folders import DATASET

@@ -6,7 +6,7 @@ from pathlib import Path
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.datasets.dataset import Dataset, PetricPrior
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.formats.interfile.layout import read_sinogram_header

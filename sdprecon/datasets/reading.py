@@ -15,7 +15,7 @@ from sdprecon.config.document import read_yaml
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.folder import read_dataset_yaml
 from sdprecon.datasets.petric import PROMPTS, read_petric
-from sdprecon.datasets.terms import dataset_from, geometry_of
+from sdprecon.datasets.terms.assembly import dataset_from, geometry_of
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.folders import DATASET
 from sdprecon.formats.interfile.header import read_header

@@ -3,6 +3,7 @@
 Both have `beds`, the number of bed positions, and `load`, which gives one of them at a time.
 """
 
+import logging
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,16 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from sdprecon.config.request import Request
+from sdprecon.datasets.attenuation_map import read_map
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.reading import bed_paths, read_dataset
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import naming
 from sdprecon.formats.images import image_files, read_image
-from sdprecon.geometry.grid import Placement, triple
+from sdprecon.geometry.grid import Placement, check_scale, triple
 from sdprecon.geometry.image import Image
 from sdprecon.model.memory import check_memory
 from sdprecon.simulation.acquisition import Acquisition, Physics
 from sdprecon.simulation.phantoms import Phantom, make_phantom, phantom_from_image
+from sdprecon.simulation.phantoms.from_image import with_attenuation
 from sdprecon.version import __version__
 
 SIMULATED_UNIT = "counts/mm"
@@ -61,6 +64,7 @@ class Simulated:
         self.layout = config.scanner.layout()
         with naming(request.document.name):
             self.grid = config.image.grid(self.layout)
+            check_scale(self.layout, self.grid)
         slices = self.grid.shape[2]
         if self.layout.tof and not self._settings.noise:
             raise request.error(
@@ -68,6 +72,8 @@ class Simulated:
             )
         if self.beds > 1 and self.layout.scanner.rings == 1:
             raise request.error("input.simulation.beds", "several bed positions need several rings")
+        if config.input.attenuation_map and not self._settings.attenuation:
+            raise request.error("input.attenuation_map", "has no effect, since attenuation is off")
         self._stride = max(1, slices - round(self._settings.bed_overlap * slices))
         self._whole = replace(
             self.grid, shape=(*self.grid.shape[:2], slices + (self.beds - 1) * self._stride)
@@ -79,11 +85,26 @@ class Simulated:
     @cached_property
     def _phantom(self) -> tuple[Phantom, Placement]:
         given = self._request.config.input
-        if not isinstance(given.phantom, Path):
-            return make_phantom(str(given.phantom), self._whole), Placement()
-        image = read_image(given.phantom)
-        with naming(given.phantom):
-            return phantom_from_image(image, self._whole, given.slice)
+        if isinstance(given.phantom, Path):
+            image = read_image(given.phantom)
+            with naming(given.phantom):
+                phantom, placement = phantom_from_image(image, self._whole, given.slice)
+        else:
+            phantom, placement = make_phantom(str(given.phantom), self._whole), Placement()
+        if given.attenuation_map:
+            doubts: list[str] = []
+            mu = read_map(given.attenuation_map, None, doubts)
+            for doubt in doubts:
+                logging.getLogger(__name__).warning(doubt)
+            with naming(f"attenuation_map: {given.attenuation_map.file}"):
+                phantom = with_attenuation(phantom, mu, placement.affine(self._whole))
+        return phantom, placement
+
+    def _files(self) -> tuple[Path, ...]:
+        given, scanner = self._request.config.input, self._request.config.scanner
+        images = given.phantom, given.attenuation_map and given.attenuation_map.file
+        files = [file for path in images if isinstance(path, Path) for file in image_files(path)]
+        return (*files, scanner.like) if scanner and scanner.like else tuple(files)
 
     def _slices(self, bed: int) -> slice:
         return slice(bed * self._stride, bed * self._stride + self.grid.shape[2])
@@ -126,10 +147,11 @@ class Simulated:
                 phantom.activity[..., part] * np.float32(acquisition.scale), affine, SIMULATED_UNIT
             ),
             rois={name: Image(mask, affine) for name, mask in masks.items() if mask.any()},
-            files=image_files(given.phantom) if isinstance(given.phantom, Path) else (),
+            files=self._files(),
             provenance={
                 "sdprecon": __version__,
                 "phantom": str(given.phantom),
+                **({"attenuation_map": str(mu.file)} if (mu := given.attenuation_map) else {}),
                 "slice": given.slice,
                 "simulation": self._settings.model_dump(mode="json"),
             },

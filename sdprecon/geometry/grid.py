@@ -19,6 +19,7 @@ Position = Literal["HFS", "HFP", "FFS", "FFP"]
 
 # Signs that take the scanner's axes to the patient's right, anterior and superior.
 _RAS_SIGNS = {"HFS": (-1, -1, -1), "HFP": (1, 1, -1), "FFS": (1, -1, 1), "FFP": (-1, 1, 1)}
+_MOST_UNLIKE = 200  # the ratio of a voxel to a bin, or of a bin to a voxel
 
 
 def triple(values: np.ndarray) -> Triple:
@@ -98,3 +99,20 @@ class Placement:
         affine = np.diag([*(self.signs * grid.voxel_mm), 1.0])
         affine[:3, 3] = self.origin_ras_mm + self.signs * grid.first_mm()
         return affine
+
+
+def check_scale(layout: Layout, grid: Grid) -> None:
+    """Refuse voxels so unlike the bins that one of the two must be in another unit than mm."""
+    bin_mm, pitch_mm = float(layout.spacing_mm().max()), layout.scanner.ring_pitch_mm
+    sizes = [(size, "bins", bin_mm) for size in grid.voxel_mm[:2]]
+    sizes += [(grid.voxel_mm[2], "a ring pitch", pitch_mm)] * (layout.scanner.rings > 1)
+    for size, what, usual in sizes:
+        if not 1 / _MOST_UNLIKE < size / usual < _MOST_UNLIKE:
+            raise InputError(
+                f"image: voxels of {size:.3g} mm do not go with {what} of {usual:.3g} mm; "
+                "all lengths in image and scanner are in mm"
+            )
+    if layout.strip_mm().max() > _MOST_UNLIKE * bin_mm:
+        raise InputError(f"strip_bins: {layout.strip_bins:g} is more than {_MOST_UNLIKE}")
+    if np.abs(grid.centre_mm).max() > 1e6 * bin_mm:
+        raise InputError(f"the image's centre, {grid.centre_mm} mm, is far outside the scanner")

@@ -83,6 +83,7 @@ class Layout:
     radial_offset_bins: float = 0.0
     strip_bins: float = 1.0
     tof: TimeOfFlight | None = None
+    angular_range_deg: float = 180.0
 
     def __post_init__(self) -> None:
         if self.views < 1 or self.bins < 1 or not self.segments:
@@ -135,7 +136,7 @@ class Layout:
         """
         first = math.radians(self.scanner.view_offset_deg)
         first += (self.view_mashing - 1) * math.pi / self.scanner.detectors
-        return first + math.pi * np.arange(self.views) / self.views
+        return first + math.pi * (self.angular_range_deg / 180) * np.arange(self.views) / self.views
 
     def _bin_numbers(self) -> np.ndarray:
         return np.arange(self.bins) - self.bins // 2 + self.radial_offset_bins

@@ -17,6 +17,7 @@ from sdprecon.model.reachable import drop_unreachable
 from sdprecon.model.system import System
 
 _FLOOR = 1e-6  # of the mean line integral
+_LEVELS = 1e-25, 1e25  # of an image that float32 can work with
 _UNSEEN = 1e-5  # of the largest sensitivity; below it lies only the projector's rounding
 
 
@@ -60,8 +61,13 @@ class Likelihood:
         if counts <= 0:
             raise InputError("the data hold no counts that the image could explain")
         # Noise can put the background above the counts; the level must stay positive.
-        trues = max(counts - measurement.background.sum(dtype=np.float64), 0.01 * counts)
+        trues = max(counts - self.measurement.background.sum(dtype=np.float64), 0.01 * counts)
         self.uniform_level = float(trues / self.sensitivity.sum(dtype=np.float64))
+        if not _LEVELS[0] < self.uniform_level < _LEVELS[1]:
+            raise InputError(
+                f"counts that sum to {counts:.3g}, with these factors, need an image of about "
+                f"{self.uniform_level:.3g}, which is out of range; check their dtype and scale"
+            )
         self._floor = np.float32(_FLOOR * trues / measurement.factors.sum(dtype=np.float64))
 
     def without_tof(self) -> "Likelihood":
@@ -94,7 +100,9 @@ class Likelihood:
         data, values = self.measurement, self.system.forward(image, views, self.uses_tof)
         tof = data.tof if self.uses_tof else None
         counts, background = (tof or data).counts.ravel(), (tof or data).background.ravel()
-        terms = kernels.Terms(counts, data.factors.ravel(), background, self._floor, ratio)
+        factors = tof.factors.listed if tof and tof.factors else data.factors.ravel()
+        by_entry = bool(tof and tof.factors)
+        terms = kernels.Terms(counts, factors, background, self._floor, ratio, by_entry)
 
         def work(start: int, stop: int) -> None:
             if tof is None:

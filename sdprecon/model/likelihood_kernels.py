@@ -25,6 +25,7 @@ class Terms(NamedTuple):
     background: np.ndarray
     floor: np.float32
     ratio: bool  # whether the ratio is wanted, or the mean
+    by_entry: bool  # whether there is a factor for each listed TOF bin, or for each line
 
 
 @helper
@@ -59,12 +60,13 @@ def weigh_bins(
 ) -> None:
     """Replace the integrals of listed TOF bins by their means or ratios, as `weigh_lines` does.
 
-    `values` is flat, and holds the bins of `views` one view after another. The TOF bins of a line
-    share its factor. `shape` is the layout's (views, bins, planes).
+    `values` is flat, and holds the bins of `views` one view after another. `shape` is the
+    layout's (views, bins, planes).
     """
     starts, plane, bins, planes, i = entries[0], entries[1], shape[1], shape[2], np.uintp(0)
     for v in views:
         for path in range(v * bins, (v + 1) * bins):
             for e in range(np.uintp(starts[path]), np.uintp(starts[path + 1])):
-                values[i] = _weigh(values[i], terms, e, np.uintp(path * planes) + plane[e])
+                line = e if terms.by_entry else np.uintp(path * planes) + plane[e]
+                values[i] = _weigh(values[i], terms, e, line)
                 i += np.uintp(1)

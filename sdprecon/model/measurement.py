@@ -3,12 +3,27 @@
 In each bin, mean = factors x (line integrals in mm) + background.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.tof_bins import TofBins
+
+DEAD = 1e-12  # of the largest factor; STIR marks a gap by a correction of 1e20, not by 0
+
+
+@dataclass(frozen=True, eq=False)
+class TofFactors:
+    """Factors that differ between the TOF bins of a line.
+
+    `listed` has one for each TOF bin that holds counts. The sensitivity needs the others too, so
+    `block(k)` reads those of TOF bin k, as (views, bins, planes).
+    """
+
+    listed: np.ndarray
+    block: Callable[[int], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +36,7 @@ class TofCounts:
     bins: TofBins
     counts: np.ndarray
     background: np.ndarray
+    factors: TofFactors | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +48,8 @@ class Measurement:
     in counts; it is not multiplied by `factors`.
 
     With TOF, `counts` and `background` are sums over all TOF bins, `factors` is shared by the TOF
-    bins of a line, and `tof` lists the bins with counts: the likelihood needs no others.
+    bins of a line, and `tof` lists the bins with counts: the likelihood needs no others. Where
+    the TOF bins have factors of their own, `tof.factors` has them and `factors` is their mean.
     """
 
     layout: Layout
@@ -50,3 +67,25 @@ class Measurement:
                 raise ValueError("sinograms must be C-ordered")
         if (self.tof is None) != (self.layout.tof is None):
             raise ValueError("TOF counts and a TOF layout go together")
+
+
+def dead_lines(factors: np.ndarray) -> np.ndarray:
+    """Give the mask of the lines that detect nothing, such as those through a gap."""
+    return factors <= DEAD * factors.max()
+
+
+def with_scaled_factors(data: Measurement, divisor: float) -> Measurement:
+    """Give the measurement with all its factors divided by one number."""
+    by, tof = np.float32(divisor), data.tof
+    if tof and (own := tof.factors):
+        tof = replace(tof, factors=TofFactors(own.listed / by, lambda k: own.block(k) / by))
+    return replace(data, factors=data.factors / by, tof=tof)
+
+
+def in_dead_lines(data: Measurement) -> tuple[float, float]:
+    """Give the counts and the expected background that lie in dead lines."""
+    least, sums = DEAD * data.factors.max(), np.zeros(2)
+    if data.factors.min() <= least:
+        for factors, *arrays in zip(data.factors, data.counts, data.background, strict=True):
+            sums += [array.sum(where=factors <= least, dtype=np.float64) for array in arrays]
+    return float(sums[0]), float(sums[1])

@@ -1,15 +1,17 @@
 """The removal of counts that no image could explain.
 
 Counts in a bin whose mean is zero for every image would make the objective infinite. Such a bin has
-no background, and either is dead (its factor is zero) or misses the support.
+no background, and misses the support. Dead lines say nothing about the image either, and files
+hold all sorts of values there, so those are removed too.
 """
 
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from sdprecon.model.measurement import Measurement
+from sdprecon.model.measurement import Measurement, dead_lines, in_dead_lines
 from sdprecon.model.system import System
 from sdprecon.projection.tof_bins import TofBins
 
@@ -21,26 +23,44 @@ def drop_unreachable(
 ) -> tuple[Measurement, float]:
     """Return the measurement with such counts set to zero, and the number of counts removed.
 
-    A warning is logged if there were any. The arrays of `data` are not changed.
+    Counts that miss the support get a warning. The arrays of `data` are not changed.
     """
-    counts, lost = _reachable(data.counts, data.background, None, data.factors, system, support)
+    data, in_dead = _without_dead(data)
+    counts, lost = _reachable(data.counts, data.background, None, system, support)
     tof = data.tof
     if tof is not None:
-        kept, lost = _reachable(tof.counts, tof.background, tof.bins, data.factors, system, support)
+        kept, lost = _reachable(tof.counts, tof.background, tof.bins, system, support)
         tof = replace(tof, counts=kept)
     if lost:
         logging.getLogger(__name__).warning(
             f"Ignoring {lost:,.6g} counts ({lost / data.counts.sum(dtype=np.float64):.2%}) in bins "
-            "that have no background, and are dead or miss the image"
+            "that have no background, and miss the image"
         )
-    return replace(data, counts=counts, tof=tof), lost
+    return replace(data, counts=counts, tof=tof), lost + in_dead
+
+
+def _without_dead(data: Measurement) -> tuple[Measurement, float]:
+    lost, expected = in_dead_lines(data)
+    # Dead lines that hold just their background only add a constant to the objective.
+    usual = abs(lost - expected) <= 5 * math.sqrt(expected)
+    if usual and (not lost or lost < 0.9 * data.counts.sum(dtype=np.float64)):
+        return data, 0.0
+    dead, tof, zero = dead_lines(data.factors), data.tof, np.float32(0)
+    if expected:
+        data = replace(data, background=np.where(dead, zero, data.background))
+    if lost and tof:
+        views = range(data.layout.views)
+        gone = [dead[v].ravel()[tof.bins.lines_of_view(v, data.layout)] for v in views]
+        tof = replace(tof, counts=np.where(np.concatenate(gone), zero, tof.counts))
+    if lost:
+        data = replace(data, counts=np.where(dead, zero, data.counts), tof=tof)
+    return data, lost
 
 
 def _reachable(
     counts: np.ndarray,
     background: np.ndarray,
     bins: TofBins | None,
-    factors: np.ndarray,
     system: System,
     support: np.ndarray,
 ) -> tuple[np.ndarray, float]:
@@ -51,14 +71,10 @@ def _reachable(
     for views in system.blocks:
         lengths = system.forward(support.astype(np.float32), views, bins is not None).ravel()
         for view in views:
-            at, dead = view, factors[view] == 0
-            if bins is not None:
-                at, dead = (
-                    bins.of_view(view, layout),
-                    dead.ravel()[bins.lines_of_view(view, layout)],
-                )
-            length, lengths = lengths[: dead.size].reshape(dead.shape), lengths[dead.size :]
-            missed = (dead | (length < least_mm)) & (background[at] == 0) & (counts[at] > 0)
+            at = view if bins is None else bins.of_view(view, layout)
+            own = counts[at]
+            length, lengths = lengths[: own.size].reshape(own.shape), lengths[own.size :]
+            missed = (length < least_mm) & (background[at] == 0) & (own > 0)
             if missed.any():
                 kept = counts.copy() if kept is counts else kept
                 lost += float(counts[at][missed].sum(dtype=np.float64))

@@ -5,6 +5,7 @@ a Gaussian blur of the image. No matrix is stored.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.base import Projector
+from sdprecon.projection.dense_tof import each_tof_bin
 from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.projector import make_projector
 from sdprecon.projection.tof import TofProjector
@@ -50,8 +52,10 @@ class System:
     ) -> None:
         self.layout, self.grid, self.threads = measurement.layout, grid, threads
         self._factors = measurement.factors
+        self._tof_factors = measurement.tof.factors if measurement.tof else None
         self._psf = Gaussian(grid, psf_fwhm_mm, threads)
         radius_mm = grid.radius_mm()[support.any(axis=2)].max() + 2 * np.max(psf_fwhm_mm)
+        self._radius_mm = radius_mm
         self._projectors: dict[bool, Projector] = {
             False: make_projector(self.layout, grid, threads, radius_mm)
         }
@@ -86,12 +90,38 @@ class System:
     def subset_sensitivities(self, subsets: int) -> list[np.ndarray]:
         """Return each subset's sensitivity A_i^T 1, the back projection of its factors.
 
-        The projection without TOF is the sum over a line's TOF bins, so these serve TOF data too.
-        They are not masked by the support. They are kept for later calls, so do not change them.
+        The projection without TOF is the sum over a line's TOF bins, so it serves TOF data too,
+        unless those have factors of their own; then every TOF bin of every line is projected. The
+        results are not masked by the support. They are kept for later calls, so do not change them.
         """
         if subsets not in self._sensitivities:
-            self._sensitivities[subsets] = [
-                self.back(self._factors[views], views)
-                for views in subset_views(self.layout.views, subsets)
-            ]
+            parts = subset_views(self.layout.views, subsets)
+            if self._tof_factors:
+                sums = [np.zeros(self.grid.shape, np.float32) for _ in parts]
+                for projector, factors in self._by_tof_bin():
+                    for views, summed in zip(parts, sums, strict=True):
+                        summed += projector.back(factors[views].ravel(), views)
+                self._sensitivities[subsets] = [self._psf(summed) for summed in sums]
+                self.views_projected += self.layout.views
+            else:
+                self._sensitivities[subsets] = [self.back(self._factors[v], v) for v in parts]
         return self._sensitivities[subsets]
+
+    def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
+        """Return A f in these views, summed over any TOF bins, as (len(views), bins, planes)."""
+        if not self._tof_factors:
+            values = self.forward(image, views)
+            for view, part in zip(views, values, strict=True):
+                part *= self._factors[view]
+            return values
+        blurred, summed = self._psf(image), np.zeros_like(self._factors[views])
+        for projector, factors in self._by_tof_bin():
+            summed += factors[views] * projector.forward(blurred, views).reshape(summed.shape)
+        return summed
+
+    def _by_tof_bin(self) -> Iterator[tuple[TofProjector, np.ndarray]]:
+        assert self._tof_factors is not None
+        for k, projector in enumerate(
+            each_tof_bin(self.layout, self.grid, self.threads, self._radius_mm)
+        ):
+            yield projector, self._tof_factors.block(k)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from sdprecon.compute.simd import kernel_ready
-from sdprecon.geometry.grid import Grid
+from sdprecon.geometry.grid import Grid, check_scale
 from sdprecon.geometry.layout import Layout
 
 
@@ -18,6 +18,7 @@ class Projector(ABC):
     """
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
+        check_scale(layout, grid)
         self.layout, self.grid = layout, grid
 
     def forward(self, image: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:

@@ -77,3 +77,20 @@ class DenseTofProjector(Projector):
                 target[lines] = source[lines]
 
         run_ranges(self._threads, len(source), work, len(dense))
+
+
+def each_tof_bin(
+    layout: Layout, grid: Grid, threads: int, radius_mm: float = math.inf
+) -> Iterator[TofProjector]:
+    """Give a projector onto all lines for each TOF bin in turn. Its values are flat sinograms."""
+    assert layout.tof is not None
+    lines = math.prod(layout.shape)
+    bins = TofBins(
+        np.arange(0, lines + 1, layout.planes, dtype=np.int64),
+        np.tile(np.arange(layout.planes, dtype=np.uint16), layout.views * layout.bins),
+        np.zeros(lines, np.uint16),
+    )
+    projector = TofProjector(layout, grid, bins, threads, radius_mm)
+    for tof_bin in range(layout.tof.bins):
+        bins.tof_bin[:] = tof_bin
+        yield projector

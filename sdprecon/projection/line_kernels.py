@@ -68,6 +68,7 @@ class Segments(NamedTuple):
     first_plane: np.ndarray
     planes: np.ndarray
     step: np.ndarray
+    side: float  # where the step is 2, the weight of the line on each side of a plane's own
     rise: np.ndarray  # (bins, segments) slices for each mm of t
     stretch: np.ndarray  # (bins, segments) 1 / cos(theta)
     padding: int  # zeros before and after each row of the slab
@@ -267,7 +268,8 @@ def _collect_planes(
         if segments.step[s] == 2:
             for p in range(segments.planes[s]):
                 middle = at + 2 * p + 1
-                line[to + p] = 0.5 * ends[middle] + 0.25 * (ends[middle - 1] + ends[middle + 1])
+                sides = segments.side * (ends[middle - 1] + ends[middle + 1])
+                line[to + p] = (1 - 2 * segments.side) * ends[middle] + sides
 
 
 @helper
@@ -284,10 +286,10 @@ def _spread_planes(scratch: Scratch, segments: Segments, b: int, step_mm: float,
         else:
             ends[at] = 0
             for p in range(segments.planes[s]):
-                quarter = 0.25 * scale * line[to + p]
-                ends[at + 2 * p] += quarter
-                ends[at + 2 * p + 1] = 2 * quarter
-                ends[at + 2 * p + 2] = quarter
+                side = segments.side * scale * line[to + p]
+                ends[at + 2 * p] += side
+                ends[at + 2 * p + 1] = (1 - 2 * segments.side) * scale * line[to + p]
+                ends[at + 2 * p + 2] = side
     for s in range(len(segments.samples)):
         at, slope = segments.buffer_at[s], abs(segments.rise[b, s] * step_mm)
         for lane in range(0, segments.samples[s] + 2, LANES):

@@ -11,7 +11,7 @@ from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import line_kernels as kernels
 from sdprecon.projection.base import Projector
-from sdprecon.projection.paths import Columns, Paths, plane_steps, trace_paths
+from sdprecon.projection.paths import Columns, Paths, has_tubes, plane_steps, trace_paths
 from sdprecon.projection.timing import coverage_table
 
 _PIECES_PER_THREAD = 12
@@ -96,6 +96,7 @@ def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> ker
         first_plane=np.cumsum(planes) - planes,
         planes=planes,
         step=step,
+        side=0.25 if has_tubes(layout, grid) else 0.0,
         rise=rise,
         stretch=np.hypot(1, slopes),
         padding=round_up(max(math.ceil(outside.max()), 1)),

@@ -54,7 +54,10 @@ class Columns:
         self.centre = -round(places[0])
         if layout.scanner.rings == 1 and self.slices == 1:
             self.centre = 0
-        elif np.abs(places + self.centre - np.arange(self.slices)).max() > 0.01:
+        elif (
+            abs(grid.voxel_mm[2] / self.slice_mm - 1) > 0.01
+            or np.abs(places + self.centre - np.arange(self.slices)).max() > 0.01
+        ):
             self.centre = layout.scanner.rings
             self.slices = 2 * self.centre + 1
             lattice = np.arange(self.slices) - self.centre
@@ -137,11 +140,16 @@ def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) 
 
 
 def plane_steps(layout: Layout, grid: Grid) -> np.ndarray:
-    """Return half the axial width of each segment's tubes of response, in slices.
-
-    It is 2 for a segment of one ring difference, and otherwise 1, which the kernels treat as a
-    single line. A 2D problem has no axial width, so it gets 1.
-    """
+    """Return the distance between the planes of each segment, in slices of half the ring pitch."""
     if layout.scanner.rings == 1 and grid.shape[2] == 1:
         return np.ones(1, np.int64)
     return np.array([segment.step for segment in layout.segments])
+
+
+def has_tubes(layout: Layout, grid: Grid) -> bool:
+    """Whether a plane of one ring difference is three lines side by side along z, or one line.
+
+    It is a ring pitch wide. Slices that are as thick bring that width themselves, so one line
+    serves, and a direct plane then sees only the slice that fills its ring.
+    """
+    return grid.voxel_mm[2] < 0.99 * layout.scanner.ring_pitch_mm

@@ -15,7 +15,7 @@ from sdprecon.geometry.scanner import TimeOfFlight
 from sdprecon.projection import tof_kernels as kernels
 from sdprecon.projection.base import Projector
 from sdprecon.projection.lines import farthest_depth
-from sdprecon.projection.paths import Columns, plane_steps, trace_paths
+from sdprecon.projection.paths import Columns, has_tubes, plane_steps, trace_paths
 from sdprecon.projection.timing import SIGMAS, bin_centres_mm, bin_weight
 from sdprecon.projection.tof_bins import TofBins
 
@@ -64,9 +64,10 @@ class TofPaths:
         outside = np.maximum(shift - plane_slice, plane_slice + shift - columns.lanes)
         padding = round_up(max(math.ceil(outside.max()), 1))
         segments = layout.segment_of_plane().astype(np.uintp)
+        widths = np.minimum(plane_steps(layout, grid), 2 if has_tubes(layout, grid) else 1)
         self.tables = kernels.Tables(
             rows_per_node, padding, plane_slice + padding, segments,
-            plane_steps(layout, grid), rise, np.hypot(1, slopes).astype(np.float32),
+            widths, rise, np.hypot(1, slopes).astype(np.float32),
             bin_centres_mm(tof), reach, np.array(response, np.float32),
         )  # fmt: skip
         self.nodes = round_up(max(paths.rows) / rows_per_node + 2)

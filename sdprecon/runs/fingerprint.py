@@ -39,6 +39,7 @@ def measurement_digest(data: Measurement) -> str:
     arrays = [data.counts, data.factors, data.background]
     if tof := data.tof:
         arrays += [tof.bins.starts, tof.bins.plane, tof.bins.tof_bin, tof.counts, tof.background]
+        arrays += [tof.factors.listed] if tof.factors else []
     return digest(*arrays)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError
 
 RINGS = {"detectors": 96, "radius_mm": 200, "rings": 5, "ring_pitch_mm": 20, "bins": 61}

@@ -355,8 +355,8 @@ def test_petric_folder_with_tof(tmp_path):
     assert (data.petric.beta, data.petric.epsilon) == (1 / 700, 5e-3)
 
     write_sinogram(tmp_path / "mult_factors.hs", layout, Placement(), [mult, mult, mult * 1.01])
-    with pytest.raises(InputError, match=r"mult_factors\.hs: TOF bins 0 and 2 differ"):
-        read_dataset(tmp_path)
+    background = read_dataset(tmp_path).measurement.background
+    np.testing.assert_allclose(background, expected.sum(axis=0) + 0.01 * expected[2], 1e-6)
     turned = replace(layout, scanner=Scanner(16, 100, 2, view_offset_deg=3))
     write_sinogram(tmp_path / "mult_factors.hs", turned, Placement(), [mult] * 3)
     with pytest.raises(InputError, match="view_offset_deg is 3, not 0"):

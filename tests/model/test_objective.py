@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import GEOMETRIES, Case
 
+from sdprecon.datasets.terms.doubts import measurement_doubts
 from sdprecon.errors import InputError
 from sdprecon.model.prior import PriorSettings
 
@@ -77,7 +78,7 @@ def test_without_tof_the_counts_of_a_line_are_summed():
 
 
 @pytest.mark.parametrize("kind", GEOMETRIES)
-def test_counts_that_no_image_can_explain_are_ignored_aloud(kind, caplog):
+def test_counts_that_no_image_can_explain_are_ignored_aloud(kind):
     case = Case(kind, background_share=0, dead_share=0.1)
     clean, image = case.objective(), rough(case)
     dead = np.flatnonzero(case.factors.repeat(len(case.measured) // case.factors.size) == 0)
@@ -85,7 +86,7 @@ def test_counts_that_no_image_can_explain_are_ignored_aloud(kind, caplog):
     stray = case.objective()
     ignored = stray.likelihood.ignored_counts - clean.likelihood.ignored_counts
     assert ignored == 3 * len(dead[::40]) > 0
-    assert "Ignoring" in caplog.text
+    assert "counts lie in dead bins" in measurement_doubts(case.measurement())[-1]
     assert stray.value(image) == clean.value(image)
 
 

@@ -13,7 +13,7 @@ from sdprecon.simulation.phantoms.phantom import WATER_PER_MM, Phantom
 log = logging.getLogger(__name__)
 
 _MOST_NEGATIVE = 0.1  # of the positive total: more than filtered back projection leaves in a body
-_NOTABLE_LOSS = 0.005
+_NOTABLE_LOSS, _NOTABLY_IN_AIR = 0.005, 0.2
 _SUPPORT_LEVEL = 0.05  # of the typical activity: low enough for the scalp and the lungs' walls
 
 
@@ -51,17 +51,40 @@ def phantom_from_image(
     return Phantom(activity, _support(activity) * np.float32(WATER_PER_MM), {}), placement
 
 
-def _axial_slice(image: Image, index: int | None, thickness_mm: float) -> Image:
+def with_attenuation(phantom: Phantom, mu: Image, affine: np.ndarray) -> Phantom:
+    """Give the phantom with a map in 1/mm as its attenuation. `affine` is that of its grid.
+
+    The map is placed by its own affine. A map of one slice serves a 2D phantom at any height.
+    """
+    mu, shape = mu.turned_like(np.eye(4)), phantom.activity.shape
+    if shape[2] == 1:
+        place = np.linalg.solve(mu.affine, affine @ [(shape[0] - 1) / 2, (shape[1] - 1) / 2, 0, 1])
+        mu = _axial_slice(
+            mu, round(place[2]) if mu.data.shape[2] > 1 else 0, abs(affine[2, 2]), "map"
+        )
+        mu.affine[2, 3] = affine[2, 3]
+    values = mu.resampled(shape, affine).data
+    in_air = phantom.activity.sum(where=values < 0.05 * WATER_PER_MM) / phantom.activity.sum()
+    if mu.data.any() and not values.any():
+        raise InputError(
+            "by its affine it lies outside the image grid; it must overlay the phantom"
+        )
+    if in_air > _NOTABLY_IN_AIR:
+        log.warning("%.0f %% of the phantom's activity lies where its map is air", 100 * in_air)
+    return replace(phantom, attenuation_per_mm=values)
+
+
+def _axial_slice(
+    image: Image, index: int | None, thickness_mm: float, what: str = "phantom image"
+) -> Image:
     slices = image.data.shape[2]
     if index is None:
         index = slices // 2
     if not 0 <= index < slices:
-        raise InputError(
-            f"the phantom image has axial slices 0..{slices - 1}, and no slice {index}"
-        )
+        raise InputError(f"the {what} has axial slices 0..{slices - 1}, and no slice {index}")
     data = image.data[:, :, index : index + 1]
     if not data.any():
-        raise InputError(f"slice {index} of the phantom image is zero everywhere")
+        raise InputError(f"slice {index} of the {what} is zero everywhere")
     middle = np.array([*(np.array(data.shape[:2]) - 1) / 2, 0])
     centre = image.affine @ [middle[0], middle[1], index, 1]
     # The in-plane steps keep their lengths and the angle between them, and nearly their directions.

@@ -1,0 +1,58 @@
+"""The terms that add to the expected counts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdprecon.corrections.randoms import smooth_delayeds
+from sdprecon.datasets.sparse_tof import TofList
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.layout import Layout
+from sdprecon.model.measurement import TofCounts, TofFactors, dead_lines
+
+BACKGROUNDS = "background", "additive", "randoms", "delayeds", "scatter"
+
+
+def read_background(
+    terms: dict[str, Sinogram],
+    layout: Layout,
+    factors: tuple[np.ndarray, TofFactors | None],
+    listed: TofList | None,
+    doubts: list[str],
+) -> tuple[np.ndarray, TofCounts | None]:
+    """Give the background summed over TOF bins, and the listed TOF bins, each with its own."""
+    (shared, own), total = factors, None
+    each = np.zeros(0 if listed is None else len(listed.line), np.float32)
+    for key in (key for key in BACKGROUNDS if key in terms):
+        term, inside = terms[key], key == "additive"
+        if layout.tof and term.tof_bins == 1 and term.files and key not in ("randoms", "delayeds"):
+            doubts.append(f"{key} has no TOF axis, and is spread evenly over the TOF bins")
+        if key == "delayeds":
+            term = _smoothed(term, shared)
+        elif inside and own and layout.tof:
+            term, inside = _multiplied(term, own, layout.tof.bins), False
+        if listed is None:
+            values = term.block()
+        else:
+            values, sampled = listed.sample(term, layout)
+            each += sampled * shared.reshape(-1)[listed.line] if inside else sampled
+        if inside:
+            values *= shared
+        total = values if total is None else np.add(total, values, out=total)
+    if total is None:
+        total = np.zeros(layout.shape, np.float32)
+    return total, TofCounts(listed.bins(layout), listed.counts, each, own) if listed else None
+
+
+def _smoothed(delayeds: Sinogram, factors: np.ndarray) -> Sinogram:
+    return Sinogram(
+        delayeds.name, lambda _: smooth_delayeds(delayeds.summed(), ~dead_lines(factors))
+    )
+
+
+def _multiplied(term: Sinogram, factors: TofFactors, tof_bins: int) -> Sinogram:
+    def read(tof_bin: int) -> np.ndarray:
+        share = np.float32(term.tof_bins / tof_bins)
+        return term.block(tof_bin % term.tof_bins) * share * factors.block(tof_bin)
+
+    return replace(term, read=read, tof_bins=tof_bins)

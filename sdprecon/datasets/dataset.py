@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
 from sdprecon.model.measurement import Measurement
@@ -30,7 +32,8 @@ class Dataset:
     the voxel size.
 
     The optional images are the `attenuation` map in 1/mm, a `start` for the solver, the prior's
-    weights `kappa`, the `truth`, a converged `reference`, and the masks in `rois`.
+    weights `kappa`, the `truth`, a converged `reference`, and the masks in `rois`. Where the
+    attenuation is known, `in_air` marks the (views, bins) whose lines miss the body.
 
     `files` lists all the files that were read,
     `doubts` lists the assumptions that a user should check, and `provenance` records how the data
@@ -43,6 +46,7 @@ class Dataset:
     unit: str = ""
     voxel_units: bool = False
     attenuation: Image | None = None
+    in_air: np.ndarray | None = None
     start: Image | None = None
     kappa: Image | None = None
     truth: Image | None = None

@@ -6,15 +6,18 @@ would take longer than a 2D reconstruction. Text is never parsed as mathtext.
 
 import io
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.font_manager import FontProperties
 from PIL import Image as Bitmap
+from PIL import ImageDraw
 
 from sdprecon.evaluation.display import levels, one_line, ticks
 
 _PAPER = (24, 24, 28, 255)
+_PANEL = (40, 40, 46)
 _INK = "#e6e6e6"
 _BAR_PX = 14
 _LONGEST_TEXT = 200
@@ -39,6 +42,24 @@ class Sheet:
         bitmap = Bitmap.fromarray(np.ascontiguousarray(indices))
         stretched = bitmap.resize((width, height), Bitmap.Resampling.BILINEAR)
         self._pixels[y : y + height, x : x + width, :3] = colours[np.asarray(stretched)]
+
+    def plot(
+        self,
+        curves: Sequence[tuple[np.ndarray, tuple[int, int, int]]],
+        x: int,
+        y: int,
+        width: int,
+        height: int,
+    ) -> None:
+        """Draw each curve in its RGB colour across a rectangle, whose values run from 0 up to 1."""
+        bitmap = Bitmap.new("RGB", (2 * width, 2 * height), _PANEL)  # halved below, to smooth it
+        for values, colour in curves:
+            across, down = (
+                np.linspace(0, 2 * width - 1, len(values)),
+                (1 - values) * (2 * height - 3),
+            )
+            ImageDraw.Draw(bitmap).line(np.stack([across, down], 1).ravel().tolist(), colour, 3)
+        self._pixels[y : y + height, x : x + width, :3] = np.asarray(bitmap.reduce(2))
 
     def text(
         self,

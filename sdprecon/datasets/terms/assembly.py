@@ -10,6 +10,7 @@ from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import ImageSection, MeasuredInput
 from sdprecon.config.scanner import ScannerSection
 from sdprecon.corrections.normalisation import geometric_efficiencies
+from sdprecon.corrections.outline import lines_in_air
 from sdprecon.datasets.attenuation_map import map_doubts, placed_survival
 from sdprecon.datasets.axes import header_of, open_term
 from sdprecon.datasets.dataset import Dataset
@@ -115,6 +116,7 @@ def dataset_from(
     doubts += measurement_doubts(measurement) + assumed
     if survival is not None:
         doubts += map_doubts(measurement, survival)
+    least = product.least_survival if survival is None else survival.min(axis=2)
     geometric = input.normalisation == "geometric"
     return Dataset(
         measurement,
@@ -123,6 +125,7 @@ def dataset_from(
         unit=input.unit or ("Bq/ml" if input.calibration else "decays/ml" * geometric),
         voxel_units=stored is not None and not geometric,
         attenuation=mu,
+        in_air=None if least is None else lines_in_air(least, layout),
         files=tuple(dict.fromkeys(files)),
         doubts=tuple(doubts),
     )

@@ -20,7 +20,8 @@ class Factors:
     """The product of the multiplying terms, which may differ from one TOF bin to the next.
 
     `terms` are the files and constants, by their keys in `input`; others among them are ignored.
-    `computed` are further factors, which broadcast to (views, bins, planes).
+    `computed` are further factors, which broadcast to (views, bins, planes). Once an attenuation
+    term has been read, `least_survival` has its minimum over the planes.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class Factors:
     ) -> None:
         self._terms = {key: self._term(key, terms[key]) for key in FACTORS if key in terms}
         self._computed, self._layout = computed, layout
+        self.least_survival: np.ndarray | None = None
 
     def _term(self, key: str, term: Sinogram) -> Sinogram:
         def reciprocals(tof_bin: int) -> np.ndarray:
@@ -66,6 +68,8 @@ class Factors:
                 values[self.dead()] = 0
                 if (most := values.max()) > _MOST_SURVIVAL:
                     raise InputError(f"{term.name}: {_out_of_range(key, most)}")
+            if key.startswith("attenuation"):
+                self.least_survival = values.min(axis=2, where=values > 0, initial=1)
             with np.errstate(over="ignore", invalid="ignore"):
                 product = values if product is None else np.multiply(product, values, out=product)
         product = np.ones(self._layout.shape, np.float32) if product is None else product

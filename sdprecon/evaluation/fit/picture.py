@@ -1,0 +1,60 @@
+"""The picture of a test of fit: the residual sinogram, and profiles of counts against the model."""
+
+import numpy as np
+
+from sdprecon.evaluation import display
+from sdprecon.evaluation.fit import Fit
+from sdprecon.evaluation.fit.checks import true_dispersion
+from sdprecon.evaluation.fit.sums import Pair
+
+_TOP_PX, _HEIGHT_PX, _WIDTH_PX, _GAP_PX, _BAR_ROOM_PX = 66, 240, 250, 20, 56
+_LEAST_RANGE = 5.0  # of the colour scale, in standard deviations
+_COUNTS, _MODEL = (120, 190, 255), (255, 150, 60)
+
+
+def fit_png(fit: Fit) -> bytes:
+    """Draw the residuals of the cells in units of their noise, and the profiles beside them."""
+    from sdprecon.evaluation.sheet import Sheet
+
+    sums = fit.sums
+    counts, expected = sums.cells
+    profiles = {
+        "radial bins": Pair(*(values.sum(axis=0) for values in sums.paths)),
+        "views": Pair(*(values.sum(axis=1) for values in sums.paths)),
+        "planes": sums.planes if len(sums.planes.counts) > 1 else None,
+        "TOF bins (trues)": sums.tof,
+    }
+    shown = {name: pair for name, pair in profiles.items() if pair}
+    column = _WIDTH_PX + _GAP_PX
+    sheet = Sheet(_GAP_PX + _BAR_ROOM_PX + column * (1 + len(shown)), _TOP_PX + _HEIGHT_PX + 34)
+    causes = [cause["cause"] for cause in fit.record["causes"]]
+    title = (
+        f"The image does not explain the counts: {causes[0]}?"
+        if causes
+        else "The image explains the counts"
+    )
+    sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
+
+    variance = max(true_dispersion(sums), sums.path_noise.dispersion) * (counts + expected) / 2
+    residuals = (counts - expected) / np.sqrt(variance + 1e-3 * variance.mean() + 1e-300)
+    limit = max(float(np.quantile(np.abs(residuals), 0.99)), _LEAST_RANGE)
+    colours = display.palette(display.DIFFERENCE_COLOURS)
+    sheet.paste(
+        display.levels(residuals, -limit, limit), colours, _GAP_PX, _TOP_PX, _WIDTH_PX, _HEIGHT_PX
+    )
+    sheet.colour_bar(colours, -limit, limit, "", column + 6, _TOP_PX, _HEIGHT_PX)
+    sheet.text("(counts - model) / noise", _GAP_PX + _WIDTH_PX / 2, _TOP_PX - 14)
+    sheet.text("radial bins across, views down", _GAP_PX + _WIDTH_PX / 2, _TOP_PX + _HEIGHT_PX + 16)
+    for n, (name, pair) in enumerate(shown.items(), 1):
+        x, top = _GAP_PX + _BAR_ROOM_PX + n * column, 1.05 * max(map(np.max, pair)) or 1.0
+        sheet.plot(
+            [(pair.counts / top, _COUNTS), (pair.expected / top, _MODEL)],
+            x,
+            _TOP_PX,
+            _WIDTH_PX,
+            _HEIGHT_PX,
+        )
+        sheet.text(name, x + _WIDTH_PX / 2, _TOP_PX + _HEIGHT_PX + 16)
+    middle = (sheet.width + _BAR_ROOM_PX + column) / 2
+    sheet.text("sums from zero up: the counts in blue, the model in orange", middle, _TOP_PX - 14)
+    return sheet.png()

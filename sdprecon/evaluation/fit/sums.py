@@ -1,0 +1,154 @@
+"""Counts and expected counts, added up until their Poisson noise is small."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sdprecon.evaluation.fit.coarse import CoarseModel
+from sdprecon.evaluation.fit.noise import Noise
+from sdprecon.model.likelihood import Likelihood
+from sdprecon.model.measurement import DEAD, Measurement
+from sdprecon.projection.timing import bin_centres_mm
+
+_ALL_VIEWS_UP_TO = 2**22  # lines; of more, a sample of the views keeps the test quick
+_SAMPLED_PAIRS = 32
+_LINES_AT_ONCE, _LINES_FOR_NOISE = 2**22, 2**20
+_TOF_ENTRIES = 1_500_000  # listed bins that are projected for the TOF profile
+
+
+class Pair(NamedTuple):
+    """The counts and their expected values in the same cells."""
+
+    counts: np.ndarray
+    expected: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Sums over the live lines of `views`.
+
+    `paths` is summed over planes, as (len(views), bins), and `planes` over all else. `cells` adds
+    the paths up into the cells of `coarse`. `refitted` is what the cells would expect of the best
+    coarse image, which the prior has not smoothed and the solver has not left unfinished, and
+    `coarse_image` is that image. `trues` is the total that the image contributes.
+
+    `bin_noise` is the noise in single bins, and `path_noise` that in their sums over planes.
+
+    With TOF, `depths` has each cell's sum of t in mm over its counts, and its sum of t^2. `tof`
+    is the profile of the trues over the TOF bins.
+    """
+
+    views: np.ndarray
+    paths: Pair
+    planes: Pair
+    cells: Pair
+    background: np.ndarray
+    coarse: CoarseModel
+    coarse_image: np.ndarray
+    refitted: np.ndarray
+    trues: float
+    bin_noise: Noise
+    path_noise: Noise
+    depths: tuple[np.ndarray, np.ndarray] | None
+    tof: Pair | None
+
+
+def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums:
+    """Project the image into all views, or if there are many, into pairs of neighbouring ones."""
+    layout, own = data.layout, likelihood.measurement
+    views = np.arange(layout.views)
+    if data.counts.size > _ALL_VIEWS_UP_TO and layout.views > 2 * _SAMPLED_PAIRS:
+        firsts = ((np.arange(_SAMPLED_PAIRS) + 0.5) * layout.views / _SAMPLED_PAIRS - 0.5).astype(
+            int
+        )
+        views = (firsts[:, None] + [0, 1]).ravel()
+    # Counts, trues, background and factors, by path and by plane.
+    paths, planes = np.zeros((4, len(views), layout.bins)), np.zeros((4, layout.planes))
+    least, bin_noise, path_noise = DEAD * own.factors[views[0]].max(), Noise(), Noise()
+    step, few = (
+        2 * (lines // data.counts[0].size // 2 or 1) for lines in (_LINES_AT_ONCE, _LINES_FOR_NOISE)
+    )
+    for first in range(0, len(views), step):
+        block = views[first : first + step]
+        counts, factors, background = data.counts[block], own.factors[block], own.background[block]
+        if factors.min() <= least:
+            counts, background = counts * (factors > least), background * (factors > least)
+        trues = likelihood.system.trues(image, block)
+        for kind, values in enumerate((counts, trues, background, factors)):
+            paths[kind, first : first + step] = np.einsum("vbp->vb", values)
+            planes[kind] += np.einsum("vbp->vp", values).sum(axis=0, dtype=float)
+        if not first:
+            bin_noise.add(counts[:few], trues[:few] + background[:few])
+    counts, trues, background, factors = np.maximum(paths, 0)
+    by_path = Pair(counts, trues + background)
+    path_noise.add(*by_path)
+
+    coarse = CoarseModel(
+        layout, likelihood.system.grid, likelihood.support.any(axis=2), views, factors
+    )
+    cells = Pair(*map(coarse.cells, by_path))
+    by_slice = likelihood.sensitivity.sum(axis=(0, 1))
+    flat = np.einsum("xyz,z->xy", image, by_slice / by_slice.max())
+    coarse_image, refitted = coarse.refit(
+        flat, cells.counts, coarse.cells(trues), coarse.cells(background)
+    )
+    timed = data.tof is not None and likelihood.uses_tof
+    return Sums(
+        views, by_path, Pair(planes[0], np.maximum(planes[1], 0) + planes[2]), cells,
+        coarse.cells(background), coarse, coarse_image, refitted, float(trues.sum()),
+        bin_noise, path_noise,
+        _depths(data, views, coarse) if timed else None,
+        _tof_profile(likelihood, image, views, coarse, coarse_image) if timed else None,
+    )  # fmt: skip
+
+
+def _depths(
+    data: Measurement, views: np.ndarray, coarse: CoarseModel
+) -> tuple[np.ndarray, np.ndarray]:
+    tof, layout = data.tof, data.layout
+    assert tof is not None and layout.tof is not None
+    centres, moments = (
+        bin_centres_mm(layout.tof).astype(np.float32),
+        np.zeros((2, len(views), layout.bins)),
+    )
+    for n, view in enumerate(views):
+        part, starts = (
+            tof.bins.of_view(view, layout),
+            tof.bins.starts[view * layout.bins :][: layout.bins + 1],
+        )
+        depth, held = centres.take(tof.bins.tof_bin[part]), np.diff(starts) > 0
+        weighted = depth * tof.counts[part]
+        for power, values in enumerate((weighted, weighted * depth)):
+            moments[power, n, held] = np.add.reduceat(values, (starts[:-1] - starts[0])[held])
+    return coarse.cells(moments[0]), coarse.cells(moments[1])
+
+
+def _tof_profile(
+    likelihood: Likelihood,
+    image: np.ndarray,
+    views: np.ndarray,
+    coarse: CoarseModel,
+    flat: np.ndarray,
+) -> Pair | None:
+    """The background is known only in TOF bins that hold counts, so it cannot be summed.
+
+    Instead each count is weighted by its chance of being a true. If the model is right, those
+    weights add up to the expected trues.
+    """
+    tof, layout = likelihood.measurement.tof, likelihood.measurement.layout
+    assert tof is not None and layout.tof is not None
+    if tof.factors:
+        return None
+    step = min(math.ceil(len(tof.bins) * len(views) / layout.views / _TOF_ENTRIES) or 1, 8)
+    places = np.arange(0, len(views), step)
+    parts = [tof.bins.of_view(view, layout) for view in views[places]]
+    counts, background, tof_bin = (
+        np.concatenate([array[part] for part in parts])
+        for array in (tof.counts, tof.background, tof.bins.tof_bin)
+    )
+    weights = counts * (1 - background / likelihood.mean(image, views[places]))
+    found = np.bincount(tof_bin, weights, layout.tof.bins)
+    shape = coarse.tof_profile(flat, places)
+    return Pair(found, shape * (found.sum() / max(shape.sum(), 1e-300)))

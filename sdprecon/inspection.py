@@ -18,7 +18,7 @@ from sdprecon.datasets.reading import bed_paths, read_dataset
 from sdprecon.datasets.terms import dataset_from
 from sdprecon.errors import InputError, naming
 from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
-from sdprecon.formats.arrays import StoredArray, array_names, open_array
+from sdprecon.formats.arrays import StoredArray, array_names, is_array_file, open_array
 from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
 from sdprecon.formats.images import image_format, read_image
 from sdprecon.formats.interfile.header import read_header
@@ -29,7 +29,6 @@ from sdprecon.runs.folder import open_run
 from sdprecon.system.outputs import check_output, write_output
 from sdprecon.system.paths import resolve_path
 
-_ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5", ".csv", ".tsv", ".txt")
 _HEADERS = (".hs", ".hv", ".hdr", ".h33", ".stir")
 _WHOLE_ARRAY = 2**26  # elements; a larger one is read in slabs
 
@@ -90,7 +89,7 @@ def _file(path: Path) -> _Found:
         return _sinogram_header(path)
     if suffix in (".yaml", ".yml", ".json"):
         return _config(path) if is_config(path) else _data(path)
-    if suffix in _ARRAYS:
+    if is_array_file(path):
         return _arrays(path)
     if suffix in _HEADERS and suffix != ".hv" and _is_interfile(path):
         read_header(path)  # names the dialect
@@ -143,7 +142,7 @@ def _sinogram_header(path: Path) -> _Found:
     # STIR gives its templates an empty data file.
     if data and data.stat().st_size:
         return _data(path)
-    doubts = [*stored.doubts, f"{path.name}: its data file is missing or empty"]
+    doubts = [*stored.doubts, f"{path.name}: its data file is missing or empty, as for a template"]
     facts = geometry_facts(stored.layout, stored.placement, stored.grid)
     return _Found("sinogram header", facts | {"doubts": doubts})
 

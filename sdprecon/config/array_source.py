@@ -42,7 +42,7 @@ class ArraySource(Section):
     """An array. A bare path stands for `file`, and a bare number for `value`."""
 
     file: FilePath | None = None
-    """A .npy, .npz, .mat, HDF5, NIfTI, CSV, Interfile .hs or raw binary file."""
+    """A NumPy, MATLAB, HDF5, CSV, Excel, TIFF, PNG, image, Interfile .hs or raw binary file."""
     value: NonNegative | None = None
     """A constant for every line, instead of `file`."""
     variable: str | None = None
@@ -56,7 +56,9 @@ class ArraySource(Section):
     shape: tuple[Count, ...] | None = None
     """Raw binary: the sizes; by default those of the named axes."""
     offset: Whole = 0
-    """Raw binary: bytes to skip at the start."""
+    """Raw binary: bytes to skip at the start, which may pick one of several frames."""
+    frames: Count | None = None
+    """Raw binary: how many frames the file holds; needed to read the first of several."""
     order: Literal["C", "F"] = "C"
     """Raw binary: C if the last axis is fastest, F (MATLAB, Fortran) if the first is."""
 
@@ -74,6 +76,8 @@ class ArraySource(Section):
             raise InputError("give either file or value")
         if self.variable and self.key:
             raise InputError("give either variable or key")
-        if self.dtype is None and (self.shape or self.offset or self.order != "C"):
-            raise InputError("shape, offset and order describe raw binary, which needs dtype")
+        if self.dtype is None and (self.shape or self.offset or self.frames or self.order != "C"):
+            raise InputError(
+                "shape, offset, frames and order describe raw binary, which needs dtype"
+            )
         return self

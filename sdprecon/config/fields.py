@@ -6,7 +6,7 @@ The number types also accept text such as 1/35 or 0,5, and refuse booleans, nan 
 
 import numbers
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 from pydantic_core import PydanticCustomError
@@ -48,6 +48,26 @@ class Section(BaseModel):
                 }
                 raise PydanticCustomError("unknown_key", "unknown key {key}{hint}", context)
         return values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _words_in_any_case(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        spelled = dict(values)
+        for name, field in cls.model_fields.items():
+            given = values.get(field.alias or name)
+            for word in _choices(field.annotation) if isinstance(given, str) else ():
+                if str(given).lower() == word.lower():
+                    spelled[field.alias or name] = word
+        return spelled
+
+
+def _choices(annotation: Any) -> list[str]:
+    """The fixed words that a type allows, such as those of `Literal["HFS", "FFS"] | None`."""
+    parts = get_args(annotation) if get_origin(annotation) is not Literal else (annotation,)
+    literals = [part for part in parts if get_origin(part) is Literal]
+    return [word for part in literals for word in get_args(part) if isinstance(word, str)]
 
 
 def _number(value: object) -> float:

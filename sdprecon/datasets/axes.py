@@ -1,13 +1,15 @@
 """Opens a user's array as a (views, bins, planes) sinogram, whatever the order of its axes."""
 
 import itertools
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from sdprecon.config.array_source import ArraySource
 from sdprecon.errors import InputError, naming
-from sdprecon.formats.arrays import Raw, Shape, StoredArray, open_array
+from sdprecon.formats.arrays import Raw, Shape, StoredArray, open_array, without_numbering
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.interfile.sinogram import open_sinogram
 from sdprecon.formats.sinogram import Sinogram
@@ -28,8 +30,10 @@ def open_source_array(source: ArraySource, shape: Shape | None = None) -> Stored
 
     `shape` is used only for raw binary whose source gives no shape of its own.
     """
-    raw = source.dtype and Raw(source.dtype, source.shape or shape, source.offset, source.order)
-    return open_array(Path(str(source.file)), source.variable or source.key, raw or None)
+    raw = None
+    if source.dtype:
+        raw = Raw(source.dtype, source.shape or shape, source.offset, source.order, source.frames)
+    return open_array(Path(str(source.file)), source.variable or source.key, raw)
 
 
 def open_term(
@@ -59,7 +63,8 @@ def open_term(
             source, tuple(sizes[axis] for axis in stated) if stated else None
         )
     with naming(name):
-        axes = _match(stored.shape, sizes, stated, may_lack, exact=source.axes is not None)
+        exact = source.axes is not None
+        stored, axes = _fitted(stored, lambda shape: _match(shape, sizes, stated, may_lack, exact))
     long_axes = [place for place, size in enumerate(stored.shape) if size != 1]
     spatial = [axis for axis in axes if axis != "tof"]
 
@@ -75,7 +80,19 @@ def open_term(
             values = np.broadcast_to(values, layout.shape)
         return np.require(values, np.float32, ["C", "W"])
 
-    return Sinogram(name, read, sizes["tof"] if "tof" in axes else 1, (source.file,))
+    files = tuple(dict.fromkeys((source.file, *stored.companions)))
+    return Sinogram(name, read, sizes["tof"] if "tof" in axes else 1, files)
+
+
+def _fitted(stored: StoredArray, match: Callable[[Shape], Axes]) -> tuple[StoredArray, Axes]:
+    """The array and its axes. A table that fits only without its numbering loses that."""
+    try:
+        return stored, match(stored.shape)
+    except InputError:
+        for trimmed in without_numbering(stored):
+            with suppress(InputError):
+                return trimmed, match(trimmed.shape)
+        raise
 
 
 def _match(

@@ -4,17 +4,23 @@ import json
 import math
 from typing import Any
 
+import numpy as np
+
 
 def json_text(value: object) -> str:
     """Give `value` as indented JSON text, with null for nan and infinity, which JSON lacks.
 
-    A value of a type that JSON does not know becomes its `str`. That suits a path, but convert
-    NumPy arrays and numbers first, or most will be written as text.
+    NumPy's numbers become numbers, and its arrays become lists. A value of any other type that JSON
+    does not know, such as a path, becomes its `str`.
     """
 
     def plain(item: Any) -> Any:
+        if isinstance(item, np.floating):
+            item = float(item)  # `tolist` would leave a long double as it is
+        elif isinstance(item, np.generic | np.ndarray):
+            item = item.tolist()
         if isinstance(item, dict):
-            return {key: plain(part) for key, part in item.items()}
+            return {plain(key): plain(part) for key, part in item.items()}
         if isinstance(item, list | tuple):
             return [plain(part) for part in item]
         return None if isinstance(item, float) and not math.isfinite(item) else item

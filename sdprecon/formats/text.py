@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from sdprecon.errors import InputError, quoted, reading
+from sdprecon.formats.compression import open_unpacked
 
 MAX_TEXT_BYTES = 2**20
 DECIMAL = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -23,16 +24,24 @@ def read_text(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> str:
     """Read a text file in any common encoding, with every line end turned into a newline.
 
     UTF-8, UTF-16, UTF-32 with a byte-order mark, and Windows' Latin-1 are recognised. A binary
-    file, or one larger than `limit_bytes`, raises an `InputError`.
+    file, or one larger than `limit_bytes` after any unpacking, raises an `InputError`.
     """
-    with reading(path, "text"), path.open("rb") as stream:
+    with reading(path, "text"), open_unpacked(path) as stream:
         raw = stream.read(limit_bytes + 1)
         if len(raw) > limit_bytes:
             raise InputError(f"{path}: larger than the {limit_bytes / 2**20:g} MB allowed for text")
         text = _decode(raw).replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path}: holds binary data, not text")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return _without_fence(text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _without_fence(text: str) -> str:
+    """Text that is pasted from a page may keep Markdown's fence. The lines keep their numbers."""
+    opening, body = re.match(r"(\s*)```[\w-]*[ \t]*\n", text), text.rstrip()
+    if opening and body.endswith("\n```"):
+        return f"{opening[1]}\n{body[opening.end() : -3]}"
+    return text
 
 
 def _decode(raw: bytes) -> str:

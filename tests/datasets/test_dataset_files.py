@@ -17,7 +17,7 @@ from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.folder import write_beds, write_dataset
 from sdprecon.datasets.reading import bed_paths, read_dataset, read_layout
 from sdprecon.errors import InputError
-from sdprecon.formats.csv_table import read_csv
+from sdprecon.formats.arrays.csv_table import read_csv
 from sdprecon.formats.images import write_image
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Grid, Placement
@@ -149,6 +149,9 @@ def test_damaged_array_files(read, tmp_path):
         "# note\n1.5\t2\n30\t4\n\n",
         "  1,5   2\n 30   4,0\n",
         "1.500, 2.000\n30.000, 4.000\n",
+        "```csv\n1.5,2\n\uff130,4\n```\n",
+        "a,b,note\n1.5,2,checked\n30,4,\n",
+        "Title,23.12.2026\n,1.5,2\n,30,4\n",
     ],
 )
 def test_csv_dialects(tmp_path, text):
@@ -164,8 +167,8 @@ def test_csv_dialects(tmp_path, text):
         ("1,,2\n3,4,5", "line 1, column 2"),
         ("1.234;2\n3;4", "1.234 is ambiguous"),
         ('"1,234",2\n3,4', "1,234 is ambiguous"),
-        ("1.234,5;2\n3;4", "thousands"),
-        ("1 234;2 000\n3;4", "line 1, column 1: expected a number, not '1 234'"),
+        ("1.234,5;2.5\n3;4", "thousands"),
+        ("1 23;2 000\n3;4", "line 1, column 1: expected a number, not '1 23'"),
         ("1,2\n3,4\nend", "line 3: has 1 values"),
     ],
 )
@@ -173,6 +176,16 @@ def test_csv_refusals(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_csv(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("first", ["1,234.5;2,000", "1.234,5;2.000", "1 234,5;2\xa0000"])
+def test_csv_with_separators_of_thousands_that_leave_no_doubt(tmp_path, first):
+    (tmp_path / "a.csv").write_bytes(f"{first}\n3;4".encode())
+    assert read_csv(tmp_path / "a.csv").tolist() == [[1234.5, 2000], [3, 4]]
+
+
+def test_fixed_words_may_have_any_case(read):
+    assert read(counts=COUNTS, position="ffs").placement.position == "FFS"
 
 
 def test_terms_combine_as_documented(read):

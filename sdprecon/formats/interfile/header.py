@@ -9,6 +9,8 @@ from typing import NoReturn
 import numpy as np
 
 from sdprecon.errors import InputError, quoted, reading
+from sdprecon.formats.compression import compression_of
+from sdprecon.formats.number_type import likelier_type, sample_of_file, value_range
 from sdprecon.formats.text import parse_number, read_text
 from sdprecon.geometry.grid import Placement, Position
 from sdprecon.system.paths import find_path, resolve_path
@@ -193,9 +195,11 @@ class Header:
         """Give the path of the data file, which must exist. A relative name starts from the header.
 
         If the named path does not exist, a file of the same name beside the header is taken, with a
-        warning.
+        warning. A template, which names a header in place of a data file, is refused.
         """
         name = self.text("name of data file").strip("\"'")
+        if Path(name).suffix.lower() in (".hs", ".hv") or name == self.path.name:
+            self.refuse("name of data file", f"{name} is a header, so this template has no data")
         try:
             return resolve_path(name, self.path.parent)
         except InputError as error:
@@ -207,21 +211,42 @@ class Header:
             return beside
 
     def data_file(self, count: int) -> DataFile:
-        """Give the data file with its number type and offset, without reading any values.
+        """Give the data file with its number type and offset, having read only a sample of it.
 
-        After the offset it must hold exactly `count` numbers. The byte order is big-endian unless
-        the header says otherwise.
+        After the offset it must hold exactly `count` numbers, and they must not look like numbers
+        of another type. The byte order is big-endian unless the header says otherwise.
         """
         dtype, path = self._dtype(), self.data_path()
         blocks = self.integer("data starting block", least=0, default=0)
         keys = "data offset in bytes[1]", "data offset in bytes"
         offset = self.integer(*keys, least=0, default=blocks * _BLOCK_BYTES)
         needed, held = offset + count * dtype.itemsize, path.stat().st_size
-        if needed != held:
-            raise InputError(
-                f"{self.path}: describes {needed:,} bytes of data, and {path.name} has {held:,}"
-            )
+        with reading(path, "raw numbers"):
+            if needed != held:
+                packing = compression_of(path)
+                raise InputError(
+                    f"{self.path}: describes {needed:,} bytes of data, and {path.name} has {held:,}"
+                    + (f"; it is compressed with {packing}, so unpack it first" if packing else "")
+                )
+            self._check_values(sample_of_file(path, dtype, offset, count), path)
         return DataFile(path, dtype, offset)
+
+    def _check_values(self, sample: np.ndarray, path: Path) -> None:
+        likelier = likelier_type(sample)
+        if likelier is None:
+            return
+        changes = []
+        if likelier.kind != sample.dtype.kind:
+            kind = "float" if likelier.kind == "f" else "signed integer"
+            changes.append(f"`number format := {kind}`")
+        if likelier.str[0] != sample.dtype.str[0]:
+            order = "BIGENDIAN" if likelier.str[0] == ">" else "LITTLEENDIAN"
+            changes.append(f"`imagedata byte order := {order}`")
+        raise InputError(
+            f"{self.path}: as described, the values in {path.name} are of size "
+            f"{value_range(sample)}; write {' and '.join(changes)}, which makes them "
+            f"{value_range(sample.view(likelier))}"
+        )
 
 
 def parse_header(text: str, path: Path) -> Header:

@@ -1,13 +1,18 @@
 """Reads and writes the geometry in the header of a STIR Interfile sinogram (.hs)."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.interfile.header import Header, read_header
+from sdprecon.formats.interfile.known_scanners import DISCOVERY_690, KNOWN_SCANNERS, SIGNA
 from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
@@ -28,13 +33,10 @@ _ARC_BIN_SIZE = "effective central bin size (cm)"
 _STRIP = "strip width (bins)"  # not STIR's: written only where it is not 1
 
 # STIR lets a header leave out what it knows about a named scanner.
-_KEYS = (_RINGS,), (_DETECTORS,), (_DIAMETER,), (_DEPTH,), (_PITCH,), (_BIN_SIZE,), (_VIEW_OFFSET,)
-_D690 = 24, 576, 81.02, 0.94, 0.654, 0.21306, -5.021, 55, 89, 550
-_SIGNA = 45, 448, 62.36, 0.85, 0.556, 0.201565, -5.23, 351, 13.02, 390
-_KNOWN = {
-    **dict.fromkeys(("gediscovery690", "discovery690", "gediscovery710", "discovery710"), _D690),
-    **dict.fromkeys(("gesignapet/mr", "pet/mrsigna", "signapet/mr"), _SIGNA),
-}
+_KEYS = (_RINGS,), (_DETECTORS,), (_DIAMETER,), (_DEPTH,), (_PITCH,), (_BIN_SIZE,)
+_TOF_KEYS = _TOF_BINS, _TOF_WIDTH, _TOF_FWHM
+
+_first_rules = ContextVar("first_rules", default=False)
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,10 @@ class SinogramHeader:
 def read_sinogram_header(path: Path) -> SinogramHeader:
     """Read the geometry and the storage order from a .hs header, whose data file need not exist.
 
-    The header's cm become mm, and the scanner's radius includes the depth of interaction. Keys that
-    are left out are supplied for the GE Discovery 690/710 and Signa PET/MR. A header without
-    `applied corrections` is taken as arc-corrected, as in STIR. Both assumptions are listed in
-    `doubts`.
+    The header's cm become mm, and the scanner's radius includes the depth of interaction. As in
+    STIR, keys that are absent or negative are supplied for a known scanner, except the view offset,
+    and a header without `applied corrections` is taken as arc-corrected. These assumptions are
+    listed in `doubts`.
     """
     header = read_header(path)
     by_view, is_tof = _storage_order(header)
@@ -86,7 +88,7 @@ def read_sinogram_header(path: Path) -> SinogramHeader:
             _size(header, f"matrix size [{view_axis}]"),
             _size(header, "matrix size [1]"),
             _segments(header, f"matrix size [{plane_axis}]"),
-            10 * header.positive(_ARC_BIN_SIZE, _BIN_SIZE) if arc_corrected else None,
+            _arc_bin_mm(header) if arc_corrected else None,
             strip_bins=header.positive(_STRIP, default=1.0),
             tof=_tof(header) if is_tof else None,
         )
@@ -104,6 +106,20 @@ def read_sinogram_header(path: Path) -> SinogramHeader:
         _tof_order(header, layout.tof.bins if layout.tof else 1),
         tuple(f"{path.name}: {doubt}" for doubt in doubts),
     )
+
+
+@contextmanager
+def first_release_rules(wanted: bool) -> Iterator[None]:
+    """If `wanted`, complete the headers that are read in this block as release 0.1.0 did.
+
+    It knew two scanners, supplied their view offset too, and left negative values alone. A run that
+    it began must go on with the geometry and the grid that it began with.
+    """
+    token = _first_rules.set(wanted)
+    try:
+        yield
+    finally:
+        _first_rules.reset(token)
 
 
 def _size(header: Header, key: str) -> int:
@@ -129,11 +145,29 @@ def _storage_order(header: Header) -> tuple[bool, bool]:
 
 
 def _completed(header: Header, is_tof: bool, doubts: list[str]) -> Header:
+    """The header with a known scanner's values in place of those that it leaves unset."""
     name = header.spelling("originating system", "Scanner type")
-    known = _KNOWN.get(header.word(name, ""), ())
-    wanted = (*_KEYS, _TOF_BINS, _TOF_WIDTH, _TOF_FWHM) if is_tof else _KEYS
-    for keys, value in zip(wanted, known, strict=False):
-        if not header.has(*keys):
+    known, first_rules = KNOWN_SCANNERS.get(header.word(name, "")), _first_rules.get()
+    if known is None or (first_rules and known not in (DISCOVERY_690, SIGNA)):
+        if header.number(_DEPTH, default=-1.0) < 0:
+            doubts.append(
+                f"`{_DEPTH}` is not set and is taken as 0; a true depth of about 1 cm would make "
+                "the image a few per cent larger"
+            )
+        return header
+    usual: dict[tuple[str, ...], Any] = dict(zip(_KEYS, known, strict=False))
+    if is_tof:
+        usual.update(zip(_TOF_KEYS, known.tof, strict=False))
+    if first_rules:
+        usual[_VIEW_OFFSET,] = known.view_offset_deg
+    elif known.view_offset_deg and not header.has(_VIEW_OFFSET):
+        doubts.append(
+            f"no `{_VIEW_OFFSET}`; taken as 0, as STIR does, though the {header.text(name)} has "
+            f"{known.view_offset_deg}, so the image may be turned by that much"
+        )
+    for keys, value in usual.items():
+        # STIR writes -1 for a value that it does not know.
+        if not header.has(*keys) or (header.number(*keys) < 0 and not first_rules):
             doubts.append(f"no `{keys[0]}`; taken as {value}, as for the {header.text(name)}")
             header = header.with_value(keys[0], str(value))
         elif keys == _TOF_WIDTH and not math.isclose(header.number(*keys), value, rel_tol=0.01):
@@ -153,6 +187,11 @@ def _scanner(header: Header) -> Scanner:
         10 * header.positive(_PITCH),
         header.number(_VIEW_OFFSET, default=0.0),
     )
+
+
+def _arc_bin_mm(header: Header) -> float:
+    unset = header.number(_ARC_BIN_SIZE, default=1.0) <= 0 and header.has(_BIN_SIZE)
+    return 10 * (header.positive(_BIN_SIZE) if unset else header.positive(_ARC_BIN_SIZE, _BIN_SIZE))
 
 
 def _segments(header: Header, planes_key: str) -> tuple[Segment, ...]:

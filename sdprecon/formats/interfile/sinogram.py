@@ -1,6 +1,7 @@
 """Reads the values of a STIR Interfile sinogram, and writes sinograms as Interfile or .npy."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,6 +15,8 @@ from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout, Segment
 from sdprecon.system.atomic import replacing, write_text
+
+_log = logging.getLogger(__name__)
 
 
 def _plane_ranges(layout: Layout) -> dict[Segment, slice]:
@@ -103,6 +106,11 @@ def write_sinogram(
     with naming(path):
         text = header_text(
             path.with_suffix(".s").name, placement, "Emission", layout_lines(layout, voxel_mm)
+        )
+    if layout.tof and layout.tof.bins % 2 == 0:
+        _log.warning(
+            f"{path}: STIR 6.4 cannot open this file, since it needs an odd number of TOF bins, "
+            f"not {layout.tof.bins}; sdprecon reads it"
         )
     with replacing(path.with_suffix(".s")) as stream:
         for block in _checked(layout, blocks):

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.datasets.dataset import Dataset, PetricPrior
@@ -11,11 +13,14 @@ from sdprecon.errors import InputError, naming
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.text import parse_number, read_text
+from sdprecon.geometry.image import Image
 from sdprecon.system.paths import find_path, resolve_path
 
 PROMPTS = "prompts.hs"
 DEFAULT_BETA = 1 / 700
 EPSILON_PER_MAXIMUM = 1e-3
+
+_ROUNDING = 1e-6  # of an image's maximum; float32 has about seven digits
 
 
 def read_petric(folder: Path) -> Dataset:
@@ -27,7 +32,8 @@ def read_petric(folder: Path) -> Dataset:
 
     The prior's weights are kappa.hv. Its beta comes from penalisation_factor.txt, or else is 1/700,
     and its epsilon is 0.001 of the OSEM image's maximum. A reference image and masks are read from
-    the subfolder PETRIC if they are there. All the images must lie on one grid.
+    the subfolder PETRIC if they are there. As in PETRIC, a mask is every voxel that is not 0. All
+    the images must lie on one grid.
     """
     names = PROMPTS, "mult_factors.hs", "additive_term.hs", "OSEM_image.hv", "kappa.hv"
     prompts, factors, additive, start_path, kappa_path = (resolve_path(n, folder) for n in names)
@@ -38,12 +44,10 @@ def read_petric(folder: Path) -> Dataset:
     reference = find_path("PETRIC/reference_image.hv", folder)
     paths = [start_path, kappa_path, *masks, *([reference] if reference else [])]
     images = {path: read_image(path, placement) for path in paths}
-    start = images[start_path]
+    start, kappa = (_not_negative(path, images[path]) for path in (start_path, kappa_path))
     for path, image in images.items():
         if not image.lies_on(start.data.shape, start.affine):
             raise InputError(f"{path}: its grid is not that of {start_path.name}")
-        if path in (start_path, kappa_path) and (image.data.min() < 0 or not image.data.any()):
-            raise InputError(f"{path}: has negative values, or only zeros")
     files = [file for path in paths for file in image_files(path)]
 
     beta = DEFAULT_BETA
@@ -64,9 +68,27 @@ def read_petric(folder: Path) -> Dataset:
         dataset,
         grid=start.grid(placement),
         start=start,
-        kappa=images[kappa_path],
+        kappa=kappa,
         reference=images[reference] if reference else None,
-        rois={path.stem[len("VOI_") :]: images[path] for path in masks},
+        rois={path.stem[len("VOI_") :]: _mask(images[path]) for path in masks},
         petric=PetricPrior(beta, EPSILON_PER_MAXIMUM * float(start.data.max())),
         files=(*dataset.files, *files),
     )
+
+
+def _not_negative(path: Path, image: Image) -> Image:
+    """The image with 0 where rounding has left it below. Any larger negative value is refused."""
+    values = image.data
+    if values.min() < -_ROUNDING * values.max():
+        voxel = tuple(map(int, np.unravel_index(values.argmin(), values.shape)))
+        raise InputError(
+            f"{path}: voxel {voxel} (x, y, z, counted from 0) is {values.min():g}; values must "
+            "not be negative"
+        )
+    if not values.any():
+        raise InputError(f"{path}: holds only zeros")
+    return replace(image, data=np.where(values < 0, np.float32(0), values))
+
+
+def _mask(image: Image) -> Image:
+    return replace(image, data=(image.data != 0).astype(np.float32))

@@ -6,6 +6,13 @@ import pytest
 from analytic import distance, load_nifti
 
 import sdprecon
+from sdprecon.datasets.reading import read_dataset
+from sdprecon.formats.images import write_image
+from sdprecon.formats.interfile.sinogram import write_sinogram
+from sdprecon.geometry.grid import Grid, Placement
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Scanner
 
 STIR_MEANS = {"background": 1.595, "hot1": 5.280, "hot2": 9.193}
 VOXEL_MM = np.array([3, 3, 3.25])
@@ -117,3 +124,41 @@ def test_the_folder_needs_no_config(command, petric):
     osem = raw(petric / "OSEM_image.v")
     truth *= osem.sum() / truth.sum()
     assert distance(image, truth) < distance(osem, truth)
+
+
+@pytest.fixture
+def small(tmp_path):
+    """Writes a small PETRIC folder, and gives a function that sets one of its images."""
+    folder = tmp_path / "small"
+    (folder / "PETRIC").mkdir(parents=True)
+    layout, grid = Layout(Scanner(32, 100), 16, 9), Grid((9, 9, 1), (8.0, 8.0, 8.0))
+    for name in ("prompts", "mult_factors", "additive_term"):
+        write_sinogram(folder / f"{name}.hs", layout, Placement(), [np.ones(layout.shape)])
+
+    def put(name, everywhere=1.0, voxels=()):
+        values = np.full(grid.shape, everywhere)
+        for voxel, value in dict(voxels).items():
+            values[voxel] = value
+        write_image(folder / f"{name}.hv", Image(values, Placement().affine(grid)))
+
+    put("OSEM_image")
+    put("kappa")
+    return put
+
+
+def test_a_voi_is_every_voxel_that_is_not_zero(command, small):
+    small("OSEM_image", 1.0, {(4, 4): 4})
+    for name in ("reference_image", "VOI_background", "VOI_whole_object"):
+        small(f"PETRIC/{name}")
+    small("PETRIC/VOI_lesion", 0.0, {(4, 4): 1, (4, 5): 0.3, (4, 3): 0.01})
+    command.ok("reconstruct", "small", "--iterations", 0, "--out", "run")
+    assert sdprecon.open_run("run").log()["AEM_VOI_lesion"][0] == pytest.approx(3 / 3)
+
+
+@pytest.mark.parametrize(("name", "field"), [("OSEM_image", "start"), ("kappa", "kappa")])
+def test_only_rounding_may_make_an_image_negative(command, small, name, field):
+    small(name, 1.0, {(2, 3): -2.8e-44, (4, 4): -1e-8})
+    values = getattr(read_dataset("small"), field).data
+    assert (values.min(), values.sum()) == (0, 79)
+    small(name, 1.0, {(2, 3): -0.01})
+    assert f"{name}.hv: voxel (2, 3, 0)" in command.refusal("info", "small")

@@ -8,6 +8,7 @@ from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError, RunError
 from sdprecon.formats.folders import CHECKPOINT
 from sdprecon.formats.images import write_image
+from sdprecon.formats.interfile.layout import first_release_rules
 from sdprecon.runs import resuming
 from sdprecon.runs.checkpoint import Checkpoint, read_checkpoint, saving
 from sdprecon.runs.fingerprint import file_digests, measurement_digest, settings_of
@@ -43,7 +44,10 @@ def run_bed(
             resuming.check_settings(folder, config)
             resuming.check_no_results(folder)
 
-    problem = Problem(request, source.load(bed), threads)
+    # A checkpoint of 0.1.0 lacks this key, and goes on with the geometry that it began with.
+    header_rules = saved.identity.get("header_rules", 1) if saved else 2
+    with first_release_rules(header_rules == 1):
+        problem = Problem(request, source.load(bed), threads)
     identity = {
         "settings": settings_of(config),
         "inputs": file_digests([*problem.dataset.files, *given_files(config)]),
@@ -53,7 +57,8 @@ def run_bed(
         resuming.supersede(forced)
     if saved:
         resuming.check_resumable(saved, identity, problem, folder)
-    progress = replace(saved, identity=identity) if saved else Checkpoint(identity, threads)
+    kept = identity | {"header_rules": header_rules}
+    progress = replace(saved, identity=kept) if saved else Checkpoint(kept, threads)
     loop = Loop(problem, progress)
     if progress.state.keys() != {f.name for f in fields(loop.solvers[progress.stage].state_type)}:
         raise InputError(

@@ -14,7 +14,7 @@ from sdprecon.geometry.image import Image
 from sdprecon.system.atomic import replacing
 from sdprecon.system.resources import require_memory
 
-SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img")
+SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
 MAX_DEFLATE_RATIO = 1032  # the format cannot compress further
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
@@ -26,7 +26,10 @@ def _open(path: Path) -> Any:
 
     file: Any = nibabel.load(path, mmap=False)
     if not isinstance(file, nibabel.Nifti1Pair):
-        raise InputError(f"{path}: not NIfTI; Analyze images, for one, do not tell left from right")
+        raise InputError(
+            f"{path}: not NIfTI; Analyze images, for one, do not tell left from right. Convert it "
+            "with nibabel.Nifti1Image(array, affine), giving the true affine"
+        )
     stored = file.dataobj
     if file.get_data_dtype().kind not in "iuf":
         raise InputError(f"{path}: holds {file.get_data_dtype()}, not real numbers")
@@ -48,19 +51,22 @@ def read_nifti_array(path: Path) -> np.ndarray:
         return _open(path).get_fdata(dtype=np.float32)
 
 
-def read_nifti(path: Path) -> Image:
+def read_nifti(path: Path, values: bool = True) -> Image:
     """Read one NIfTI volume as a 3D float32 image, with its affine in RAS mm.
 
     The axes stay in the file's order, and a 2D image gets one slice. An affine in metres or microns
     is converted to mm. A file that states no orientation is taken as left, anterior, superior, with
     a warning. The image's unit comes from a description of the form "unit: Bq/ml", as `write_nifti`
-    writes it.
+    writes it. If `values` is false, the image holds zeros and the file may have several volumes.
     """
     with reading(path, "NIfTI"):
         file = _open(path)
-        if math.prod(file.shape[3:]) != 1:
+        if values and math.prod(file.shape[3:]) != 1:
             raise InputError(f"{path}: has shape {file.shape}; one volume is expected")
-        data = file.get_fdata(dtype=np.float32).reshape((*file.shape, 1, 1)[:3])
+        shape = (*file.shape, 1, 1)[:3]
+        if min(shape) < 1:
+            raise InputError(f"{path}: has shape {file.shape}, and so no voxels")
+        data = file.get_fdata(dtype=np.float32).reshape(shape) if values else None
         header, affine = file.header, np.array(file.affine, float)
     if not header["sform_code"] and not header["qform_code"]:
         _log.warning(
@@ -69,6 +75,8 @@ def read_nifti(path: Path) -> Image:
     affine[:3] *= _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: its affine is singular or not finite")
+    if data is None:
+        return Image.blank(shape, affine)
     unit = re.fullmatch(r"unit: (.*)", header["descrip"].item().decode(errors="replace"))
     return Image(data, affine, unit[1] if unit else "")
 

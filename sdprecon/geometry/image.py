@@ -8,7 +8,11 @@ import numpy as np
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Placement, triple
 
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # DICOM and ITK count towards left and posterior
+
 _SAME_PLACE_VOXELS = 0.01  # headers round their numbers
+_UNNOTICED_VOXELS = 0.25
+_PARALLEL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,11 @@ class Image:
     data: np.ndarray
     affine: np.ndarray
     unit: str = ""
+
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], affine: np.ndarray) -> "Image":
+        """Return a read-only image of zeros, which takes no memory and stands for its grid."""
+        return cls(np.broadcast_to(np.float32(0), shape), affine)
 
     @property
     def voxel_mm(self) -> np.ndarray:
@@ -87,6 +96,27 @@ class Image:
         )
         return Image(values * inside, affine, self.unit)
 
+    def straightened(self) -> "Image":
+        """Return this image turned about its middle so that its axes are parallel to RAS's.
+
+        If that would move any voxel by more than a quarter of its size, or the axes are parallel
+        already, the image is returned as it is.
+        """
+        square = np.rint(_directions(self.affine)) * self.voxel_mm
+        half = (np.array(self.data.shape) - 1) / 2
+        if self._tilt() <= _PARALLEL or np.linalg.matrix_rank(square) < 3:
+            return self
+        moved = np.abs(np.linalg.solve(square, self.affine[:3, :3]) - np.eye(3)) @ (half + 0.5)
+        if moved.max() > _UNNOTICED_VOXELS:
+            return self
+        affine = np.eye(4)
+        affine[:3] = np.column_stack([square, self.centre_ras_mm - square @ half])
+        return replace(self, affine=affine)
+
+    def _tilt(self) -> float:
+        """The largest error in the axes' direction cosines against RAS's, about an angle in rad."""
+        return float(np.abs(_directions(self.turned_like(np.eye(4)).affine) - np.eye(3)).max())
+
     def grid(self, placement: Placement) -> Grid:
         """Return the grid that these voxels form in the scanner's frame.
 
@@ -95,8 +125,12 @@ class Image:
         scanner's raises `InputError`.
         """
         turned = self.turned_like(np.diag([*placement.signs, 1.0]))
-        if np.abs(_directions(turned.affine) - np.diag(placement.signs)).max() > 1e-4:
-            raise InputError("its axes are oblique to the scanner's")
+        if (tilt := self._tilt()) > _PARALLEL:
+            degrees = np.degrees(np.arcsin(min(tilt, 1)))
+            raise InputError(
+                f"its axes are oblique to the scanner's, by {degrees:.2g} degrees; "
+                "resample it onto axes that are parallel to the scanner's"
+            )
         nx, ny, nz = turned.data.shape
         centre = (turned.centre_ras_mm - placement.origin_ras_mm) * placement.signs
         return Grid((nx, ny, nz), triple(turned.voxel_mm), triple(centre))

@@ -1,15 +1,22 @@
-"""Reads and writes STIR's Interfile images (.hv), which lie in the scanner's frame."""
+"""Reads and writes STIR's Interfile images (.hv), and reads those of Interfile 3.3 (.h33).
 
+Both lie in the scanner's frame.
+"""
+
+import logging
 from pathlib import Path
 
 import numpy as np
 
 from sdprecon.errors import naming
-from sdprecon.formats.interfile.header import header_text, read_header
+from sdprecon.formats.interfile.header import Header, header_text, parse_header, read_header
+from sdprecon.formats.text import read_text
 from sdprecon.geometry.grid import Grid, Placement, triple
 from sdprecon.geometry.image import Image
 from sdprecon.system.atomic import replacing, write_text
 from sdprecon.system.resources import require_memory
+
+_log = logging.getLogger(__name__)
 
 
 def read_interfile_image(path: Path, placement: Placement | None = None) -> Image:
@@ -34,7 +41,48 @@ def read_interfile_image(path: Path, placement: Placement | None = None) -> Imag
     # The z offset moves the whole stack, which at 0 is centred on the scanner.
     centre = first + np.array([nx - 1, ny - 1, 0]) / 2 * voxel
     grid = Grid((nx, ny, nz), triple(voxel), triple(centre))
+    return _read_on(grid, header, placement)
 
+
+def read_header_33(path: Path) -> Header:
+    """Read an Interfile 3.3 header, and refuse it unless it describes one reconstructed volume."""
+    header = parse_header(read_text(path), path)
+    projections = "acquired" if header.has("number of projections") else "reconstructed"
+    if header.word("process status", projections) != "reconstructed":
+        header.refuse("process status", "these are projections, not a reconstructed image")
+    if header.word("type of data", "pet") not in ("tomographic", "static", "pet"):
+        header.refuse("type of data", "only one tomographic or static volume is supported")
+    if header.word("slice orientation", "transverse") not in ("transverse", "unknown", "other"):
+        header.refuse("slice orientation", "only transverse slices are supported")
+    return header
+
+
+def read_interfile_33(path: Path, placement: Placement | None = None) -> Image:
+    """Read an Interfile 3.3 volume as `read_interfile_image` reads a .hv image.
+
+    The format gives no origin and no direction for the slices. The volume is centred on the
+    scanner, with its columns, rows and slices along x, y and z, and a warning says so.
+    """
+    header = read_header_33(path)
+    nx, ny = (header.integer(f"matrix size [{axis}]") for axis in (1, 2))
+    nz = header.integer("matrix size [3]", "number of slices", "total number of images")
+    dx, dy = (header.positive(f"scaling factor (mm/pixel) [{axis}]") for axis in (1, 2))
+    if header.has("scaling factor (mm/pixel) [3]"):
+        dz = header.positive("scaling factor (mm/pixel) [3]")
+    else:
+        keys = "centre-centre slice separation (pixels)", "slice thickness (pixels)"
+        dz = header.positive(*keys, default=1 if nz == 1 else None) * (dx + dy) / 2
+    image = _read_on(Grid((nx, ny, nz), (dx, dy, dz)), header, placement)
+    _log.warning(
+        "%s: Interfile 3.3 does not say where an image lies; it is centred on the scanner, with "
+        "its columns, rows and slices along x, y and z",
+        path,
+    )
+    return image
+
+
+def _read_on(grid: Grid, header: Header, placement: Placement | None) -> Image:
+    path, (nx, ny, nz) = header.path, grid.shape
     file, scales = header.data_file(grid.size), header.scales()
     if len(scales) not in (1, nz):
         header.refuse("image scaling factor[1]", f"has {len(scales)} values for {nz} slices")

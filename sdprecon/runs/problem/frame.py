@@ -2,18 +2,20 @@
 
 import logging
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.errors import naming
-from sdprecon.formats.images import read_image
+from sdprecon.formats.images import in_scanner_frame, read_image_grid
 from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 
 _NOTICEABLE = 0.2  # of the most active plane
+_OFF_CENTRE = 0.1  # of the grid's extent
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,31 @@ def choose_frame(
     section, like = request.config.image, None
     with naming(section.like or request.document.name):
         if section.like:
-            like = read_image(section.like, placement)
+            like = read_image_grid(section.like, placement).straightened()
         grid = like.grid(placement) if like else section.grid(layout, suggested)
     if layout.scanner.rings == 1 and grid.shape[2] > 1:
         raise request.error("image.like", f"one ring gives one slice, not {grid.shape[2]}")
+    if section.like:
+        _warn_if_off_centre(section.like, grid, layout, placement)
     return Frame(grid, placement.affine(grid), like.affine if like else None)
+
+
+def _warn_if_off_centre(like: Path, grid: Grid, layout: Layout, placement: Placement) -> None:
+    """Warn where the image that gives the grid seems to have another origin than the scan."""
+    offset = np.array(grid.centre_mm) * [1, 1, layout.scanner.rings > 1]
+    voxels = np.abs(offset) / grid.voxel_mm
+    stir = grid.shape[2] > 2 and abs(voxels[2] - (grid.shape[2] - 1) / 2) < 0.01
+    far = (voxels > np.maximum(1.01, _OFF_CENTRE * np.array(grid.shape))).any()
+    # With an origin stated, a grid around one organ or along several beds is the user's choice.
+    if in_scanner_frame(like) or not (stir or (far and not any(placement.origin_ras_mm))):
+        return
+    middle = np.round(placement.origin_ras_mm + placement.signs * offset, 2)
+    cause = " Its z starts at an end slice, as in STIR's NIfTI files." if stir else ""
+    logging.getLogger(__name__).warning(
+        f"{like}: the grid's centre is {np.linalg.norm(offset):.0f} mm from the scanner's.{cause} "
+        "If it should be centred, set input.origin_ras_mm to "
+        f"[{', '.join(f'{value + 0:g}' for value in middle)}] in the data's YAML"
+    )
 
 
 def refuse_unseen_grid(request: Request, dataset: Dataset, grid: Grid) -> None:

@@ -1,19 +1,21 @@
 """The schema of an attenuation map."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from sdprecon.config.fields import FilePath, Section
+from sdprecon.config.fields import FilePath, Number, Section
 
 
 class AttenuationMap(Section):
     """An image of attenuation at 511 keV. A bare path stands for `file`."""
 
     file: FilePath
-    """A NIfTI or Interfile image, or a DICOM CT series."""
+    """An image in any format, such as NIfTI or a DICOM CT series."""
     unit: Literal["1/cm", "1/mm", "HU"] | None = None
     """Needed unless the file or its values leave no doubt."""
+    kvp: Annotated[Number, Field(ge=20, le=200)] | None = None
+    """For HU: the voltage of the CT's tube; by default that in DICOM, or else 120."""
 
     @model_validator(mode="before")
     @classmethod

@@ -3,30 +3,29 @@
 Where a function takes `doubts`, it appends to that list any warnings for the user.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
+from sdprecon.corrections import hounsfield
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 
-WATER_PER_MM = 0.0096
+WATER_PER_MM = hounsfield.WATER_PER_MM
 
-_BREAK_HU, _BONE_PER_MM_PER_HU = 47, 5.1e-6  # the usual values for a CT at 120 kVp
 _TISSUE = {"1/cm": (0.05, 0.25), "1/mm": (0.005, 0.025)}
 _AIR_HU = -500
 
 
-def per_mm(image: Image, stated: str | None, doubts: list[str]) -> Image:
+def per_mm(image: Image, stated: str | None, doubts: list[str], kvp: float | None = None) -> Image:
     """Convert an attenuation map in 1/cm, 1/mm or Hounsfield units (HU) to 1/mm at 511 keV.
 
     The unit is `stated`, or else the image's own. With neither it is guessed from the values, and
     the guess is noted in `doubts`. `InputError` is raised if it cannot be guessed, or if the values
-    contradict it. HU are converted by the usual bilinear rule for a CT at 120 kVp. Negative results
-    become zero.
+    contradict it. HU are converted for a CT whose tube had the voltage `kvp`, by default 120.
+    Negative results become zero.
     """
     values: np.ndarray = np.asarray(image.data, np.float32)
     unit = stated or image.unit
@@ -48,28 +47,64 @@ def per_mm(image: Image, stated: str | None, doubts: list[str]) -> Image:
     elif seen not in (None, unit):
         raise InputError(f"its unit is given as {unit}, but {evidence}, as in {seen} ({water})")
     if unit == "HU":
-        soft = WATER_PER_MM * (1 + np.minimum(values, _BREAK_HU) / 1000)
-        values = soft + _BONE_PER_MM_PER_HU * np.maximum(values - _BREAK_HU, 0)
+        values = hounsfield.per_mm(replace(image, data=values), kvp, doubts)
     elif values.min() < -0.25 * max(tissue, 1e-6) or tissue > 10 * _TISSUE[unit][1]:
         raise InputError(f"{evidence}, which is not attenuation in {unit} ({water})")
     elif unit == "1/cm":
         values = values / 10
+    if not (values > 0).any():
+        doubts.append("attenuation_map: it holds nothing but air")
     return Image(np.maximum(values, 0), image.affine, "1/mm")
 
 
-def require_centred(image: Image, placement: Placement) -> None:
-    """Raise `InputError` if a map's middle is plainly not near the scanner's centre.
+def has_placeholder_affine(image: Image) -> bool:
+    """Tell whether an affine is what programs write when they are given none.
 
-    The limit is a quarter of the map's extent along each axis; z is not checked for a single slice.
-    The likely cause is a map in other coordinates, with `input.origin_ras_mm` left out.
+    Its voxels are 1 mm cubes along the axes, and the origin is at the first voxel, one voxel before
+    it as in MATLAB, or in the middle.
     """
-    half = np.abs(image.affine[:3, :3]) @ image.data.shape / 2
-    limit = half * [0.5, 0.5, math.inf if _one_slice(image) else 0.5]
-    if (np.abs(image.centre_ras_mm - placement.origin_ras_mm) > limit).any():
-        middle = ", ".join(f"{value:.1f}" for value in image.centre_ras_mm)
+    first = np.abs(image.affine[:3, 3])
+    usual = not first.any() or (first == 1).all() or not image.centre_ras_mm.any()
+    return bool(usual and np.array_equal(np.abs(image.affine[:3, :3]), np.eye(3)))
+
+
+def check_size(image: Image, layout: Layout, doubts: list[str]) -> None:
+    """Refuse or doubt a map whose size suggests that its lengths are not in mm."""
+    turned = image.turned_like(np.eye(4))
+    voxel_mm = turned.voxel_mm[:2].max()
+    width_mm = (turned.voxel_mm * turned.data.shape)[:2].max()
+    bin_mm, field_mm = layout.spacing_mm().max(), 2 * layout.field_radius_mm()
+    cause = (
+        f"it is {width_mm:.4g} mm wide with voxels of {voxel_mm:.3g} mm, in a field of view of "
+        f"{field_mm:.0f} mm; check that its header gives the true voxel size, in mm"
+    )
+    if width_mm < bin_mm or (voxel_mm > field_mm and width_mm > 10 * field_mm):
+        raise InputError(cause)
+    small = width_mm < field_mm / 7 and voxel_mm < bin_mm / 3
+    if small or (width_mm > 4 * field_mm and voxel_mm > 2 * bin_mm):
+        doubts.append(f"attenuation_map: {cause}")
+
+
+def check_centred(image: Image, placement: Placement, axis_known: bool, doubts: list[str]) -> None:
+    """Refuse or doubt a map whose middle is not at the scanner's centre, which was only assumed.
+
+    More than a quarter of the map's extent along any axis is refused, and more than a voxel and
+    5 mm is doubted. z is not checked for a single slice, nor x and y if the map's own file said
+    where the scanner's axis is. The likely cause is a map in other coordinates.
+    """
+    checked = np.array([not axis_known, not axis_known, not _one_slice(image)])
+    offset = np.abs(image.centre_ras_mm - placement.origin_ras_mm) * checked
+    steps = np.abs(image.affine[:3, :3])
+    middle = ", ".join(f"{value + 0:.1f}" for value in image.centre_ras_mm)
+    advice = "give that centre in the map's coordinates as input.origin_ras_mm"
+    if (offset > steps @ image.data.shape / 4).any():
         raise InputError(
-            f"its middle is at RAS [{middle}] mm, far from the scanner's centre; "
-            "give that centre in the map's coordinates as input.origin_ras_mm"
+            f"its middle is at RAS [{middle}] mm, far from the scanner's centre; {advice}"
+        )
+    if (offset > np.maximum(steps.sum(axis=1), 5)).any():
+        doubts.append(
+            f"attenuation_map: its middle, at RAS [{middle}] mm, is {np.linalg.norm(offset):.0f} "
+            f"mm from the scanner's centre; unless that is so, {advice}"
         )
 
 

@@ -1,45 +1,199 @@
 """Reads a user's attenuation map, places it in the scanner, and checks it against the counts."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import cast, get_args
 
 import numpy as np
 
 from sdprecon.config.attenuation_map import AttenuationMap
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections import attenuation
-from sdprecon.errors import naming
-from sdprecon.formats.images import image_format, read_image
-from sdprecon.geometry.grid import Placement
+from sdprecon.corrections.alignment import find_misfit
+from sdprecon.corrections.map_sample import Move
+from sdprecon.errors import InputError, naming, quoted
+from sdprecon.formats.dicom.slices import Setup, read_setup
+from sdprecon.formats.images import image_format, in_scanner_frame, read_image
+from sdprecon.geometry.grid import Grid, Placement, Position, default_grid
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.measurement import Measurement
 
 
+def _setup(source: AttenuationMap) -> Setup | None:
+    return read_setup(source.file) if image_format(source.file) == "DICOM" else None
+
+
 def read_map(source: AttenuationMap, placement: Placement | None, doubts: list[str]) -> Image:
     """Give the map in 1/mm. `placement` is needed only for an Interfile image."""
+    return _read_map(source, _setup(source), placement, doubts)
+
+
+def _read_map(
+    source: AttenuationMap, setup: Setup | None, placement: Placement | None, doubts: list[str]
+) -> Image:
     image = read_image(source.file, placement)
     if image_format(source.file) == "Interfile" and not image.unit:
         image = replace(image, unit="1/cm")
+    own_kvp = setup.kvp if setup else None
+    if source.kvp and own_kvp and source.kvp != own_kvp:
+        doubts.append(f"attenuation_map: kvp is {source.kvp:g}, though the CT states {own_kvp:g}")
     with naming(f"attenuation_map: {source.file}"):
-        return attenuation.per_mm(image, source.unit, doubts)
+        return attenuation.per_mm(image, source.unit, doubts, source.kvp or own_kvp)
+
+
+def map_position(source: AttenuationMap) -> Position | None:
+    """Give the patient's position that a DICOM map states, if it is one that is supported."""
+    stated = (_setup(source) or Setup()).position
+    return cast(Position, stated) if stated in get_args(Position) else None
+
+
+def scan_placement(input: MeasuredInput, stated: Placement | None) -> Placement:
+    """Give the scan's placement, without reading any values.
+
+    `stated` is the placement in the counts' own header, if that states the patient's position. What
+    neither it nor `input` gives is taken from a DICOM attenuation map, if there is one.
+    """
+    setup = _setup(input.attenuation_map) if input.attenuation_map else None
+    return _placement(input, stated, setup, [])
+
+
+def _placement(
+    input: MeasuredInput, stated: Placement | None, setup: Setup | None, doubts: list[str]
+) -> Placement:
+    placement = input.placement(stated)
+    if setup is None or input.attenuation_map is None:
+        return placement
+    with naming(f"attenuation_map: {input.attenuation_map.file}"):
+        if setup.position not in (None, *get_args(Position)):
+            raise InputError(
+                f"its PatientPosition is {quoted(setup.position)}; only HFS, HFP, FFS and FFP are "
+                "supported"
+            )
+        if setup.position not in (None, placement.position):
+            if input.position or stated:
+                source = "input.position" if input.position else "the counts' header"
+                raise InputError(
+                    f"its PatientPosition is {setup.position}, but {source} says "
+                    f"{placement.position}; set input.position to {setup.position} if the CT is "
+                    "right. If it was registered to this scan from another, give it as NIfTI"
+                )
+            placement = replace(placement, position=cast(Position, setup.position))
+            doubts.append(f"attenuation_map: the position {setup.position} is taken from the CT")
+    return _with_origin(placement, input.origin_ras_mm is not None, setup, doubts)
+
+
+def _with_origin(placement: Placement, given: bool, setup: Setup, doubts: list[str]) -> Placement:
+    """The origin of DICOM's frame is arbitrary, so whatever is assumed about it is said."""
+    if setup.axis_ras_mm is None:
+        if not given:
+            doubts.append(
+                "attenuation_map: the CT does not say where the scanner's centre is, so its own "
+                "origin is taken; give the centre as input.origin_ras_mm"
+            )
+        return placement
+    x, y = setup.axis_ras_mm
+    axis = f"the CT puts the scanner's axis at RAS [{x:g}, {y:g}] mm"
+    if not given:
+        doubts.append(
+            f"attenuation_map: {axis}, and the scanner's centre is taken to be at z = 0; "
+            "input.origin_ras_mm overrides both"
+        )
+        return replace(placement, origin_ras_mm=(x, y, 0.0))
+    if (apart := np.hypot(*np.subtract((x, y), placement.origin_ras_mm[:2]))) > 5:
+        doubts.append(f"attenuation_map: {axis}, {apart:.0f} mm from input.origin_ras_mm")
+    return placement
 
 
 def placed_survival(
-    input: MeasuredInput, layout: Layout, stated: Placement | None, doubts: list[str]
+    input: MeasuredInput,
+    layout: Layout,
+    stated: Placement | None,
+    doubts: list[str],
+    grid: Grid | None = None,
 ) -> tuple[Image, Placement, np.ndarray]:
     """Give the map in 1/mm, the scan's placement, and each line's probability of survival.
 
-    `stated` is the placement in the counts' own header, if that states the patient's position.
+    `stated` is as in `scan_placement`. `grid` is the image's grid, on which a map of that shape is
+    taken to lie if its affine is a placeholder.
     """
-    assert input.attenuation_map is not None
-    placement = input.placement(stated)
-    image = read_map(input.attenuation_map, placement, doubts)
-    with naming(f"attenuation_map: {input.attenuation_map.file}"):
+    source = input.attenuation_map
+    assert source is not None
+    setup = _setup(source)
+    placement = _placement(input, stated, setup, doubts)
+    image = _read_map(source, setup, placement, doubts)
+    in_scanner = in_scanner_frame(source.file)
+    with naming(f"attenuation_map: {source.file}"):
+        if not in_scanner and not setup and attenuation.has_placeholder_affine(image):
+            image = _replaced_affine(image, grid or default_grid(layout), input, placement, doubts)
+        attenuation.check_size(image, layout, doubts)
         if input.origin_ras_mm is None:
-            attenuation.require_centred(image, placement)
+            axis_known = bool(setup and setup.axis_ras_mm)
+            attenuation.check_centred(image, placement, axis_known, [] if in_scanner else doubts)
         return image, placement, attenuation.survival(image, layout, placement, doubts)
 
 
-def map_doubts(data: Measurement, survival: np.ndarray) -> list[str]:
-    """Say where the counts contradict the map. `data.factors` includes `survival`."""
-    return []
+def _replaced_affine(
+    image: Image, grid: Grid, input: MeasuredInput, placement: Placement, doubts: list[str]
+) -> Image:
+    cause = "its affine looks like a placeholder, with voxels of 1 mm"
+    if image.data.shape == grid.shape and not np.allclose(grid.voxel_mm[:2], 1):
+        doubts.append(
+            f"attenuation_map: {cause} as in the identity. It has the image's shape, so it is "
+            "taken to be an (x, y, z) array on the image's grid, with voxels of "
+            f"{grid.voxel_mm[0]:g} mm"
+        )
+        return replace(image, affine=placement.affine(grid))
+    if image.centre_ras_mm.any():
+        advice = f"save it with its true affine, or with the image's shape, {grid.shape}"
+        if input.origin_ras_mm is None:
+            raise InputError(
+                f"{cause} as in the identity; {advice}. If the voxels are 1 mm, give the "
+                "scanner's centre as input.origin_ras_mm"
+            )
+        doubts.append(f"attenuation_map: {cause} as in the identity; unless that is true, {advice}")
+    return image
+
+
+def map_doubts(
+    data: Measurement, survival: np.ndarray, placement: Placement, file: Path
+) -> list[str]:
+    """Say where the counts contradict the map in `file`. `data.factors` includes `survival`."""
+    misfit = find_misfit(data, survival)
+    if misfit is None:
+        return []
+    found = (
+        f"attenuation_map: {misfit.outside:.0%} of the counts lie on lines where the map is air or "
+        "absent"
+    )
+    if misfit.spread:
+        found = f"attenuation_map: corrected by it, the views' totals differ by {misfit.spread:.0%}"
+    if in_scanner_frame(file):
+        return [
+            f"{found}; check that it covers the whole object, the direction of its axes, and the "
+            "`scaling factor` and `first pixel offset` in its header"
+        ]
+    if not misfit.moves:
+        return [
+            f"{found}; check that it covers the whole object, the voxel size in its header, "
+            "input.origin_ras_mm and input.position"
+        ]
+    # A symmetric object fits several mirrorings, of which a position is the likeliest mistake.
+    mirrors = sorted((m for m in misfit.moves if m.flips), key=lambda move: -len(move.flips))
+    moves = [*mirrors[:2], *(move for move in misfit.moves if not move.flips)]
+    return [f"{found}. It fits better {', or '.join(_remedy(move, placement) for move in moves)}"]
+
+
+def _remedy(move: Move, placement: Placement) -> str:
+    if not move.flips:
+        origin = np.rint(placement.origin_ras_mm - placement.signs * move.shift_mm)
+        return (
+            f"shifted by about {np.linalg.norm(move.shift_mm):.0f} mm (input.origin_ras_mm near "
+            f"{origin.astype(int).tolist()})"
+        )
+    signs = placement.signs * [-1 if axis in move.flips else 1 for axis in range(3)]
+    mirrored = f"mirrored in the scanner's {' and '.join('xyz'[axis] for axis in move.flips)}"
+    for position in get_args(Position):
+        if (Placement(position).signs == signs).all():
+            return f"{mirrored} (input.position: {position})"
+    return f"{mirrored} (check its affine, and input.position)"

@@ -94,7 +94,7 @@ def dataset_from(
     mu = survival = None
     if input.attenuation_map:
         stated = stored.placement if stored and stored.header.states_position() else None
-        mu, placement, survival = placed_survival(input, layout, stated, doubts)
+        mu, placement, survival = placed_survival(input, layout, stated, doubts, grid)
         files += image_files(input.attenuation_map.file)
     if input.events is not None:
         counts, listed = _events(input, layout, scanner, files, doubts)
@@ -120,8 +120,8 @@ def dataset_from(
     if not 0 < factors.max() < np.inf or background.max() == np.inf:
         raise InputError("input: the product of the factors is 0 everywhere, or a term overflows")
     measurement = Measurement(layout, counts, factors, background, tof)
-    if survival is not None:
-        doubts += map_doubts(measurement, survival)
+    if input.attenuation_map and survival is not None:
+        doubts += map_doubts(measurement, survival, placement, input.attenuation_map.file)
     return Dataset(
         measurement,
         placement,

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sdprecon.config.attenuation_map import AttenuationMap
+from sdprecon.datasets.attenuation_map import map_position
 from sdprecon.datasets.reading import read_layout
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import RECORD
@@ -102,6 +104,9 @@ def placement_of(run: Run) -> Placement | None:
     elif data := config["input"].get("data"):
         with suppress(InputError):
             position = read_layout(data)[1].position
+    elif mu := config["input"].get("attenuation_map"):
+        with suppress(InputError):
+            position = map_position(AttenuationMap(file=Path(mu["file"]))) or position
     centre = Placement(position).signs * run.record["grid"]["centre_mm"]
     return Placement(position, triple(image.centre_ras_mm - centre))
 

@@ -12,6 +12,7 @@ from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.dataset_file import describe
 from sdprecon.config.document import read_yaml
+from sdprecon.datasets.attenuation_map import scan_placement
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.folder import read_dataset_yaml
 from sdprecon.datasets.petric import PROMPTS, read_petric
@@ -68,6 +69,7 @@ def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
     """Give the layout, the placement and `Dataset.voxel_units` of data, without reading any array.
 
     The files of values need not exist, though an Interfile header that describes the counts must.
+    A DICOM attenuation map that exists gives its position and origin, as it does to the dataset.
     """
     file = _description(path)
     if not _is_yaml(file):
@@ -80,12 +82,17 @@ def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
         counts = given.get("counts")
         name = counts.get("file") if isinstance(counts, dict) else counts
         kept = {"position", "origin_ras_mm", "counts" if str(name).lower().endswith(".hs") else ""}
+        mu = given.get("attenuation_map")
+        if find_path(str(mu.get("file") if isinstance(mu, dict) else mu), file.parent):
+            kept.add("attenuation_map")
         values["input"] = {key: value for key, value in given.items() if key in kept}
     described = describe(replace(document, values=values))
     if described.beds:
         raise InputError(f"{file}: lists {len(described.beds)} bed positions; name one of them")
     with naming(file):
-        layout, placement, header = geometry_of(described.scanner, described.input, [])
+        layout, _, header = geometry_of(described.scanner, described.input, [])
+        said = header.placement if header and header.header.states_position() else None
+        placement = scan_placement(described.input, said)
     stated = described.voxel_units
     return layout, placement, header is not None if stated is None else stated
 

@@ -92,9 +92,9 @@ def _file(path: Path) -> _Found:
         return _config(path) if is_config(path) else _data(path)
     if suffix in _ARRAYS:
         return _arrays(path)
-    if suffix in _HEADERS and suffix != ".hv" and _is_interfile(path):
+    if suffix in _HEADERS and suffix not in (".hv", ".h33") and _is_interfile(path):
         read_header(path)  # names the dialect
-        raise InputError(f"{path}: an Interfile header must end in .hs or .hv")
+        raise InputError(f"{path}: an Interfile header must end in .hs, .hv or .h33")
     if image_format(path):
         return _image(path)
     headers = [other for other in map(path.with_suffix, _HEADERS) if other.is_file()]

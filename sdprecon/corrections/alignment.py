@@ -46,7 +46,7 @@ def find_misfit(data: Measurement, survival: np.ndarray) -> Misfit | None:
     """
     sample = take_sample(data, survival)
     # Point sources may lie in air, and a move could even out a few of them by chance.
-    if sample is None or np.vdot(sample.net, sample.broad) < _LEAST_BROAD * sample.net.sum():
+    if sample is None or sample.share.sum() < _LEAST_BROAD:
         return None
     return _outline_misfit(sample) or _inside_misfit(sample)
 
@@ -65,7 +65,7 @@ def _best(left: dict[Move, float], before: float) -> tuple[Move, ...]:
 def _outside(sample: Sample, move: Move) -> float:
     """The share of the counts that would miss the map after a move."""
     missed = 1 - sample.moved(sample.matter, move)
-    return float(np.vdot(sample.net * sample.broad, missed) / sample.net.sum())
+    return float(np.vdot(sample.share, missed))
 
 
 def _outline_misfit(sample: Sample) -> Misfit | None:
@@ -73,15 +73,18 @@ def _outline_misfit(sample: Sample) -> Misfit | None:
     if outside < _LEAST_GAIN:
         return None
     variance, left = sample.counts * (sample.broad / sample.net.sum()) ** 2, {}
+    width_mm = np.ptp(sample.radial_mm)
+    field_mm = width_mm, width_mm, sample.slab_mm * sample.depth.shape[2]
     for move in (*_mirrors(sample), _best_shift(sample, outside)):
         after = _outside(sample, move)
         changed = np.abs(sample.moved(sample.matter, move) - sample.matter)
         noise = np.vdot(variance, changed) ** 0.5
         # A long shift that gains little has only moved the map onto the scatter.
-        least = max(_LEAST_GAIN, 0.2 * np.hypot(*move.shift_mm[:2]) / sample.radial_mm.max())
+        least = max(_LEAST_GAIN, 0.35 * float(np.linalg.norm(np.divide(move.shift_mm, field_mm))))
         if outside - after > max(least, outside / 2, _SIGMAS * noise):
             left[move] = after
-    if left or outside > _MUCH_OUTSIDE + _SIGMAS * np.vdot(variance, 1 - sample.matter) ** 0.5:
+    # With no move to confirm it, a finding needs twice the margin over noise.
+    if left or outside > _MUCH_OUTSIDE + 2 * _SIGMAS * np.vdot(variance, 1 - sample.matter) ** 0.5:
         return Misfit(_best(left, outside), outside=min(outside, 1.0))
     return None
 
@@ -109,11 +112,14 @@ def _inside_misfit(sample: Sample) -> Misfit | None:
         return None
     steps = [step for step in range(-(slabs // 2), slabs // 2 + 1) if step]
     shifts = {Move((), (0.0, 0.0, step * sample.slab_mm)): step for step in steps}
+    held = (sample.share * sample.matter).sum(axis=(0, 1))
     present, left, spread = _totals(sample, Move()), {}, 0.0
     for move in (*_mirrors(sample), *shifts):
         # Nothing is known of the map that a shift would bring in at one end.
         step = shifts.get(move, 0)
         known = slice(max(step, 0), slabs + min(step, 0))
+        if held[known].sum() < _LEAST_BROAD:
+            continue
         before, noise = _unevenness(present[..., known])
         if before > max(_UNEVEN**2, _SIGMAS * noise):
             after, other_noise = _unevenness(_totals(sample, move)[..., known])

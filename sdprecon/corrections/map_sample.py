@@ -1,6 +1,7 @@
 """A small sample of a sinogram and its attenuation, in which the map can be moved cheaply."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,6 +46,11 @@ class Sample:
     depth: np.ndarray
     matter: np.ndarray
 
+    @cached_property
+    def share(self) -> np.ndarray:
+        """The counts that are bright and broad, as shares of all the net counts."""
+        return (self.net * self.broad / self.net.sum()).astype(np.float32)
+
     def moved(self, values: np.ndarray, move: Move) -> np.ndarray:
         """Return a property of the map after a move. Beyond the ends, the end slabs repeat."""
         views, bins, slabs = values.shape
@@ -60,7 +66,8 @@ class Sample:
         radial *= np.sign(cosines[np.arange(views), view])[:, None]
         nearest = np.rint(np.interp(radial, self.radial_mm, np.arange(bins))).astype(int)
         slab = np.clip(np.arange(slabs) - round(z / self.slab_mm), 0, slabs - 1)
-        return values[view[:, None], nearest][..., slab[::-1] if 2 in move.flips else slab]
+        lines = values.reshape(-1, slabs).take(view[:, None] * bins + nearest, axis=0)
+        return lines.take(slab[::-1] if 2 in move.flips else slab, axis=2)
 
 
 def take_sample(data: Measurement, survival: np.ndarray) -> Sample | None:
@@ -83,11 +90,11 @@ def take_sample(data: Measurement, survival: np.ndarray) -> Sample | None:
     depth /= np.maximum(summing.sum(axis=0), 1)
     if layout.bins < _FEWEST_BINS or counts.sum() < _FEWEST_COUNTS:
         return None
-    broad, floor = _extended(counts - background, efficiency)
+    broad, floor = _extended(counts, background, efficiency)
     net = counts - background - floor * efficiency
     if not net.sum() > 5 * np.sqrt(counts.sum()):
         return None
-    matter = (depth > _THINNEST * min(1, depth.max())).astype(float)
+    matter = (depth > _THINNEST * min(1, depth.max())).astype(np.float32)
     lines = layout.angles()[views], layout.radial_mm(), slab_mm
     return Sample(*lines, counts, net, broad, efficiency, depth, matter)
 
@@ -104,11 +111,13 @@ def _slabs(layout: Layout) -> tuple[np.ndarray, np.ndarray, float]:
     return planes, (slab[:, None] == np.arange(count)).astype(np.float32), float(slab_mm)
 
 
-def _extended(net: np.ndarray, efficiency: np.ndarray) -> tuple[np.ndarray, float]:
+def _extended(
+    counts: np.ndarray, background: np.ndarray, efficiency: np.ndarray
+) -> tuple[np.ndarray, float]:
     """Weights from 0 to 1 that keep what is bright and broad, and the level of what is flat."""
     from scipy import ndimage
 
-    bins = net.shape[1]
+    net, bins = counts - background, counts.shape[1]
 
     def rate(size: tuple[int, int, int], axis: tuple[int, ...] = ()) -> np.ndarray:
         top, bottom = (
@@ -122,9 +131,14 @@ def _extended(net: np.ndarray, efficiency: np.ndarray) -> tuple[np.ndarray, floa
     broad = ndimage.median_filter(profile, (1, max(7, bins // 12 | 1), 1))
     kept = np.minimum(1, 1.5 * broad / np.where(profile > 0, profile, np.inf))
     kept[profile == 0] = 1
-    smooth = rate((1, max(1, bins // 40 | 1), 1)) - floor
+    window = 1, bins // 40 | 1, 1
+    smooth = rate(window) - floor
+    # Otherwise the upward noise of sparse randoms would pass for activity.
+    flat = background + floor * efficiency
+    kept = kept * (ndimage.uniform_filter(counts - flat, window) > 2 * np.sqrt(flat / window[1]))
     level = np.sum(broad**2) / max(broad.sum(), 1e-300)
-    # A slab that is brighter than the others also has brighter scatter.
+    # A bright slab has bright scatter, which also falls into the slabs around it.
     clipped = np.maximum(smooth, 0) * kept
     own = np.sum(clipped**2, axis=(0, 1)) / np.maximum(clipped.sum(axis=(0, 1)), 1e-300)
+    own = ndimage.maximum_filter1d(own, 5)
     return kept * (smooth > _DIM * np.maximum(level, own)), floor

@@ -76,6 +76,14 @@ def test_a_right_map_is_never_doubted(name):
     assert doubts(*RIGHT[name], 1e9) == []
 
 
+def test_scatter_beyond_the_end_of_a_body_is_not_a_shift():
+    rng = np.random.default_rng(2)
+    for seed in range(15):
+        body = [(*rng.uniform(-40, 40, 2), *rng.uniform(60, 150, 2), -999, rng.uniform(-20, 60), 1)]
+        flaws = {"scatter": rng.uniform(0, 0.6), "randoms": seed % 2}
+        assert doubts(body, body, 10 ** rng.uniform(3, 8), seed=seed, **flaws) == [], (body, flaws)
+
+
 @pytest.mark.parametrize(
     ("parts", "move", "words"),
     [

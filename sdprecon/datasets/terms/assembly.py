@@ -93,7 +93,7 @@ def dataset_from(
     mu = survival = None
     if input.attenuation_map:
         stated = stored.placement if stored and stored.header.states_position() else None
-        mu, placement, survival = placed_survival(input, layout, stated, doubts)
+        mu, placement, survival = placed_survival(input, layout, stated, doubts, grid)
         files += image_files(input.attenuation_map.file)
     assumed: list[str] = []
     computed = _ideal_efficiencies(input, layout, terms, assumed)
@@ -114,8 +114,8 @@ def dataset_from(
     if not 0 < measurement.factors.max() < np.inf or background.max() == np.inf:
         raise InputError("input: the product of the factors is 0 everywhere, or a term overflows")
     doubts += measurement_doubts(measurement) + assumed
-    if survival is not None:
-        doubts += map_doubts(measurement, survival)
+    if input.attenuation_map and survival is not None:
+        doubts += map_doubts(measurement, survival, placement, input.attenuation_map.file)
     least = product.least_survival if survival is None else survival.min(axis=2)
     geometric = input.normalisation == "geometric"
     return Dataset(

@@ -97,11 +97,20 @@ def robust_peak(values: np.ndarray) -> float:
     if positive.size == 0:
         return 0.0
     sample = positive[:: positive.size // _WINDOW_SAMPLES + 1]
+    top = _top_of(sample)
+    # A hot spot of more than a few voxels still leaves a body dark, if there is one around it.
+    dark = sample[sample < 0.02 * top]
+    if dark.size > 0.97 * sample.size and dark.sum() > 0.03 * sample.sum():
+        top = _top_of(dark)
+    return float(min(positive.max(), top))
+
+
+def _top_of(sample: np.ndarray) -> float:
     body = sample[sample >= 0.05 * np.quantile(sample, 0.99)]
     bulk = 1.25 * np.quantile(body, 0.995, method="nearest")
     # Small structures of moderate contrast, such as a phantom's inserts, stay on the scale too.
     details = min(np.quantile(body, 0.9999, method="lower"), 5 * np.median(body))
-    return float(min(positive.max(), max(bulk, details)))
+    return float(max(bulk, details))
 
 
 def window(values: np.ndarray) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdprecon.errors import InputError
 
-_ROUNDING = 1e-6  # of the largest value; float32 holds seven digits
+ROUNDING = 1e-6  # of the largest value; float32 holds seven digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Sinogram:
             return values
         bad = ~((values >= 0) & (values < np.inf))
         dead = self.dead() if self.dead else np.zeros((), bool)
-        slight = _ROUNDING * values.max(where=~(bad | dead), initial=0)
+        slight = ROUNDING * values.max(where=~(bad | dead), initial=0)
         # Whole numbers are not rounded, however large the others are.
         harmless = bad & (dead | ((values < 0) & (values > -min(slight, 1))))
         if (bad := bad & ~harmless).any():

@@ -20,7 +20,7 @@ class _Collector(logging.Handler):
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
+def collected_warnings(quiet: bool = True) -> Iterator[list[str]]:
     """Give a list that receives the text of each warning that sdprecon logs within the block.
 
     Only this thread's messages are kept, at the level of warning or above. Any other logging

@@ -13,6 +13,7 @@ from sdprecon.formats.images import in_scanner_frame, read_image_grid
 from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
+from sdprecon.projection.paths import has_tubes
 
 _NOTICEABLE = 0.2  # of the most active plane
 _OFF_CENTRE = 0.1  # of the grid's extent
@@ -74,7 +75,7 @@ def _warn_if_off_centre(like: Path, grid: Grid, layout: Layout, placement: Place
 
 
 def refuse_unseen_grid(request: Request, dataset: Dataset, grid: Grid) -> None:
-    """Refuse a grid that lies wholly outside the scanner's field of view."""
+    """Refuse a grid that lies wholly outside the scanner's field of view, and doubt a vast one."""
     layout = dataset.measurement.layout
     scanner = layout.scanner
     length_mm = scanner.rings * scanner.ring_pitch_mm + grid.shape[2] * grid.voxel_mm[2]
@@ -84,6 +85,11 @@ def refuse_unseen_grid(request: Request, dataset: Dataset, grid: Grid) -> None:
             "image.like" if request.config.image.like else "image",
             "the grid lies outside the scanner's field of view: its centre is "
             f"{np.linalg.norm(grid.centre_mm):.0f} mm from the scanner's",
+        )
+    if (width_mm := min(np.multiply(grid.shape, grid.voxel_mm)[:2])) > 3 * scanner.radius_mm:
+        logging.getLogger(__name__).warning(
+            f"The image is {width_mm:.4g} mm wide, and the ring of detectors only "
+            f"{2 * scanner.radius_mm:.4g} mm; are scanner.radius_mm and image.fov_mm both in mm?"
         )
 
 
@@ -96,7 +102,8 @@ def warn_if_too_short(dataset: Dataset, grid: Grid) -> None:
     index = int(np.argmin([abs(segment.ring_difference) for segment in layout.segments]))
     planes = np.flatnonzero(layout.segment_of_plane() == index)
     # In slices of half the ring pitch, a plane is 1 wide, or as a tube 3.
-    reach_mm = (layout.segments[index].step - 0.6) * layout.scanner.ring_pitch_mm / 2
+    width = layout.segments[index].step if has_tubes(layout, grid) else 1
+    reach_mm = (width - 0.6) * layout.scanner.ring_pitch_mm / 2
     offsets_mm = np.abs(layout.axial_mm()[planes] - grid.centre_mm[2])
     beyond = offsets_mm + reach_mm > grid.shape[2] * grid.voxel_mm[2] / 2
     if not beyond.any():

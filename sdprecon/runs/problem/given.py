@@ -1,6 +1,6 @@
 """This module reads the images that come with a config or a dataset onto the problem's grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from sdprecon.config.request import Request
 from sdprecon.config.schema import Config
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.formats.images import image_files, read_image
+from sdprecon.formats.sinogram import ROUNDING
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.regridding import on_grid
 from sdprecon.model.support import cylinder_support, stir_support
@@ -67,7 +68,9 @@ def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
         {n: roi.resampled(grid.shape, frame.affine).data > 0.5 for n, roi in dataset.rois.items()},
     )
     if given.kappa is not None and given.kappa.min() < 0:
-        raise request.error("prior.kappa", "the weights must not be negative")
+        if given.kappa.min() < -ROUNDING * given.kappa.max():
+            raise request.error("prior.kappa", "the weights must not be negative")
+        given = replace(given, kappa=np.maximum(given.kappa, 0))
     if given.start is not None and not (given.start[support] > 0).any():
         raise request.error("algorithm.start", "the image has no positive voxel in the support")
     if given.reference is not None and not given.reference.any():

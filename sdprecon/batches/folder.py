@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sdprecon.batches.own_files import ERROR, ERRORS, LISTS, SUMMARY
 from sdprecon.batches.sweep import Job
 from sdprecon.errors import InputError, RunError, reading
 from sdprecon.evaluation.table import Cell, csv_text
@@ -15,21 +16,22 @@ from sdprecon.formats.json_text import json_text
 from sdprecon.runs.folder import Run
 from sdprecon.runs.resuming import answers, standing_record
 from sdprecon.system.atomic import write_text
+from sdprecon.system.destination import Inputs, Output
 from sdprecon.system.locks import claimed
 
 FORMAT_VERSION = 1
-SUMMARY, ERROR = "summary.csv", "error.txt"
 
 
-def write_manifest(folder: Path, jobs: Sequence[Job]) -> None:
+def write_manifest(folder: Path, jobs: Sequence[Job], inputs: Inputs) -> None:
     """Write the batch's list of jobs, with each one's folder name and swept settings.
 
     Jobs of an earlier list that are not in this one keep their folders, but are left out of the
     batch with a warning.
     """
     path, listed = folder / BATCH, [{"folder": job.name, "settings": job.settings} for job in jobs]
-    with claimed(folder, wait=True):
+    with claimed(folder, wait=True), Output(folder, LISTS, inputs) as output:
         refuse_other_kinds(folder, "batch")
+        output.reserve([BATCH, SUMMARY])
         if dropped := read_manifest(path).keys() - {job.name for job in jobs}:
             logging.getLogger(__name__).warning(
                 f"{folder}: the sweep no longer has {len(dropped)} of its jobs, such as "
@@ -53,14 +55,20 @@ def note_error(job_folder: Path, error: str | None) -> None:
     """Write why a job failed to its error.txt, or remove that file if `error` is None.
 
     The file is for the summary, which any shard may write. A failure to write it is ignored, since
-    the job may have failed because nothing can be written.
+    the job may have failed because nothing can be written, and a user's error.txt stays as it is.
     """
-    with suppress(OSError, RunError):
+    with suppress(OSError, RunError, InputError), Output(job_folder, ERRORS) as output:
         if error is None:
-            (job_folder / ERROR).unlink(missing_ok=True)
+            output.remove(ERROR)
         else:
-            job_folder.mkdir(exist_ok=True)
             write_text(job_folder / ERROR, f"{error}\n")
+
+
+def _noted_error(job_folder: Path) -> str | None:
+    with suppress(OSError):
+        if Output(job_folder, ERRORS).wrote(ERROR):
+            return (job_folder / ERROR).read_text("utf-8", "replace")
+    return None
 
 
 def write_summary(
@@ -72,7 +80,7 @@ def write_summary(
     under a lock, so the last shard to end sees them all. `pending` maps the jobs that were due but
     have not succeeded to their errors, or to None; older results in their folders do not count.
     """
-    with claimed(folder, wait=True):
+    with claimed(folder, wait=True), Output(folder, LISTS):
         rows = [_row(folder / job.name, job, pending) for job in jobs]
         columns = [*dict.fromkeys(key for row in rows for key in row if key != "error"), "error"]
         cells = [[_cell(row.get(key)) for key in columns] for row in rows]
@@ -82,9 +90,8 @@ def write_summary(
 
 def _row(job_folder: Path, job: Job, pending: dict[str, str | None]) -> dict[str, Any]:
     row, record, error = {"folder": job.name, **job.settings}, None, pending.get(job.name)
-    with suppress(OSError):
-        error = error or (job_folder / ERROR).read_text("utf-8", "replace")
     try:
+        error = error or _noted_error(job_folder)
         record = standing_record(job_folder)
     except InputError as damage:
         error = error or str(damage)
@@ -108,5 +115,5 @@ def read_jobs(folder: Path) -> list[tuple[str, dict[str, Any], Run | None]]:
 
 def _finished(folder: Path) -> Run | None:
     """A job that failed, or is to be done again, may still hold an earlier result."""
-    record = None if (folder / ERROR).exists() else standing_record(folder)
+    record = None if _noted_error(folder) else standing_record(folder)
     return Run(folder, record) if record else None

@@ -13,16 +13,20 @@ from sdprecon.batches import folder as batch_folder
 from sdprecon.batches.dask_pool import connected, run_on_dask
 from sdprecon.batches.jobs import Outcome, Task
 from sdprecon.batches.local_pool import run_locally
+from sdprecon.batches.own_files import SUMMARY
 from sdprecon.batches.sweep import Job, expand
 from sdprecon.config.request import Request
-from sdprecon.datasets.reading import bed_paths, read_layout
+from sdprecon.datasets.reading import bed_paths, input_files, read_layout
 from sdprecon.datasets.sources import Simulated, open_source
 from sdprecon.datasets.terms import geometry_of
 from sdprecon.errors import InputError, RunError, naming, quoted
 from sdprecon.formats.folders import refuse_other_kinds
 from sdprecon.geometry.layout import Layout
 from sdprecon.runs import resuming
+from sdprecon.runs.folder import run_files
+from sdprecon.runs.own_files import RUN, recorded_files
 from sdprecon.runs.problem.stages import plan_stages
+from sdprecon.system.destination import Inputs, Output
 from sdprecon.system.locks import claimed
 from sdprecon.system.progress import progress_bar
 from sdprecon.system.resources import choose_threads, memory_limit
@@ -62,18 +66,21 @@ def run_batch(
     refuse_other_kinds(folder, "batch")
     own = jobs[part]
     due = own if force else [job for job in own if not _finished(job, folder)]
+    inputs = Inputs(input_files(job.request for job in jobs))
+    for job in due:
+        _check_folder(Output(folder / job.name, RUN, inputs), force)
 
     # A job that is due may hold a result of other data, which must not count until it has run.
     pending: dict[str, str | None] = dict.fromkeys(job.name for job in due)
     signals = Signals()
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler and due else None
-        batch_folder.write_manifest(folder, jobs)
+        batch_folder.write_manifest(folder, jobs, inputs)
         for job in own:
             batch_folder.note_error(folder / job.name, None)
             if force and (folder / job.name).is_dir():
                 with claimed(folder / job.name):
-                    resuming.supersede(folder / job.name)
+                    resuming.supersede(Output(folder / job.name, RUN, inputs))
         tasks = [Task(job.request, folder.absolute() / job.name, threads) for job in due]
         if client:
             outcomes = run_on_dask(tasks, client)
@@ -89,7 +96,7 @@ def run_batch(
     states = [row["status"] for row in rows]
     return {
         "folder": str(folder),
-        "summary": str(folder / batch_folder.SUMMARY),
+        "summary": str(folder / SUMMARY),
         **{state: states.count(state) for state in ("done", "failed", "unfinished")},
         "skipped": len(own) - len(due),
         "signal": signals.stop,
@@ -141,6 +148,20 @@ def _check_inputs(jobs: Sequence[Job]) -> None:
             for key in job.settings:
                 if given.data and key.startswith(_SIMULATION_KEYS):
                     raise request.error(key, "has no effect with data, which is not simulated")
+
+
+def _check_folder(output: Output, force: bool) -> None:
+    """No job may replace another's input, and --force must be refused before it marks any job.
+
+    Otherwise a file that is in a job's way is that job's failure alone.
+    """
+    for folder in (output.folder, *output.folder.glob("bed[0-9]*/")):
+        place = Output(folder, RUN, output.inputs)
+        for path in folder.glob("*"):
+            if path in place.inputs and place.wrote(path.name):
+                place.inputs.spare(path)
+        if force:
+            place.check([*run_files(), *recorded_files(folder)])
 
 
 def _finished(job: Job, folder: Path) -> bool:

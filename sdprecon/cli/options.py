@@ -36,7 +36,7 @@ Subsets = Annotated[str | None, option("--subsets", "M", "Number of subsets.")]
 Iterations = Annotated[str | None, option("--iterations", "N", "Number of iterations.")]
 Seed = Annotated[str | None, option("--seed", "N", "Seed of the simulated noise.")]
 Threads = Annotated[int | None, option("--threads", "N", "By default, the CPUs that may be used.")]
-Force = Annotated[bool, option("--force", None, "Replace an earlier result.")]
+Force = Annotated[bool, option("--force", None, "Replace an earlier result, but no file of yours.")]
 Json = Annotated[bool, option("--json", None, "Print one JSON document.")]
 
 _KEYS = {

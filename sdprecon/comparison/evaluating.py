@@ -24,8 +24,8 @@ def evaluate(
 ) -> Findings:
     """Measure the named runs and images, or one batch folder, and return the findings.
 
-    If `report` names an HTML file, the report is written there too. Only `force` replaces a file
-    that exists.
+    If `report` names an HTML file, the report is written there too. Only `force` replaces an
+    earlier report, and nothing replaces another file.
     """
     if not names:
         raise InputError("name at least one run folder or image")

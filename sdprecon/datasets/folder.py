@@ -17,7 +17,7 @@ from sdprecon.config.document import Document
 from sdprecon.config.scanner import scanner_keys
 from sdprecon.datasets.dataset import Dataset, PetricPrior
 from sdprecon.datasets.terms import dataset_from
-from sdprecon.errors import InputError, RunError, naming
+from sdprecon.errors import InputError, naming
 from sdprecon.formats.arrays import open_npy
 from sdprecon.formats.folders import DATASET
 from sdprecon.formats.images import image_files, read_image, write_image, write_mask
@@ -28,6 +28,7 @@ from sdprecon.model.measurement import Measurement, TofCounts
 from sdprecon.projection.tof_bins import TofBins
 from sdprecon.system.atomic import replacing, write_text
 
+_ARRAYS = "counts", "factors", "background"
 _IMAGES = "start", "kappa", "truth", "reference"
 _TOF_TYPES: dict[str, type] = {
     "starts": np.int64,
@@ -123,28 +124,33 @@ def _is_sorted(bins: TofBins) -> bool:
     return bool(rising.all())
 
 
+def dataset_files(tof: bool) -> list[str]:
+    """Give the names of the files that `write_dataset` writes for any dataset, images aside."""
+    lists = [_tof_array(name) for name in _TOF_TYPES] if tof else []
+    return [DATASET, *(f"{name}.npy" for name in (*_ARRAYS, *lists))]
+
+
+def _tof_array(key: str) -> str:
+    return f"tof_{key.removeprefix('tof_')}"
+
+
 def write_dataset(folder: Path, dataset: Dataset) -> None:
     """Write a dataset into `folder` as .npy arrays, NIfTI images and a dataset.yaml.
 
-    The sinograms have shape (views, bins, planes). Any old dataset.yaml is removed first and the
-    new one is written last, so a folder that has one is complete. Existing files are replaced
-    without asking.
+    The sinograms have shape (views, bins, planes). The dataset.yaml is written last, so a folder
+    that has one is complete. To replace an earlier dataset, call this inside `dataset_output`.
     """
     for name in dataset.rois:
         if not re.fullmatch(r"\w[\w .+()-]*", name):
             raise InputError(f"the ROI name {name!r} cannot be a file's name")
     measurement, grid = dataset.measurement, dataset.grid
-    _prepare(folder, folder / "rois" if dataset.rois else folder)
     values: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "scanner": scanner_keys(measurement.layout),
         "image": grid and asdict(grid),
         "input": {
             "axes": ["view", "bin", "plane"],
-            **{
-                name: _save(folder, name, getattr(measurement, name))
-                for name in ("counts", "factors", "background")
-            },
+            **{name: _save(folder, name, getattr(measurement, name)) for name in _ARRAYS},
             **({"unit": dataset.unit} if dataset.unit else {}),
             **asdict(dataset.placement),
         },
@@ -154,7 +160,7 @@ def write_dataset(folder: Path, dataset: Dataset) -> None:
     if tof := measurement.tof:
         arrays = vars(tof.bins) | vars(tof)
         values["tof_list"] = {
-            name: _save(folder, f"tof_{name.removeprefix('tof_')}", np.asarray(arrays[name], dtype))
+            name: _save(folder, _tof_array(name), np.asarray(arrays[name], dtype))
             for name, dtype in _TOF_TYPES.items()
         }
     for name in _IMAGES:
@@ -168,17 +174,7 @@ def write_dataset(folder: Path, dataset: Dataset) -> None:
 
 def write_beds(folder: Path, names: list[str]) -> None:
     """Write the dataset.yaml that lists the datasets of several bed positions inside `folder`."""
-    _prepare(folder, folder)
     write_text(folder / DATASET, dump({"format_version": FORMAT_VERSION, "beds": list(names)}))
-
-
-def _prepare(folder: Path, innermost: Path) -> None:
-    try:
-        innermost.mkdir(parents=True, exist_ok=True)
-        # An old description must not come to describe a mixture of old and new arrays.
-        (folder / DATASET).unlink(missing_ok=True)
-    except OSError as error:
-        raise RunError(f"{folder}: cannot be written: {error.strerror}") from error
 
 
 def _save(folder: Path, name: str, array: np.ndarray) -> str:

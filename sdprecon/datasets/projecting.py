@@ -20,7 +20,7 @@ from sdprecon.model.memory import check_memory
 from sdprecon.projection.projector import make_projector
 from sdprecon.projection.tof import TofProjector
 from sdprecon.projection.tof_bins import TofBins
-from sdprecon.system.outputs import check_output
+from sdprecon.system.outputs import check_output, output_beside
 from sdprecon.system.paths import resolve_path
 from sdprecon.system.progress import progress_bar
 from sdprecon.system.resources import choose_threads
@@ -41,7 +41,7 @@ def project(
 
     `like` is data of any kind or a config with a scanner; only its geometry is read. The image is
     projected on its own voxels, placed by its affine. `out` is a .hs file, or a .npy file of shape
-    ([TOF bins,] views, bins, planes). An existing file is replaced only with `force`.
+    ([TOF bins,] views, bins, planes). An earlier projection is replaced only with `force`.
 
     Each value is the image's integral along a line. Lengths are in units of the x voxel size if
     `out` is Interfile or `like` uses Interfile's units, and otherwise in mm.
@@ -75,8 +75,8 @@ def project(
             totals.append(float(block.sum(dtype=np.float64)))
             yield block
 
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_sinogram(out, layout, placement, blocks(), voxel_mm)
+    with output_beside(out).together():
+        write_sinogram(out, layout, placement, blocks(), voxel_mm)
     return {
         "file": str(out),
         "axes": [*(["tof"] if layout.tof else []), "view", "bin", "plane"],

@@ -3,26 +3,31 @@
 The data may be a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.dataset_file import describe
 from sdprecon.config.document import read_yaml
+from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.folder import read_dataset_yaml
 from sdprecon.datasets.petric import PROMPTS, read_petric
 from sdprecon.datasets.terms import dataset_from, geometry_of
 from sdprecon.errors import InputError, naming
-from sdprecon.formats.folders import DATASET
+from sdprecon.formats.folders import DATASET, IMAGE
+from sdprecon.formats.images import image_files, image_format
 from sdprecon.formats.interfile.header import read_header
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.system.paths import find_path, resolve_path
+
+_Leaf = TypeVar("_Leaf")
 
 
 def _is_yaml(path: Path) -> bool:
@@ -101,30 +106,52 @@ def bed_paths(path: Path | str) -> list[Path]:
     return [Path(path)]
 
 
-def named_files(path: Path | str) -> list[Path]:
-    """List the existing files that the data at `path` refers to, without reading any array.
+def named_files(*paths: Path | str) -> list[Path]:
+    """List the existing files that data, images or configs consist of, without reading any array.
 
-    Commands use this to avoid writing over their input. The list has the description itself, the
-    files that a YAML names or the .hs headers of a PETRIC folder, and the data file of each .hs
-    header. It leaves out a PETRIC folder's images, and does not look inside the datasets listed
-    under `beds`.
+    Commands use this to avoid writing over their input. A YAML file brings all that it names, a
+    header its data file, and a PETRIC folder its sinograms and images. A DICOM series is not
+    opened, which takes long. What cannot be read is passed over, and left to its reader to report.
     """
-    file = _description(path)
-    files = [file]
-    if _is_yaml(file):
-        found = (find_path(text, file.parent) for text in _strings(read_yaml(file).values))
-        files += [other for other in found if other is not None and other.is_file()]
-    elif resolve_path(path).is_dir():
-        files += file.parent.glob("*.[Hh][Ss]")
-    for header in [other for other in files if other.suffix.lower() == ".hs"]:
-        with suppress(InputError):  # a template has no data
-            files.append(read_header(header).data_path())
-    return files
+    found: dict[Path, None] = {}
+    waiting = [resolve_path(path) for path in paths]
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found[path] = None
+            with suppress(InputError, OSError):
+                waiting += _parts(path)
+    return [path for path in found if path.is_file()]
 
 
-def _strings(value: object) -> Iterator[str]:
-    if isinstance(value, str):
+def _parts(path: Path) -> list[Path]:
+    if path.is_dir():
+        names = [DATASET if find_path(DATASET, path) else IMAGE]
+        if find_path(PROMPTS, path):
+            patterns = "*.[Hh][SsVv]", "*/*.[Hh][Vv]"
+            names = [str(file) for pattern in patterns for file in path.glob(pattern)]
+            names += [DATASET, "penalisation_factor.txt"]
+        return [file for name in names if (file := find_path(name, path))]
+    if _is_yaml(path):
+        values = {key: part for key, part in read_yaml(path).values.items() if key != "provenance"}
+        found = (find_path(text, path.parent) for text in _leaves(values, str) if text.strip())
+        return [file for file in found if file]
+    if path.suffix.lower() == ".hs":
+        return [read_header(path).data_path()]
+    return [] if image_format(path) in (None, "DICOM") else list(image_files(path))
+
+
+def input_files(requests: Iterable[Request]) -> list[Path]:
+    """List the config file of each request, and the `named_files` of all the paths that it uses."""
+    configs, named = set(), set()
+    for request in requests:
+        configs.add(request.document.path)
+        named.update(_leaves(request.config.model_dump(exclude={"sweep"}), Path))
+    return [*filter(Path.is_file, configs), *named_files(*filter(Path.exists, named))]
+
+
+def _leaves(value: object, kind: type[_Leaf]) -> Iterator[_Leaf]:
+    if isinstance(value, kind):
         yield value
-    elif isinstance(value, dict | list):
+    elif isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _strings(item)
+            yield from _leaves(item, kind)

@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 
 from sdprecon.config.request import Request
-from sdprecon.datasets.folder import write_beds, write_dataset
+from sdprecon.datasets.folder import dataset_files, write_beds, write_dataset
+from sdprecon.datasets.own_files import dataset_output
+from sdprecon.datasets.reading import input_files
 from sdprecon.datasets.sources import Simulated
-from sdprecon.errors import InputError
 from sdprecon.evaluation.preview import preview_png
-from sdprecon.formats.folders import (
-    DATASET,
-    PREVIEW,
-    refuse_other_kinds,
-)
-from sdprecon.system.atomic import replacing
-from sdprecon.system.locks import claimed
+from sdprecon.formats.folders import PREVIEW
+from sdprecon.system.atomic import write_bytes
 from sdprecon.system.resources import choose_threads
 
 
@@ -36,15 +32,9 @@ def simulate(
     folder = folder or Path("datasets") / request.name
     source = Simulated(request, choose_threads(threads))
     names = [f"bed{bed + 1}" for bed in range(source.beds)] if source.beds > 1 else ["."]
-    with claimed(folder):
-        refuse_other_kinds(folder, "dataset")
-        if (folder / DATASET).exists() and not force:
-            raise InputError(
-                f"{folder}: holds a dataset; --force replaces it, --out names another folder"
-            )
-        # A kill between two beds must not leave a description of old and new ones mixed.
-        if source.beds > 1:
-            (folder / DATASET).unlink(missing_ok=True)
+    each = [*dataset_files(source.layout.tof is not None), "truth.nii.gz", PREVIEW]
+    files = [Path(name, file).as_posix() for name in names for file in each]
+    with dataset_output(folder, files, input_files([request]), force):
         counts = [
             _write_bed(source, bed, folder / name, request.name) for bed, name in enumerate(names)
         ]
@@ -56,8 +46,7 @@ def simulate(
 
 def _write_bed(source: Simulated, bed: int, folder: Path, name: str) -> float:
     dataset = source.load(bed)
-    write_dataset(folder, dataset)
     assert dataset.truth is not None
-    with replacing(folder / PREVIEW) as stream:
-        stream.write(preview_png(dataset.truth, f"{name}: the truth"))
+    write_bytes(folder / PREVIEW, preview_png(dataset.truth, f"{name}: the truth"))
+    write_dataset(folder, dataset)
     return float(dataset.measurement.counts.sum(dtype=np.float64))

@@ -1,17 +1,50 @@
 """The files by which dataset, run and batch folders, which sdprecon writes, are recognised."""
 
+import re
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 from sdprecon.errors import InputError
+from sdprecon.system.ledger import ledger_files
 
 DATASET, BATCH = "dataset.yaml", "batch.json"
 RECORD, CHECKPOINT, IMAGE, PREVIEW = "run.json", "checkpoint.npz", "image.nii.gz", "preview.png"
 
+# How the files of release 0.1.0 begin, by the end of their names. The first match counts.
+_BEGINNINGS = {
+    ".nii.gz": rb"\x1f\x8b\x08\0\0\0\0\0\x04",  # fastest compression, and no name or time
+    ".png": rb"\x89PNG.{20}\x08\x02.{11}IDAT",  # 8-bit RGB, with no other chunk before the pixels
+    ".npy": rb"\x93NUMPY\x01\0..\{'descr': '<(f4|i8|u2)', 'fortran_order': False",
+    "summary.csv": rb"folder,.*status,",
+    ".csv": rb"iteration,data_passes,seconds,objective,",
+    "": rb"",
+}
+
+
+def as_first_written(folder: Path, names: Iterable[str]) -> list[str]:
+    """Give those of the named files that exist, and begin as release 0.1.0 wrote them.
+
+    That release kept no checksums. This tells most files that a user has put in place of its own.
+    """
+    found = []
+    for name in names:
+        beginning = next(form for end, form in _BEGINNINGS.items() if name.endswith(end))
+        if (folder / name).is_file() and re.match(beginning, _head(folder / name), re.DOTALL):
+            found.append(name)
+    return found
+
+
+def _head(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(2**16)
+    return b""
+
 
 def has_checkpoint(folder: Path) -> bool:
     """Tell whether a run in this folder, or in one of its bed positions, has saved its state."""
-    return (folder / CHECKPOINT).exists() or any(folder.glob(f"bed*/{CHECKPOINT}"))
+    return (folder / CHECKPOINT).exists() or any(folder.glob(f"bed[0-9]*/{CHECKPOINT}"))
 
 
 def refuse_other_kinds(folder: Path, own: Literal["dataset", "run", "batch"]) -> None:
@@ -21,7 +54,10 @@ def refuse_other_kinds(folder: Path, own: Literal["dataset", "run", "batch"]) ->
     dataset.yaml that the user wrote, but not in a simulated dataset. A batch may always go into a
     folder that already holds a batch.
     """
-    simulated = (folder / "truth.nii.gz").exists() or (folder / "bed1" / DATASET).exists()
+    simulated = ledger_files(folder, "dataset") or any(
+        b"\nprovenance:\n  sdprecon: " in _head(place / DATASET)
+        for place in (folder, folder / "bed1")
+    )
     held = {
         "batch": (folder / BATCH).exists(),
         "run": (folder / RECORD).exists() or has_checkpoint(folder),

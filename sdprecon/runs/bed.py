@@ -1,5 +1,7 @@
 """This module reconstructs one bed position, from its data or checkpoint to its run folder."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -8,35 +10,44 @@ from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError, RunError
 from sdprecon.formats.folders import CHECKPOINT
 from sdprecon.formats.images import write_image
+from sdprecon.geometry.image import Image
 from sdprecon.runs import resuming
 from sdprecon.runs.checkpoint import Checkpoint, read_checkpoint, saving
 from sdprecon.runs.fingerprint import file_digests, measurement_digest, settings_of
-from sdprecon.runs.folder import Results, Run, log_text, write_run
+from sdprecon.runs.folder import Results, Run, log_text, run_files, write_run
 from sdprecon.runs.loop import Diverged, Loop
 from sdprecon.runs.problem.given import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.record import describe
 from sdprecon.runs.references import find_reference
 from sdprecon.system.atomic import write_text
-
-LAST_GOOD_IMAGE, LAST_GOOD_LOG = "last_good.nii.gz", "last_good.csv"
+from sdprecon.system.destination import Output
 
 
 def run_bed(
-    request: Request, source: Source, bed: int, folder: Path, threads: int, forced: Path | None
+    request: Request,
+    source: Source,
+    bed: int,
+    output: Output,
+    threads: int,
+    forced: Output | None,
+    later: Sequence[Output] = (),
 ) -> Run:
-    """Reconstruct bed position `bed`, counted from 0, into `folder`, and return the run.
+    """Reconstruct bed position `bed`, counted from 0, into the open `output`, and return the run.
 
     If `forced` is None, this goes on from what the folder holds: a finished run of the same request
     is returned as it is, and a checkpoint is continued. Otherwise `forced` is the folder whose work
-    is to be started again, which is `folder` or, with several beds, its parent.
+    is to be started again, which is `output` or, with several beds, its parent. `later` has the
+    folders that are written after this one, so that a file in their way is found before the work.
 
     If the solver diverges, the last good image and the log are written, and `RunError` is raised.
     """
-    config, saved = request.config, None
+    config, folder, saved = request.config, output.folder, None
+    if not forced and (run := resuming.finished_run(folder, config)):
+        return run
+    for place in (output, *later):
+        place.reserve(run_files())
     if not forced:
-        if run := resuming.finished_run(folder, config):
-            return run
         if (folder / CHECKPOINT).exists():
             saved = read_checkpoint(folder / CHECKPOINT)
         else:
@@ -49,6 +60,9 @@ def run_bed(
         "inputs": file_digests([*problem.dataset.files, *given_files(config)]),
         "data": measurement_digest(problem.dataset.measurement),
     }
+    output.inputs.add(map(Path, identity["inputs"]))
+    for place in (output, *later):
+        place.reserve(_files_of(problem, source))
     if forced:  # only now, so that bad input changes nothing
         resuming.supersede(forced)
     if saved:
@@ -66,11 +80,9 @@ def run_bed(
             state, reason = loop.run(reference, save_if_due)
     except Diverged as error:
         assert progress.best is not None
-        write_image(
-            folder / LAST_GOOD_IMAGE, problem.frame.image(progress.best, problem.dataset.unit)
-        )
-        write_text(folder / LAST_GOOD_LOG, log_text(progress.rows))
-        raise RunError(f"{error} The last good image is {folder / LAST_GOOD_IMAGE}") from None
+        image = problem.frame.image(progress.best, problem.dataset.unit)
+        path = _write_last_good(output, image, progress.rows)
+        raise RunError(f"{error} The last good image is {path}") from None
 
     frame, unit = problem.frame, problem.dataset.unit
     companions = {"reference": reference, "truth": problem.given.truth}
@@ -85,7 +97,24 @@ def run_bed(
         {name: frame.image(data, unit) for name, data in companions.items() if data is not None},
         {name: frame.image(mask) for name, mask in problem.given.rois.items()},
     )
-    run = write_run(folder, results)
-    for name in (LAST_GOOD_IMAGE, LAST_GOOD_LOG):
-        (folder / name).unlink(missing_ok=True)
-    return run
+    return write_run(output, results)
+
+
+def _files_of(problem: Problem, source: Source) -> list[str]:
+    computed = problem.config.output.reference in ("paper", "converged")
+    present = {
+        "reference": computed or problem.given.reference is not None,
+        "truth": problem.given.truth is not None,
+        "sensitivity": source.beds > 1,
+    }
+    return run_files([kind for kind in present if present[kind]], problem.given.rois)
+
+
+def _write_last_good(output: Output, image: Image, rows: list[dict[str, float]]) -> Path:
+    """Few runs diverge, so a user's file of this name is avoided and not refused beforehand."""
+    stems = itertools.chain(["last_good"], (f"last_good_{n}" for n in itertools.count(2)))
+    pairs = ((f"{stem}.nii.gz", f"{stem}.csv") for stem in stems)
+    name, log = next(pair for pair in pairs if all(map(output.may_write, pair)))
+    write_image(output.folder / name, image)
+    write_text(output.folder / log, log_text(rows))
+    return output.folder / name

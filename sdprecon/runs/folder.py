@@ -2,7 +2,7 @@
 
 import csv
 import json
-import tempfile
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,17 @@ from typing import Any
 from sdprecon.errors import InputError, RunError, reading
 from sdprecon.evaluation.preview import preview_png
 from sdprecon.evaluation.table import csv_text
-from sdprecon.formats.folders import IMAGE, PREVIEW, RECORD
+from sdprecon.formats.folders import CHECKPOINT, IMAGE, PREVIEW, RECORD
 from sdprecon.formats.images import read_image, write_image, write_mask
 from sdprecon.formats.json_text import json_text
 from sdprecon.geometry.image import Image
-from sdprecon.system.atomic import PARTIAL_SUFFIX, replacing, write_text
+from sdprecon.system.atomic import cause_of, write_bytes, write_text
+from sdprecon.system.destination import Output
 from sdprecon.system.paths import resolve_path
 
 FORMAT_VERSION = 1
 LOG = "log.csv"
 SUPERSEDED = ".superseded"  # present from --force until the new results are in place
-_COMPANIONS = ("reference", "truth", "sensitivity")
 
 
 @dataclass(frozen=True)
@@ -134,47 +134,48 @@ def log_text(rows: list[dict[str, float]]) -> str:
     return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
 
 
-def write_run(folder: Path, results: Results) -> Run:
-    """Write the results into an existing folder, in place of earlier ones, and return the run.
+# The files of every run besides its record. A line here has one checked, written and replaced.
+_FILES: dict[str, Callable[[Path, Results], None]] = {
+    IMAGE: lambda path, results: write_image(path, results.image),
+    PREVIEW: lambda path, results: write_bytes(path, preview_png(results.image, results.title)),
+    LOG: lambda path, results: write_text(path, log_text(results.rows)),
+}
 
-    Everything is written to a temporary folder first, so a full disk leaves earlier results whole.
+
+def run_files(companions: Iterable[str] = (), rois: Collection[str] = ()) -> list[str]:
+    """Return the names of the files that a run with these companion images and ROIs writes."""
+    images = [f"{kind}.nii.gz" for kind in companions]
+    return [*_FILES, RECORD, CHECKPOINT, SUPERSEDED, *images, *_roi_files(rois).values()]
+
+
+def _roi_files(rois: Collection[str]) -> dict[str, str]:
+    files = {name: f"roi_{n}.nii.gz" for n, name in enumerate(rois, 1)}
+    return files | {n: f"roi_{n}.nii.gz" for n in rois if n.isidentifier() and n.islower()}
+
+
+def write_run(output: Output, results: Results) -> Run:
+    """Write the results in place of all the files of an earlier run, and return the run.
+
+    Nothing is replaced until everything is written, so a full disk leaves earlier results whole.
     The old run.json is removed first and the new one arrives last, so a folder that has one is
-    consistent.
+    consistent. The checkpoint stays.
     """
-    rois = {name: f"roi_{n}.nii.gz" for n, name in enumerate(results.rois, 1)}
-    rois |= {name: f"roi_{name}.nii.gz" for name in rois if name.isidentifier() and name.islower()}
+    folder, rois = output.folder, _roi_files(results.rois)
     record = {"format_version": FORMAT_VERSION, **results.record}
     text = json_text(record | {"images": list(results.companions), "rois": rois})
     try:
-        with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".results.", folder) as name:
-            aside = Path(name)
-            write_image(aside / IMAGE, results.image)
+        with output.together(drop=lambda name: name not in (CHECKPOINT, SUPERSEDED)):
+            for name, write in _FILES.items():
+                write(folder / name, results)
             for kind, image in results.companions.items():
-                write_image(aside / f"{kind}.nii.gz", image)
+                write_image(folder / f"{kind}.nii.gz", image)
             for roi, file in rois.items():
-                write_mask(aside / file, results.rois[roi])
-            with replacing(aside / PREVIEW) as stream:
-                stream.write(preview_png(results.image, results.title))
-            write_text(aside / LOG, log_text(results.rows))
-            write_text(aside / RECORD, text)
-            _remove_results(folder)
-            for path in sorted(aside.iterdir(), key=lambda path: path.name == RECORD):
-                path.replace(folder / path.name)
-            (folder / SUPERSEDED).unlink(missing_ok=True)
-    except (OSError, RunError) as error:
-        cause = getattr(error.__cause__ or error, "strerror", None) or error
+                write_mask(folder / file, results.rois[roi])
+            write_text(folder / RECORD, text)
+    except RunError as error:
+        cause = cause_of(error.__cause__) if isinstance(error.__cause__, OSError) else error
         raise RunError(
             f"{folder}: cannot write the results: {cause}; earlier ones are unchanged"
         ) from error
+    output.remove(SUPERSEDED)
     return Run(folder, json.loads(text))
-
-
-def _remove_results(folder: Path) -> None:
-    """An earlier run's record, and those of its files that the new run may not replace."""
-    try:
-        old = read_record(folder) or {}
-    except InputError:
-        old = {}
-    companions = [f"{name}.nii.gz" for name in _COMPANIONS if name in old.get("images", ())]
-    for name in (RECORD, *companions, *old.get("rois", {}).values()):
-        (folder / Path(name).name).unlink(missing_ok=True)

@@ -5,14 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdprecon.config.request import Request
+from sdprecon.datasets.reading import input_files
 from sdprecon.datasets.sources import Source, open_source
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import refuse_other_kinds
 from sdprecon.runs import resuming
 from sdprecon.runs.bed import run_bed
 from sdprecon.runs.fingerprint import config_record, settings_of
-from sdprecon.runs.folder import Run, write_run
+from sdprecon.runs.folder import Run, run_files, write_run
+from sdprecon.runs.own_files import RUN
 from sdprecon.runs.stitching import stitch
+from sdprecon.system.destination import Inputs, Output
 from sdprecon.system.locks import claimed
 from sdprecon.system.resources import choose_threads
 
@@ -65,34 +68,40 @@ def reconstruct(
             f"{request.document.where(('sweep',))}: reconstruct runs only the base config; "
             "`sdprecon batch` runs the sweep"
         )
-    with claimed(folder, wait):
+    inputs = Inputs(input_files([request]))
+    with claimed(folder, wait), Output(folder, RUN, inputs) as output:
         refuse_other_kinds(folder, "run")
         if not (resume or force):
+            output.reserve(run_files())
             resuming.refuse_to_overwrite(folder)
         if source.beds == 1 or only:
-            forced = folder if force else None
-            return run_bed(request, source, (only or 1) - 1, folder, threads, forced)
-        return _run_beds(request, source, folder, threads, force)
+            forced = output if force else None
+            return run_bed(request, source, (only or 1) - 1, output, threads, forced)
+        return _run_beds(request, source, output, threads, force)
 
 
-def _run_beds(request: Request, source: Source, folder: Path, threads: int, force: bool) -> Run:
+def _run_beds(request: Request, source: Source, output: Output, threads: int, force: bool) -> Run:
+    folder = output.folder
     if not force:
         resuming.check_beds(folder, source.beds)
         if run := resuming.finished_run(folder, request.config):
             return run
     runs: dict[int, Run] = {}
     middle = source.beds // 2
+    places = [Output(folder / f"bed{bed + 1}", RUN, output.inputs) for bed in range(source.beds)]
     # The middle bed goes first: its derived beta serves all, or the seams would show.
     for bed in sorted(range(source.beds), key=lambda bed: bed != middle):
         _log.info(f"Bed position {bed + 1} of {source.beds}")
         shared = _with_prior_of(request, runs[middle]) if runs else request
-        forced = folder if force and not runs else None
-        with claimed(bed_folder := folder / f"bed{bed + 1}"):
-            runs[bed] = run_bed(shared, source, bed, bed_folder, threads, forced)
+        forced = output if force and not runs else None
+        due = [each for each in places if forced or not resuming.standing_record(each.folder)]
+        later = [output, *due]
+        with claimed(places[bed].folder), places[bed]:
+            runs[bed] = run_bed(shared, source, bed, places[bed], threads, forced, later)
     results = stitch([runs[bed] for bed in sorted(runs)], request.name)
     results.record["config"] = config_record(request.config)
     results.record["settings"] = settings_of(request.config)
-    return write_run(folder, results)
+    return write_run(output, results)
 
 
 def _with_prior_of(request: Request, run: Run) -> Request:

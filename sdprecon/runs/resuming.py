@@ -16,7 +16,10 @@ from sdprecon.runs.fingerprint import (
     settings_of,
 )
 from sdprecon.runs.folder import SUPERSEDED, Run, read_record
+from sdprecon.runs.own_files import RUN
 from sdprecon.runs.problem.problem import Problem
+from sdprecon.system.atomic import write_text
+from sdprecon.system.destination import Output
 
 
 def refuse_to_overwrite(folder: Path) -> None:
@@ -35,16 +38,18 @@ def _has_results(folder: Path) -> bool:
     return (folder / RECORD).exists() or (folder / IMAGE).exists()
 
 
-def supersede(folder: Path) -> None:
+def supersede(output: Output) -> None:
     """Mark a folder and its beds' folders to be started again, and delete their checkpoints.
 
     The mark is a file, so it outlasts a killed process. The old results stay until new ones replace
     them.
     """
-    for place in (folder, *folder.glob("bed*/")):
-        if _has_results(place):
-            (place / SUPERSEDED).touch()
-        (place / CHECKPOINT).unlink(missing_ok=True)
+    beds = [Output(bed, RUN, output.inputs) for bed in output.folder.glob("bed[0-9]*/")]
+    for place in (output, *beds):
+        if place.wrote(RECORD) or place.wrote(IMAGE):
+            with place:
+                write_text(place.folder / SUPERSEDED, "")
+        place.remove(CHECKPOINT)
 
 
 def standing_record(folder: Path) -> dict[str, Any] | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sdprecon.config.request import Request
 from sdprecon.config.schema import PARAMETER_NAMES, Config
-from sdprecon.datasets.reading import named_files
+from sdprecon.datasets.reading import input_files
 from sdprecon.datasets.sources import open_source
 from sdprecon.errors import RunError
 from sdprecon.formats.yaml_syntax import dump
@@ -53,10 +53,8 @@ def tune(
             f"tune works on one of the {source.beds} bed positions; "
             f"choose it, as in --set input.bed={source.beds // 2 + 1}",
         )
-    inputs = [request.document.path, *(named_files(given.data) if given.data else ())]
-    path = check_output(
-        out or f"{request.name}_tuned.yaml", (".yaml", ".yml"), force, filter(Path.exists, inputs)
-    )
+    name = out or f"{request.name}_tuned.yaml"
+    path = check_output(name, (".yaml", ".yml"), force, input_files([request]))
     if request.config.sweep:
         _log.warning(f"{request.document.where(('sweep',))}: tune leaves the sweep out")
 
@@ -75,7 +73,7 @@ def tune(
     ]
     rows[-1] = _row(main.name, solver.parameters) | best.values
     text = dump(_relative(_tuned_config(problem, rows), path.absolute().parent.resolve()))
-    heading = f"# {main.name}, tuned for the objective after {main.iterations} iterations.\n"
+    heading = f"# {main.name}, tuned for the lowest objective after {main.iterations} iterations.\n"
     write_output(path, (heading + text).encode())
     return {
         "file": str(path),

@@ -10,14 +10,13 @@ lock, after a warning.
 import errno
 import logging
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from sdprecon.errors import InputError
-from sdprecon.system.atomic import PARTIAL_SUFFIX
+from sdprecon.errors import InputError, RunError
+from sdprecon.system.atomic import cause_of, is_full
 
 _ATTEMPTS = 20
 
@@ -39,13 +38,18 @@ def _acquire(stream: IO[bytes], path: Path, wait: bool) -> None:
         )
 
 
-def _open(path: Path) -> IO[bytes]:
+def _open(path: Path) -> tuple[IO[bytes], bool]:
+    """The open file, and whether it was made just now."""
     # Another process may be removing the empty folder at this moment.
     for _ in range(_ATTEMPTS):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            return path.open("ab")
+            with suppress(FileExistsError):
+                return path.open("xb"), True
+            return path.open("r+b"), False
         except OSError as error:
+            if is_full(error):
+                raise RunError(f"{path.parent}: cannot be written: {cause_of(error)}") from error
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
     raise InputError(f"{path.parent}: cannot write to this folder: {cause}")
 
@@ -58,19 +62,21 @@ def _is_at(stream: IO[bytes], path: Path) -> bool:
 
 
 @contextmanager
-def locked(path: Path, wait: bool = False) -> Iterator[None]:
+def locked(path: Path, wait: bool = False) -> Iterator[bool]:
     """Hold a lock on the file `path` for the length of the block.
 
     The file and its folder are made if needed, so a folder that cannot be written is found before
     any work is done. If another process holds the lock, this raises `Busy`, or waits if `wait` is
-    true. The file stays afterwards; its presence does not mean that the lock is held.
+    true. The file stays afterwards; its presence does not mean that the lock is held. The value
+    that is given tells whether this call made the file.
     """
     while True:
-        with _open(path) as stream:
+        stream, made = _open(path)
+        with stream:
             _acquire(stream, path, wait)
             # The last holder may have removed the file, and a lock on that excludes nobody.
             if _is_at(stream, path):
-                yield
+                yield made
                 return
 
 
@@ -78,21 +84,20 @@ def locked(path: Path, wait: bool = False) -> Iterator[None]:
 def claimed(folder: Path, wait: bool = False) -> Iterator[None]:
     """Reserve an output folder for this process alone, for the length of the block.
 
-    The folder is made if needed, and cleared of the half-written files that a killed process left.
-    If another process has it, this raises `Busy`, or waits if `wait` is true. Work that fails
-    before it has written anything leaves no lock file and no new folder.
+    The folder is made if needed. If another process has it, this raises `Busy`, or waits if `wait`
+    is true. Work that fails before it has written anything leaves no lock file and no new folder.
     """
     lock = folder / ".lock"
     # Unlike Path.exists, this does not raise where a parent cannot be read.
     new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
-        with locked(lock, wait):
-            _remove_partial_files(folder)
+        with locked(lock, wait) as made:
+            before = set(folder.iterdir()) if made else None
             try:
                 yield
             except BaseException:
                 with suppress(OSError):
-                    if all(path == lock for path in folder.iterdir()):
+                    if set(folder.iterdir()) == before:
                         lock.unlink()
                 raise
     except BaseException:
@@ -101,11 +106,3 @@ def claimed(folder: Path, wait: bool = False) -> Iterator[None]:
             for path in new:
                 path.rmdir()
         raise
-
-
-def _remove_partial_files(folder: Path) -> None:
-    for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
-        if partial.is_dir():
-            shutil.rmtree(partial)
-        else:
-            partial.unlink()

@@ -86,13 +86,15 @@ def test_it_replaces_nothing_unasked_and_never_an_input(command, tmp_path):
     (tmp_path / "old.npy").write_bytes(b"kept")
     counts = (tmp_path / "discs.yaml.npy").read_bytes()
     start = "project", image, "--like", like, "--out"
-    assert "--force" in command.refusal(*start, "old.npy")
+    assert "did not write this file" in command.refusal(*start, "old.npy", "--force")
     assert "one of the inputs" in command.refusal(*start, "discs.yaml.npy", "--force")
     assert ".hs or .npy" in command.refusal(*start, "lines.png")
     assert (tmp_path / "old.npy").read_bytes() == b"kept"
     assert (tmp_path / "discs.yaml.npy").read_bytes() == counts
-    command.ok(*start, "old.npy", "--force")
-    assert np.load("old.npy").shape == (60, 65, 1)
+    command.ok(*start, "new.npy")
+    assert "exists; --force" in command.refusal(*start, "new.npy")
+    command.ok(*start, "new.npy", "--force")
+    assert np.load("new.npy").shape == (60, 65, 1)
 
 
 def test_an_image_that_the_scanner_cannot_see_is_refused(command, tmp_path):

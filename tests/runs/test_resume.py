@@ -199,5 +199,7 @@ def test_a_full_disk_leaves_the_earlier_results_whole(run, room_for_checkpoint):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert saved_iteration(folder) == (7 if room_for_checkpoint else 5)
-    assert contents(folder) | {checkpoint: None} == before | {checkpoint: None}
+    after = contents(folder)
+    changed = {path for path in before | after if before.get(path) != after.get(path)}
+    assert all(path == checkpoint or path.name.startswith(".sdprecon-") for path in changed)
     assert_same_run(run("run", longer, resume=True).folder, run("whole", longer).folder)

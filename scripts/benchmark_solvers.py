@@ -33,7 +33,7 @@ from sdprecon.solvers.converged import RESIDUAL, converge, optimality_residual
 from sdprecon.solvers.distance import relative_change
 from sdprecon.solvers.svrg import svrg_subsets
 from sdprecon.solvers.tuning import TOLERANCE, Values, search
-from sdprecon.system.atomic import replacing, write_text
+from sdprecon.system.atomic import replacing
 
 TARGETS = {"1 %": 0.01, "0.3 %": 0.003}
 SOLVERS = ("bsrem", "sdp-p2", "svrg", "auto")
@@ -84,7 +84,7 @@ class Track:
             if (residual := optimality_residual(objective, image)) <= RESIDUAL:
                 return image, residual
         found = converge(objective, self.start, self.subsets)
-        with replacing(path) as stream:
+        with replacing(path, unguarded=True) as stream:
             np.save(stream, found.image)
         return found.image, found.residual
 
@@ -221,9 +221,9 @@ class Baseline:
             ):
                 progress["lines"] += 1
                 progress["level"] += best.settled
-                write_text(
-                    self._path, json.dumps({"trials": self.trials, "searches": self.searches})
-                )
+                saved = {"trials": self.trials, "searches": self.searches}
+                with replacing(self._path, unguarded=True) as stream:
+                    stream.write(json.dumps(saved).encode())
                 if over():
                     return
 

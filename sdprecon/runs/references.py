@@ -64,7 +64,7 @@ def find_reference(problem: Problem, data_digest: str | None) -> Reference:
                 found = dict(np.load(io.BytesIO(path.read_bytes())))
             except Exception:  # missing or damaged
                 found = compute(problem)
-                with suppress(RunError), replacing(path) as stream:
+                with suppress(RunError), replacing(path, unguarded=True) as stream:
                     np.savez(stream, **found)
     image = found.pop("image")
     if not found.get("residual", 0) <= RESIDUAL:

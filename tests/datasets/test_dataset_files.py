@@ -242,6 +242,7 @@ def test_attenuation_of_an_off_centre_cylinder(read, tmp_path, rings, water, air
         np.testing.assert_allclose(chords, 2 * np.sqrt(60**2 - miss[near] ** 2), rtol=0.03)
 
     moved = Placement("FFS", (100, 100, 0))
+    (tmp_path / "mu.nii").unlink()
     write_image(tmp_path / "mu.nii", Image(values, moved.affine(grid)))
     with pytest.raises(InputError, match="origin_ras_mm"):
         read(scanner, **keys)

@@ -354,10 +354,14 @@ def test_petric_folder_with_tof(tmp_path):
     np.testing.assert_array_equal(data.start.affine, Placement("FFS").affine(grid))
     assert (data.petric.beta, data.petric.epsilon) == (1 / 700, 5e-3)
 
+    for path in tmp_path.glob("mult_factors.*"):
+        path.unlink()
     write_sinogram(tmp_path / "mult_factors.hs", layout, Placement(), [mult, mult, mult * 1.01])
     with pytest.raises(InputError, match=r"mult_factors\.hs: TOF bins 0 and 2 differ"):
         read_dataset(tmp_path)
     turned = replace(layout, scanner=Scanner(16, 100, 2, view_offset_deg=3))
+    for path in tmp_path.glob("mult_factors.*"):
+        path.unlink()
     write_sinogram(tmp_path / "mult_factors.hs", turned, Placement(), [mult] * 3)
     with pytest.raises(InputError, match="view_offset_deg is 3, not 0"):
         read_dataset(tmp_path)

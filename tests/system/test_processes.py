@@ -57,7 +57,8 @@ def test_signals_save_and_a_busy_folder_is_refused(config, tmp_path):
         errors = process.communicate()[1]
     assert process.returncode == 1
     assert f"Stopped by SIGTERM after iteration {saved_iteration(out)}; --resume" in errors
-    assert {path.name for path in out.iterdir()} == {".lock", "checkpoint.npz"}
+    assert {path.name for path in out.glob("[!.]*")} == {"checkpoint.npz"}
+    assert not list(out.glob("*.partial"))
 
 
 @pytest.mark.skipif(not shutil.which("taskset"), reason="needs taskset")

@@ -178,8 +178,13 @@ def write_beds(folder: Path, names: list[str]) -> None:
 
 
 def _save(folder: Path, name: str, array: np.ndarray) -> str:
+    array = np.ascontiguousarray(array)
     with replacing(folder / f"{name}.npy") as stream:
-        np.save(stream, array, allow_pickle=False)
+        # This gives the bytes of np.save, which would copy the array on its way to this stream.
+        np.lib.format.write_array_header_1_0(
+            stream, np.lib.format.header_data_from_array_1_0(array)
+        )
+        stream.write(array.reshape(-1).data)
     return f"{name}.npy"
 
 

@@ -142,7 +142,8 @@ def _parts(path: Path) -> list[Path]:
 
 def input_files(requests: Iterable[Request]) -> list[Path]:
     """List the config file of each request, and the `named_files` of all the paths that it uses."""
-    configs, named = set(), set()
+    configs: set[Path] = set()
+    named: set[Path] = set()
     for request in requests:
         configs.add(request.document.path)
         named.update(_leaves(request.config.model_dump(exclude={"sweep"}), Path))

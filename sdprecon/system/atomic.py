@@ -74,12 +74,12 @@ def replacing(path: Path, *, unguarded: bool = False) -> Iterator[BinaryIO]:
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            with _Stream(io.FileIO(partial, "x")) as stream, ThreadPoolExecutor(1) as pool:
+            with _Stream(raw := io.FileIO(partial, "x")) as stream, ThreadPoolExecutor(1) as pool:
                 yield stream
                 stream.flush()
                 # The checksum is taken while we wait for the disk anyway.
                 summed = pool.submit(checksum, partial) if guard else None
-                os.fsync(stream.raw.fileno())
+                os.fsync(raw.fileno())
             if guard and summed:
                 guard.accept(Written(path, partial, summed.result()))
             else:

@@ -217,15 +217,10 @@ class Output:
         for file in files:
             name = self._name(file.path)
             # The old content stays listed, since we may be killed before it is replaced.
-            if self.kind.shared:
-                old = entries.get(name, [])[-_SHARED_CHECKSUMS:]
-            else:
-                old = (
-                    [self._checksum(file.path)]
-                    if len(entries.get(name, ())) > 1
-                    else entries.get(name)
-                )
-            entries[name] = [*(each for each in old or () if each != file.checksum), file.checksum]
+            old = entries.get(name, [])[-_SHARED_CHECKSUMS:]
+            if len(old) > 1 and not self.kind.shared:
+                old = [self._checksum(file.path)]
+            entries[name] = [*(each for each in old if each != file.checksum), file.checksum]
         write_ledger(self.folder, self.kind.name, ledger)
         return list(entries)
 

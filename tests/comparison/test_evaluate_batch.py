@@ -7,6 +7,7 @@ from analytic import load_nifti
 from support import SMALL_2D, write_config
 
 import sdprecon
+from sdprecon.batches.folder import note_error
 
 BETAS, SEEDS = (2, 0.1, 0.5), (0, 1, 2, 3)
 CONFIG = SMALL_2D | {"algorithm": {"name": "auto"}}
@@ -63,7 +64,7 @@ def test_unfinished_and_failed_jobs_are_left_out_aloud(command, batch, tmp_path)
     copy = shutil.copytree(batch, tmp_path / "copy")
     missing, failed, *_ = folders(copy, 2)
     shutil.rmtree(missing)
-    (failed / "error.txt").write_text("out of memory\n")
+    note_error(failed, "out of memory")
     assert "2 of 12 jobs have not finished" in command.ok("evaluate", copy).err
     document = command.json("evaluate", copy)
     assert document["unfinished"] == [missing.name, failed.name]

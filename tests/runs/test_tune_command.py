@@ -98,7 +98,8 @@ def test_one_of_several_beds_is_tuned(tmp_path):
 
 def test_the_command_prints_json_and_reports_progress_apart(tmp_path):
     config = write_config(tmp_path, SMALL_2D | {"algorithm": {}})
-    (tmp_path / "old.yaml").write_text("replace me")
+    as_in_0_1_0 = "# bsrem, tuned for the objective after 5 iterations.\nprior: {beta: 1}\n"
+    (tmp_path / "old.yaml").write_text(as_in_0_1_0)
     flags = "--beta 2 --subsets 4 --iterations 2 --threads 1 --out old.yaml --force --json"
     result = cli("tune", "--config", config, *flags.split())
     assert result.returncode == 0, result.stderr

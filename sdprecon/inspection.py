@@ -181,7 +181,7 @@ def _image(path: Path) -> _Found:
 def _run(path: Path) -> _Found:
     run = open_run(path)
     image, record = run.image(), run.record
-    told = ("stages", "prior", "stopped", "final", "reference", "beds", "versions")
+    told = ("stages", "prior", "stopped", "final", "fit", "reference", "beds", "versions")
     facts = {key: record[key] for key in told if key in record}
     facts |= {"image": image_facts(image), "rois": list(record["rois"])}
     facts |= {"files": list(record["inputs"]), "doubts": record.get("doubts", [])}

@@ -15,6 +15,7 @@ from sdprecon.config.request import Change, as_changes, load_request
 from sdprecon.datasets import simulating as simulation
 from sdprecon.runs import reconstruction, tuning
 from sdprecon.runs.folder import Run
+from sdprecon.runs.verdict import enforce
 
 
 def simulate(
@@ -51,6 +52,7 @@ def reconstruct(
     resume: bool = False,
     force: bool = False,
     threads: int | None = None,
+    strict: bool = False,
 ) -> Run:
     """Reconstruct an image into a run folder, and return the finished `Run`.
 
@@ -71,11 +73,16 @@ def reconstruct(
 
     Bad input raises `InputError`. A run that diverges or cannot be written raises `RunError`. To
     work on arrays in memory rather than on files, see `solve`.
+
+    With `strict`, a failed test of fit raises `RunError`, after the run has been written.
     """
     request = load_request(config, data, as_changes(settings))
-    return reconstruction.reconstruct(
+    run = reconstruction.reconstruct(
         request, _folder(out), resume=resume, force=force, threads=threads
     )
+    if strict:
+        enforce(run)
+    return run
 
 
 def batch(
@@ -90,6 +97,7 @@ def batch(
     workers: int | None = None,
     threads: int | None = None,
     force: bool = False,
+    strict: bool = False,
 ) -> Path:
     """Reconstruct every combination of a sweep's values, and return the batch's folder.
 
@@ -107,13 +115,15 @@ def batch(
     `scheduler`; do not give both. `threads` is the number for each job, and is 1 by default.
     `shard="I/N"` runs only part I of N, counted from 1. If a job fails, the others are still run,
     and then `RunError` is raised.
+
+    With `strict`, a job whose test of fit fails raises it too.
     """
     swept = [Change(f"sweep.{key}", values, "sweep") for key, values in (sweep or {}).items()]
     report = batches.run_batch(
         load_request(config, data, [*as_changes(settings), *swept]), _folder(out),
         shard=shard, scheduler=scheduler, workers=workers, threads=threads, force=force,
     )  # fmt: skip
-    batches.raise_unless_done(report)
+    batches.raise_unless_done(report, strict)
     return Path(report["folder"])
 
 

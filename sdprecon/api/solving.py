@@ -17,6 +17,7 @@ from sdprecon.runs.loop import Loop
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.record import describe
 from sdprecon.runs.references import find_reference
+from sdprecon.runs.verdict import judge
 from sdprecon.system.notices import collected_warnings
 from sdprecon.system.progress import progress_shown
 from sdprecon.system.resources import choose_threads
@@ -30,7 +31,7 @@ class Solution:
 
     `image` is a float32 array of shape (x, y, z), and `affine` takes its indices to RAS mm. `log`
     has the columns of a run's log.csv by name. `record` has the keys of a run's run.json, such as
-    `prior` with the beta that was used, and `doubts` with every warning.
+    `prior` with the beta that was used, `fit` with the verdict, and `doubts` with every warning.
     """
 
     image: np.ndarray
@@ -84,9 +85,10 @@ def solve(
         loop = Loop(problem, Checkpoint({}, problem.threads))
         reference, about_reference = find_reference(problem, None)
         state, reason = loop.run(reference, after=report)
+        fit = judge(problem, state.image)
     rows, result = loop.progress.rows, problem.frame.image(state.image)
     log = {name: [float(row[name]) for row in rows] for name in rows[-1]}
-    record = describe(loop, reason, about_reference) | {"doubts": doubts}
+    record = describe(loop, reason, about_reference) | {"doubts": doubts, "fit": fit.record}
     return Solution(result.data, result.affine, log, record)
 
 

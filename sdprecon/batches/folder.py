@@ -100,7 +100,9 @@ def _row(job_folder: Path, job: Job, pending: dict[str, str | None]) -> dict[str
     if job.name in pending or not (record and answers(record, job.request.config)):
         return row | {"status": "unfinished"}
     row |= {"status": "done", "stopped": record["stopped"], "beta": record["prior"]["beta"]}
-    return row | record["final"]
+    fit = record.get("fit") or {}
+    causes = "; ".join(cause["cause"] for cause in fit.get("causes", ()))
+    return row | record["final"] | {"fit_ok": fit.get("ok"), "fit_causes": causes or None}
 
 
 def _cell(value: Any) -> Cell:

@@ -98,14 +98,18 @@ def run_batch(
         "folder": str(folder),
         "summary": str(folder / SUMMARY),
         **{state: states.count(state) for state in ("done", "failed", "unfinished")},
+        "failed_fits": sum(row.get("fit_ok") is False for row in rows),
         "skipped": len(own) - len(due),
         "signal": signals.stop,
         "jobs": rows,
     }
 
 
-def raise_unless_done(report: dict[str, Any]) -> None:
-    """Raise `RunError` if any job in a report from `run_batch` failed or did not finish."""
+def raise_unless_done(report: dict[str, Any], strict: bool = False) -> None:
+    """Raise `RunError` if any job in a report from `run_batch` failed or did not finish.
+
+    With `strict`, so does a job that has not passed its test of fit.
+    """
     total, stopped = (
         len(report["jobs"]),
         f"Stopped by {report['signal']}: " * bool(report["signal"]),
@@ -119,6 +123,10 @@ def raise_unless_done(report: dict[str, Any]) -> None:
         raise RunError(
             f"{stopped}{' and '.join(problems)}; see {report['summary']}. "
             "The same command goes on with them"
+        )
+    if strict and (unfit := sum(not job["fit_ok"] for job in report["jobs"])):
+        raise RunError(
+            f"{unfit} of {total} jobs did not pass a test of fit; see {report['summary']}"
         )
 
 

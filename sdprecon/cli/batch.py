@@ -31,6 +31,7 @@ def batch(
     threads: Annotated[
         int | None, option("--threads", "N", "Threads of each job; 1 by default.")
     ] = None,
+    strict: options.Strict = False,
     out: options.Out = None,
     force: options.Force = False,
     json: options.Json = False,
@@ -54,8 +55,9 @@ def batch(
         print(
             f"{report['summary']}: {report['done']} of {len(report['jobs'])} jobs done"
             + f", {report['skipped']} of them earlier" * bool(report["skipped"])
+            + f"; THE FIT FAILED in {report['failed_fits']}" * bool(report["failed_fits"])
         )
-    raise_unless_done(report)
+    raise_unless_done(report, strict)
 
 
 def _swept(assignment: str) -> "Change":

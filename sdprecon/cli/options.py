@@ -37,6 +37,7 @@ Iterations = Annotated[str | None, option("--iterations", "N", "Number of iterat
 Seed = Annotated[str | None, option("--seed", "N", "Seed of the simulated noise.")]
 Threads = Annotated[int | None, option("--threads", "N", "By default, the CPUs that may be used.")]
 Force = Annotated[bool, option("--force", None, "Replace an earlier result, but no file of yours.")]
+Strict = Annotated[bool, option("--strict", None, "Exit with 1 if a test of fit fails.")]
 Json = Annotated[bool, option("--json", None, "Print one JSON document.")]
 
 _KEYS = {

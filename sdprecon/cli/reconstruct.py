@@ -1,10 +1,13 @@
 """This module defines `sdprecon reconstruct`, which makes an image in a run folder."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from sdprecon.cli import options
 from sdprecon.cli.options import option
 from sdprecon.cli.output import print_json
+
+if TYPE_CHECKING:
+    from sdprecon.runs.folder import Run
 
 
 def reconstruct(
@@ -29,6 +32,7 @@ def reconstruct(
     resume: Annotated[
         bool, option("--resume", None, "Continue from the folder's checkpoint.")
     ] = False,
+    strict: options.Strict = False,
     out: options.Out = None,
     force: options.Force = False,
     json: options.Json = False,
@@ -39,6 +43,7 @@ def reconstruct(
     """
     from sdprecon.config.request import Change, load_request
     from sdprecon.runs import reconstruction
+    from sdprecon.runs.verdict import enforce
 
     changes = options.changes(
         assignments, algorithm=algorithm, beta=beta, subsets=subsets, iterations=iterations,
@@ -51,11 +56,19 @@ def reconstruct(
     run = reconstruction.reconstruct(request, out, resume=resume, force=force, threads=threads)
     if json:
         print_json({"folder": run.folder, **run.record})
-        return
+    else:
+        print(_summary(run))
+    if strict:
+        enforce(run)
+
+
+def _summary(run: "Run") -> str:
     final, nrmsd = run.record["final"], run.record["final"]["nrmsd"]
-    print(
+    fit = run.record.get("fit")
+    return (
         f"{run.folder}: {run.record['stages'][-1]['name']}, beta {run.record['prior']['beta']:g}, "
         f"{final['iteration']} iterations, {final['data_passes']:.1f} data passes, "
         f"{final['seconds']:.2f} s, objective {final['objective']:.2f}"
         + ("" if nrmsd is None else f", NRMSD {nrmsd:.2%}")
+        + ("" if not fit else ", fit ok" if fit["ok"] else ", FIT FAILED")
     )

@@ -21,7 +21,7 @@ from sdprecon.evaluation.metrics import BACKGROUND
 from sdprecon.evaluation.report import Curve, ReportEntry, Table
 from sdprecon.geometry.image import Image
 from sdprecon.runs.fingerprint import digest
-from sdprecon.runs.folder import Run
+from sdprecon.runs.folder import Run, fit_picture
 
 _SEED, _DATA, _BETA = "input.simulation.seed", "input.data", "prior.beta"
 _MOST_PICTURES = 12
@@ -80,14 +80,24 @@ def evaluate_batch(
             "Contrast against noise needs a uniform region and a lesion: "
             "give --roi background=MASK and --roi NAME=MASK"
         )
-    document = {"jobs": len(jobs), "unfinished": unfinished, "groups": summaries}
+    unfit = [
+        run.folder.name for _, run in finished if (run.record.get("fit") or {}).get("ok") is False
+    ]
+    document = {
+        "jobs": len(jobs),
+        "unfinished": unfinished,
+        "failed_fits": unfit,
+        "groups": summaries,
+    }
     entries = [
-        ReportEntry(_label(group.settings), group.runs[0].image(), None, group.runs[0].record)
+        ReportEntry(_label(group.settings), run.image(), None, run.record, fit_picture(run))
         for group in groups[:_MOST_PICTURES]
+        for run in group.runs[:1]
     ]
     if given is None and (truth := groups[0].runs[0].truth()):
         entries.append(ReportEntry("truth", truth))
-    tables = [Table("Jobs", ["finished", "unfinished"], [[len(finished), len(unfinished)]])]
+    tally = [len(finished), len(unfinished), len(unfit)]
+    tables = [Table("Jobs", ["finished", "unfinished", "failed fits"], [tally])]
     tables += [table for summary in summaries for table in _group_tables(summary)]
     tables += [table for curve in trade_offs for table in _trade_off_tables(curve)]
     curves = [chart for curve in trade_offs for chart in _charts(curve)]

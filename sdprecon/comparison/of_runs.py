@@ -15,7 +15,7 @@ from sdprecon.evaluation import metrics
 from sdprecon.evaluation.convergence import Milestone, first_reaching, petric_pass
 from sdprecon.evaluation.report import ReportEntry, Table
 from sdprecon.geometry.image import Image
-from sdprecon.runs.folder import Run
+from sdprecon.runs.folder import Run, fit_picture
 
 _WORK = {"data_passes": "data passes", "seconds": "seconds"}
 _ERRORS = {"nrmsd": "NRMSD %", "truth_nrmsd": "error to truth %"}
@@ -23,6 +23,7 @@ _RUNS = {
     **{key: key for key in ("name", "algorithm", "beta", "iterations")},
     **_WORK,
     "objective": "objective",
+    "fit_ok": "fit ok",
 }
 _IMAGES = {**{key: key for key in ("name", "mean", "max", "unit")}, **_ERRORS}
 _ROIS = {
@@ -71,11 +72,8 @@ def evaluate_runs(
             result["to_target"] = _plain(first_reaching(log, "objective", target))
         results.append(result)
         references.append(standard)
-        entries.append(
-            ReportEntry(
-                subject.name, subject.image, log, subject.run.record if subject.run else None
-            )
-        )
+        made = (subject.run.record, fit_picture(subject.run)) if subject.run else (None, None)
+        entries.append(ReportEntry(subject.name, subject.image, log, *made))
 
     if not any(references) and all(result["truth_nrmsd"] is None for result in results):
         _log.info("There is no reference to measure NRMSD against; --reference names one")
@@ -125,6 +123,7 @@ def _work(subject: Subject) -> dict[str, Any]:
         "algorithm": stage.get("name"),
         "subsets": stage.get("subsets"),
         "beta": record.get("prior", {}).get("beta"),
+        "fit_ok": (record.get("fit") or {}).get("ok"),
         "iterations": final.get("iteration"),
         **{key: final.get(key) for key in (*_WORK, "objective")},
     }

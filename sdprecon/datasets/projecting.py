@@ -1,7 +1,6 @@
 """Projects an image into a sinogram of plain line integrals, with no attenuation, PSF or noise."""
 
 import logging
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,8 @@ from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.memory import check_memory
+from sdprecon.projection.dense_tof import each_tof_bin
 from sdprecon.projection.projector import make_projector
-from sdprecon.projection.tof import TofProjector
-from sdprecon.projection.tof_bins import TofBins
 from sdprecon.system.outputs import check_output, output_beside
 from sdprecon.system.paths import resolve_path
 from sdprecon.system.progress import progress_bar
@@ -108,11 +106,7 @@ def _blocks(image: np.ndarray, layout: Layout, grid: Grid, threads: int) -> Iter
     if layout.tof is None:
         yield make_projector(layout, grid, threads).forward(image)
         return
-    lines = math.prod(layout.shape)
-    starts = np.arange(0, lines + 1, layout.planes, dtype=np.int64)
-    planes = np.tile(np.arange(layout.planes, dtype=np.uint16), layout.views * layout.bins)
     with progress_bar("TOF bins", layout.tof.bins) as advance:
-        for tof_bin in range(layout.tof.bins):
-            bins = TofBins(starts, planes, np.full(lines, tof_bin, np.uint16))
-            yield TofProjector(layout, grid, bins, threads).forward(image).reshape(layout.shape)
+        for projector in each_tof_bin(layout, grid, threads):
+            yield projector.forward(image).reshape(layout.shape)
             advance()

@@ -8,6 +8,7 @@ from pathlib import Path
 from sdprecon.config.request import Request
 from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError, RunError
+from sdprecon.evaluation.fit.picture import fit_png
 from sdprecon.formats.folders import CHECKPOINT
 from sdprecon.formats.images import write_image
 from sdprecon.formats.interfile.layout import first_release_rules
@@ -21,8 +22,10 @@ from sdprecon.runs.problem.given import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.record import describe
 from sdprecon.runs.references import find_reference
+from sdprecon.runs.verdict import judge
 from sdprecon.system.atomic import write_text
 from sdprecon.system.destination import Output
+from sdprecon.system.notices import collected_warnings
 
 
 def run_bed(
@@ -55,6 +58,23 @@ def run_bed(
             resuming.check_settings(folder, config)
             resuming.check_no_results(folder)
 
+    with collected_warnings(quiet=False) as doubts:
+        results = _solve(request, source, bed, output, threads, forced, later, saved)
+    results.record["doubts"] = list(dict.fromkeys([*results.record["doubts"], *doubts]))
+    return write_run(output, results)
+
+
+def _solve(
+    request: Request,
+    source: Source,
+    bed: int,
+    output: Output,
+    threads: int,
+    forced: Output | None,
+    later: Sequence[Output],
+    saved: Checkpoint | None,
+) -> Results:
+    config, folder = request.config, output.folder
     # A checkpoint of 0.1.0 lacks this key, and goes on with the geometry that it began with.
     header_rules = saved.identity.get("header_rules", 1) if saved else 2
     with first_release_rules(header_rules == 1):
@@ -93,16 +113,17 @@ def run_bed(
     companions = {"reference": reference, "truth": problem.given.truth}
     if source.beds > 1:
         companions["sensitivity"] = problem.likelihood.sensitivity
-    results = Results(
+    fit = judge(problem, state.image)
+    return Results(
         frame.image(state.image, unit),
         progress.rows,
-        describe(loop, reason, about_reference) | identity,
+        describe(loop, reason, about_reference) | {"fit": fit.record} | identity,
         f"{request.name}: {problem.stages[-1].name}, {state.iteration} iterations, "
         f"beta {problem.objective.beta:g}",
         {name: frame.image(data, unit) for name, data in companions.items() if data is not None},
         {name: frame.image(mask) for name, mask in problem.given.rois.items()},
+        fit_png(fit),
     )
-    return write_run(output, results)
 
 
 def _files_of(problem: Problem, source: Source) -> list[str]:

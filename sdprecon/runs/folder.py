@@ -19,7 +19,7 @@ from sdprecon.system.destination import Output
 from sdprecon.system.paths import resolve_path
 
 FORMAT_VERSION = 1
-LOG = "log.csv"
+LOG, FIT_PICTURE = "log.csv", "fit.png"
 SUPERSEDED = ".superseded"  # present from --force until the new results are in place
 
 
@@ -29,7 +29,8 @@ class Run:
 
     `folder` is the folder's path. `record` is its run.json as a dict, which says how the image was
     made. For example, record["prior"]["beta"] is the beta that was used, record["final"] is the
-    last row of the log, and record["stopped"] is "iterations" or "tolerance".
+    last row of the log, record["stopped"] is "iterations" or "tolerance", and record["fit"]["ok"]
+    says whether the image explains the counts.
 
     The methods read their files at each call, so the folder must still be there.
     """
@@ -84,6 +85,12 @@ class Run:
         return read_image(self.folder / f"{name}.nii.gz") if name in self.record["images"] else None
 
 
+def fit_picture(run: Run) -> bytes | None:
+    """Return the PNG file of a run's residuals, or None if it has none."""
+    path = run.folder / FIT_PICTURE
+    return path.read_bytes() if run.record.get("fit") and path.is_file() else None
+
+
 def read_record(folder: Path) -> dict[str, Any] | None:
     """Return the folder's run.json as a dict, or None if it has none.
 
@@ -126,6 +133,7 @@ class Results:
     title: str
     companions: dict[str, Image] = field(default_factory=dict)
     rois: dict[str, Image] = field(default_factory=dict)
+    fit_picture: bytes | None = None
 
 
 def log_text(rows: list[dict[str, float]]) -> str:
@@ -135,9 +143,12 @@ def log_text(rows: list[dict[str, float]]) -> str:
 
 
 # The files of every run besides its record. A line here has one checked, written and replaced.
-_FILES: dict[str, Callable[[Path, Results], None]] = {
+_FILES: dict[str, Callable[[Path, Results], object]] = {
     IMAGE: lambda path, results: write_image(path, results.image),
     PREVIEW: lambda path, results: write_bytes(path, preview_png(results.image, results.title)),
+    FIT_PICTURE: lambda path, results: (
+        results.fit_picture and write_bytes(path, results.fit_picture)
+    ),
     LOG: lambda path, results: write_text(path, log_text(results.rows)),
 }
 

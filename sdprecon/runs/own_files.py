@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import CHECKPOINT, IMAGE, PREVIEW, RECORD, as_first_written
-from sdprecon.runs.folder import LOG, SUPERSEDED, read_record
+from sdprecon.runs.folder import FIT_PICTURE, LOG, SUPERSEDED, read_record
 from sdprecon.system.destination import Kind
 from sdprecon.system.ledger import ledger_files
 
@@ -29,7 +29,8 @@ def recorded_files(folder: Path) -> list[str]:
         if record["versions"]["sdprecon"]:
             images = {"reference", "truth", "sensitivity"}.intersection(record["images"])
             rois = [Path(name).name for name in record["rois"].values() if name.startswith("roi_")]
-            return [RECORD, IMAGE, PREVIEW, LOG, *(f"{kind}.nii.gz" for kind in images), *rois]
+            pictures = [PREVIEW, FIT_PICTURE] if record.get("fit") else [PREVIEW]
+            return [RECORD, IMAGE, LOG, *pictures, *(f"{kind}.nii.gz" for kind in images), *rois]
     return []
 
 

@@ -15,6 +15,7 @@ from sdprecon.runs.fingerprint import config_record, settings_of
 from sdprecon.runs.folder import Run, run_files, write_run
 from sdprecon.runs.own_files import RUN
 from sdprecon.runs.stitching import stitch
+from sdprecon.runs.verdict import announce
 from sdprecon.system.destination import Inputs, Output
 from sdprecon.system.locks import claimed
 from sdprecon.system.resources import choose_threads
@@ -76,8 +77,11 @@ def reconstruct(
             resuming.refuse_to_overwrite(folder)
         if source.beds == 1 or only:
             forced = output if force else None
-            return run_bed(request, source, (only or 1) - 1, output, threads, forced)
-        return _run_beds(request, source, output, threads, force)
+            run = run_bed(request, source, (only or 1) - 1, output, threads, forced)
+        else:
+            run = _run_beds(request, source, output, threads, force)
+    announce(run)
+    return run
 
 
 def _run_beds(request: Request, source: Source, output: Output, threads: int, force: bool) -> Run:

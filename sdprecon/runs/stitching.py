@@ -9,6 +9,7 @@ from sdprecon.errors import InputError
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.image import Image
 from sdprecon.runs.folder import Results, Run
+from sdprecon.runs.verdict import joint_fit
 
 
 class _Canvas:
@@ -78,18 +79,21 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
     rows, middle = _joint_log([run.log() for run in runs]), runs[len(runs) // 2].record
     shared = ("stages", "prior", "unit", "seeds", "threads", "versions")
     reasons = {run.record["stopped"] for run in runs}
+    fit, picture = joint_fit(runs)
     record = {
         "stopped": "iterations" if "iterations" in reasons else "tolerance",
         "final": rows[-1],
         "reference": {"kind": middle["reference"]["kind"]},
         "beds": [run.folder.name for run in runs],
         **{key: middle[key] for key in shared},
+        "fit": fit,
+        "doubts": list(dict.fromkeys(doubt for run in runs for doubt in run.record["doubts"])),
         "inputs": {path: sha for run in runs for path, sha in run.record["inputs"].items()},
     }
     algorithm, beta = middle["stages"][-1]["name"], middle["prior"]["beta"]
     title = f"{name}: {len(runs)} bed positions, {algorithm}, beta {beta:g}"
     return Results(
-        canvas.blend([run.image() for run in runs]), rows, record, title, companions, rois
+        canvas.blend([run.image() for run in runs]), rows, record, title, companions, rois, picture
     )
 
 

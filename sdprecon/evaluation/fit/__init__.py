@@ -48,7 +48,7 @@ def judge_fit(
     )
 
 
-def verdict_text(record: dict[str, Any]) -> str:
+def verdict_text(record: dict[str, Any], where: str = "") -> str:
     """Say in words what a failed fit's record holds, with a line for each likely cause."""
     lines = [f"  - {cause['cause']}: {cause['advice']}" for cause in record["causes"]]
-    return "\n".join(["The image does not explain the counts. Likely causes:", *lines])
+    return "\n".join([f"The image does not explain the counts{where}. Likely causes:", *lines])

@@ -25,6 +25,7 @@ class ReportEntry:
     image: Image
     log: Log | None = None
     provenance: Mapping[str, Any] | None = None
+    fit_picture: bytes | None = None
 
 
 def render_report(
@@ -35,12 +36,13 @@ def render_report(
 ) -> str:
     """Return the report's HTML, which is to be saved as UTF-8.
 
-    The page holds the images, the convergence charts, the curves, the tables and the provenance. It
-    makes no network requests, and text that is passed in is never read as HTML. Images are shown on
-    the reference's grid, or without one on the first entry's.
+    The page holds the images, their tests of fit, the convergence charts, the curves, the tables and
+    the provenance. It makes no network requests, and text that is passed in is never read as HTML.
+    Images are shown on the reference's grid, or without one on the first entry's.
     """
     body = join(
         image_sections([(entry.name, entry.image) for entry in entries], reference),
+        _fit_section(entries),
         convergence_section([(entry.name, entry.log) for entry in entries if entry.log]),
         *map(curve_section, curves),
         *map(_table_section, tables),
@@ -57,6 +59,24 @@ def render_report(
 
 def _asset(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _fit_section(entries: Sequence[ReportEntry]) -> Markup:
+    parts = []
+    for entry in entries:
+        if fit := (entry.provenance or {}).get("fit"):
+            verdict = "explains the counts" if fit["ok"] else "does not explain the counts"
+            parts.append(
+                tag("h3", f"{entry.name} {verdict}", class_="fit" if fit["ok"] else "unfit")
+            )
+            causes = [tag("li", f"{each['cause']}: {each['advice']}") for each in fit["causes"]]
+            parts += [tag("ul", *causes)] if causes else []
+        if entry.fit_picture:
+            source = "data:image/png;base64," + base64.b64encode(entry.fit_picture).decode()
+            parts.append(
+                tag("img", src=source, alt=f"The residuals of {entry.name}", class_="residuals")
+            )
+    return section("Test of fit", *parts) if parts else Markup()
 
 
 def _table_section(table: Table) -> Markup:

@@ -1,4 +1,4 @@
-"""An estimate of the expected random coincidences, made by smoothing the noisy delayed counts."""
+"""Randoms for a sinogram whose bins are not pairs of detectors, by smoothing the delayeds."""
 
 import math
 

@@ -1,0 +1,104 @@
+"""The way from crystals to the bins of a sinogram, and back. A crystal's bins are its fan."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sdprecon.compute.threads import run_ranges
+from sdprecon.corrections.randoms.kernels import RingPairs, store_transposed, sum_products
+from sdprecon.geometry.detectors import plane_table
+from sdprecon.geometry.layout import Layout
+
+
+def has_detectors(layout: Layout) -> bool:
+    """Tell whether each bin is made of whole pairs of detectors, which arc correction undoes."""
+    resampled = layout.bin_size_mm or layout.radial_offset_bins
+    return not (resampled or layout.scanner.detectors % (2 * layout.views))
+
+
+@dataclass(frozen=True, eq=False)
+class Fans:
+    """Which crystals each bin joins. Arrays of crystals have the `shape` (detectors, rings).
+
+    `ends` is (2, views, mashing, bins), and has the two detectors of each line that a bin merges.
+    `weights` is (views, bins, planes). It multiplies a bin's randoms, and is 0 in a dead bin.
+    """
+
+    shape: tuple[int, int]
+    ends: np.ndarray
+    pairs: RingPairs
+    weights: np.ndarray
+    threads: int = 1
+
+    @classmethod
+    def of(cls, layout: Layout, live: np.ndarray, threads: int) -> "Fans":
+        """Give the fans of a layout that `has_detectors`, which are numbered as in event lists."""
+        detectors, table = layout.scanner.detectors, plane_table(layout)
+        view = np.arange(detectors // 2).reshape(layout.views, -1, 1)
+        signed = np.arange(layout.bins) - layout.bins // 2
+        ends = np.array([view + signed // 2, view - (signed + 1) // 2 + detectors // 2]) % detectors
+        first, second = np.nonzero(table >= 0)
+        order = np.argsort(planes := table[first, second], kind="stable")
+        starts = np.searchsorted(planes[order], np.arange(layout.planes + 1))
+        pairs = RingPairs(first[order], second[order], starts)
+        return cls((detectors, layout.scanner.rings), ends, pairs, live, threads)
+
+    def of_one_ring(self, weights: np.ndarray) -> "Fans":
+        """Give the fans of the sum over all planes, with `weights` of shape (views, bins)."""
+        pair = RingPairs(np.array([0]), np.array([0]), np.array([0, 1]))
+        return Fans((self.shape[0], 1), self.ends, pair, weights[:, :, None])
+
+    def of_one_detector(self, weights: np.ndarray) -> "Fans":
+        """Give the fans of the sum over all views and bins, with `weights` of shape (planes,)."""
+        return Fans(
+            (1, self.shape[1]), np.zeros((2, 1, 1, 1), int), self.pairs, weights[None, None]
+        )
+
+    def randoms(self, singles: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill the sinogram `out` with the sum of singles[i] x singles[j] over each bin's pairs."""
+        if out.shape != self.weights.shape or singles.shape != self.shape:
+            raise ValueError(f"expected singles {self.shape} and a sinogram {self.weights.shape}")
+        by_ring = np.ascontiguousarray(singles.T, np.float32)
+
+        def work(start: int, stop: int) -> None:
+            scratch = np.empty((out.shape[2], out.shape[1]), np.float32)
+            for view in range(start, stop):
+                one, other = (by_ring.take(end, axis=1) for end in self.ends[:, view])
+                sum_products(scratch, one, other, self.pairs)
+                store_transposed(out[view], scratch, np.ascontiguousarray(self.weights[view]))
+
+        run_ranges(self.threads, len(out), work, out[0].size)
+        return out
+
+    def sums(self, sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each crystal's sum over its fan, and the sum's variance if the bins are Poisson.
+
+        A bin that merges several pairs of crystals is shared equally among them.
+        """
+        planes, mashing = sinogram.shape[2], self.ends.shape[2]
+        by_detector = (self._to_detectors @ sinogram.reshape(-1, planes)).astype(float)
+        by_detector = np.concatenate(by_detector.reshape(2, -1, planes), axis=1).T
+        shares = self._to_rings / mashing
+        return (shares @ by_detector).T, (shares.power(2) @ by_detector).T
+
+    @cached_property
+    def _to_detectors(self) -> Any:
+        """A sparse (2 x detectors, views x bins) matrix, whose halves are the lines' two ends."""
+        from scipy.sparse import csc_array
+
+        end, view, _, radial = np.indices(self.ends.shape)
+        places = (end * self.shape[0] + self.ends).ravel(), (view * end.shape[3] + radial).ravel()
+        size = 2 * self.shape[0], self.weights[..., 0].size
+        return csc_array((np.ones(end.size, np.float32), places), size)
+
+    @cached_property
+    def _to_rings(self) -> Any:
+        """A sparse (rings, 2 x planes) matrix of each ring's share in each end of a plane."""
+        from scipy.sparse import csr_array
+
+        sizes = np.tile(np.diff(self.pairs.starts), 2)
+        column = np.repeat(np.arange(len(sizes)), sizes)
+        ring = np.concatenate([self.pairs.first, self.pairs.second])
+        return csr_array((1 / sizes[column], (ring, column)), (self.shape[1], len(sizes)))

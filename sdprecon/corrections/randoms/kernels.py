@@ -1,0 +1,40 @@
+"""The kernels that turn the crystals' singles rates into the randoms of one view."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdprecon.compute.jit import kernel
+
+
+class RingPairs(NamedTuple):
+    """The `first` and `second` ring of each pair, sorted by plane, and where each plane `starts`."""
+
+    first: np.ndarray
+    second: np.ndarray
+    starts: np.ndarray
+
+
+@kernel
+def sum_products(out: np.ndarray, one: np.ndarray, other: np.ndarray, pairs: RingPairs) -> None:
+    """Set each row of `out` (planes, bins) to the sum of one[first] x other[second] of its pairs.
+
+    `one` and `other` are (rings, mashing, bins), and hold the rates at the two ends of each line.
+    """
+    for plane in range(len(out)):
+        row = out[plane]
+        for radial in range(len(row)):
+            row[radial] = 0
+        for pair in range(pairs.starts[plane], pairs.starts[plane + 1]):
+            for line in range(one.shape[1]):
+                first, second = one[pairs.first[pair], line], other[pairs.second[pair], line]
+                for radial in range(len(row)):
+                    row[radial] += first[radial] * second[radial]
+
+
+@kernel
+def store_transposed(out: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+    """Set `out` (bins, planes) to `weights` of that shape times `values` (planes, bins)."""
+    for radial in range(out.shape[0]):
+        for plane in range(out.shape[1]):
+            out[radial, plane] = values[plane, radial] * weights[radial, plane]

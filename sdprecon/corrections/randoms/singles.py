@@ -1,0 +1,90 @@
+"""Randoms from the crystals' singles rates, which are fitted to the delayeds' fan sums."""
+
+import numpy as np
+
+from sdprecon.corrections.randoms.denoising import denoised
+from sdprecon.corrections.randoms.fans import Fans
+from sdprecon.geometry.layout import Layout
+
+# A pattern in the singles shows in the fan sums twice if both ends of a line share it, once if only
+# one does, and less where lines are merged. Each exponent undoes one of these in a single step.
+_EXPONENTS = 1.0, 2.0, 0.5
+_CYCLES_OF_A_PROFILE = 10
+
+
+def randoms_from_singles(
+    delayeds: np.ndarray, live: np.ndarray, layout: Layout, threads: int
+) -> np.ndarray:
+    """Replace the delayed counts by their expectation, in place, and return the same array.
+
+    `delayeds` is float32 and `live` marks the bins that can detect counts. Both have the shape
+    (views, bins, planes) of a layout that `has_detectors`. With s the rate of singles,
+
+        randoms = the sum of s[i] x s[j] over the pairs of crystals that a bin merges.
+
+    The rates are those that reproduce each crystal's fan sum, which is the maximum-likelihood
+    estimate where no lines are merged. The sums are `denoised` first, so with few counts the rates
+    are smooth, and with many each crystal has its own. Dead bins get 0, and the live ones keep
+    their total. The result does not depend on `threads`.
+    """
+    delayeds *= live
+    by_path, by_plane = _margins(delayeds)
+    if not by_plane.any():
+        return delayeds
+    fans = Fans.of(layout, live, threads)
+    sums = fans.sums(delayeds)[0]
+
+    # A whole ring, or a detector's row through all rings, has far more counts than one crystal.
+    pairs = np.diff(fans.pairs.starts).astype(np.float32)
+    live_pairs = np.array([np.einsum("bp,p->b", view, pairs) for view in live])
+    around = _profile(fans.of_one_ring(live_pairs), by_path)
+    live_paths = sum(view.sum(axis=0, dtype=np.float32) for view in live)
+    along = _profile(fans.of_one_detector(np.asarray(live_paths)), by_plane)
+    singles = around * along
+    if layout.scanner.rings > 1:
+        singles = _fitted(fans, sums, singles, 1, delayeds)
+    randoms = fans.randoms(singles, delayeds)
+
+    # The electronics may accept some planes or radial positions less than others.
+    own_paths, own_planes = _margins(randoms)
+    radial = _correction(by_path.sum(axis=0), own_paths.sum(axis=0))
+    randoms *= np.outer(radial, _correction(by_plane, own_planes)).astype(np.float32)
+    randoms *= np.float32(by_plane.sum() / _margins(randoms)[1].sum())
+    return randoms
+
+
+def _margins(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sums over the planes, (views, bins), and over the views and bins, (planes,)."""
+    return sinogram.sum(axis=2).astype(float), sinogram.sum(axis=1).sum(axis=0, dtype=float)
+
+
+def _profile(fans: Fans, counts: np.ndarray) -> np.ndarray:
+    """The singles, with a mean of 1, of fans that have only one ring or only one detector."""
+    sinogram = counts.astype(np.float32).reshape(fans.weights.shape)
+    sums = fans.sums(sinogram)[0]
+    singles = _fitted(fans, sums, np.ones(fans.shape), _CYCLES_OF_A_PROFILE, sinogram)
+    return singles / singles.mean()
+
+
+def _fitted(
+    fans: Fans, sums: np.ndarray, singles: np.ndarray, cycles: int, scratch: np.ndarray
+) -> np.ndarray:
+    """Adjust the singles, up to a common factor, until they give the denoised fan `sums`."""
+    own, variance = fans.sums(fans.randoms(singles, scratch))
+    scale = sums.sum() / own.sum()
+    wanted = denoised(sums, scale * own, scale * variance)
+    for step, exponent in enumerate(_EXPONENTS * cycles):
+        if step:
+            own = fans.sums(fans.randoms(singles, scratch))[0]
+        singles = singles * _ratio(wanted / wanted.sum(), own / own.sum()) ** exponent
+    return singles
+
+
+def _correction(counts: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The factors that bring a profile of the model to that of the counts, without their noise."""
+    expected = own[None] * (counts.sum() / own.sum())
+    return _ratio(denoised(counts[None], expected, expected), expected)[0]
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return np.divide(above, below, out=np.ones_like(above), where=below > 0)

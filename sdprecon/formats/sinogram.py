@@ -38,7 +38,7 @@ class Sinogram:
             return values
         bad = ~((values >= 0) & (values < np.inf))
         dead = self.dead() if self.dead else np.zeros((), bool)
-        slight = ROUNDING * values.max(where=~(bad | dead), initial=0)
+        slight = max(ROUNDING * float(values.max(where=~(bad | dead), initial=0)), 1e-20)
         # Whole numbers are not rounded, however large the others are.
         harmless = bad & (dead | ((values < 0) & (values > -min(slight, 1))))
         if (bad := bad & ~harmless).any():

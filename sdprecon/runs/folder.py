@@ -142,13 +142,16 @@ def log_text(rows: list[dict[str, float]]) -> str:
     return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
 
 
+def _write_fit_picture(path: Path, results: Results) -> None:
+    if results.fit_picture:
+        write_bytes(path, results.fit_picture)
+
+
 # The files of every run besides its record. A line here has one checked, written and replaced.
-_FILES: dict[str, Callable[[Path, Results], object]] = {
+_FILES: dict[str, Callable[[Path, Results], None]] = {
     IMAGE: lambda path, results: write_image(path, results.image),
     PREVIEW: lambda path, results: write_bytes(path, preview_png(results.image, results.title)),
-    FIT_PICTURE: lambda path, results: (
-        results.fit_picture and write_bytes(path, results.fit_picture)
-    ),
+    FIT_PICTURE: _write_fit_picture,
     LOG: lambda path, results: write_text(path, log_text(results.rows)),
 }
 

@@ -78,3 +78,9 @@ def test_a_sinogram_has_views_down_and_bins_across(rings):
     np.testing.assert_allclose([panel[1:] for panel in found], expected, atol=0.02)
     with pytest.raises(InputError, match="shape"):
         sinogram_png(sinogram.T, layout, "")
+
+
+def test_a_wide_hot_spot_does_not_leave_the_body_dark():
+    values = np.ones(5000)
+    values[:80] = np.linspace(50, 900, 80)
+    assert 1 <= window(values)[1] < 2

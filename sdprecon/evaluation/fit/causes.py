@@ -153,12 +153,10 @@ def _of_the_level(in_air: bool, sums: Sums) -> Iterator[Cause]:
     if size > 0.002 and sigmas > SIGMAS:
         advice = "enlarge image.fov_mm, or move image.centre_mm, so that the grid holds the object"
         causes = [_SCATTER, Cause("activity outside the grid", "image.fov_mm", advice)]
-        # Scatter and randoms reach the edges of the sinogram; an object ends before them.
+        # Scatter and randoms are faint, and much the same in every view. An object is not both.
         net = (counts - background) / np.where(sums.coarse.factors > 0, sums.coarse.factors, np.inf)
-        even = (
-            np.median(net[beyond]) > 0.05 * net[beyond].mean()
-            and net[beyond].max() < 0.2 * net.max()
-        )
+        by_view = (net * beyond).sum(axis=1)
+        even = by_view.std() < 0.6 * by_view.mean() and net[beyond].max() < 0.2 * net.max()
         yield from causes if even else reversed(causes)
     elif in_air:
         yield _SCATTER

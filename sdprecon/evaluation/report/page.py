@@ -36,9 +36,9 @@ def render_report(
 ) -> str:
     """Return the report's HTML, which is to be saved as UTF-8.
 
-    The page holds the images, their tests of fit, the convergence charts, the curves, the tables and
-    the provenance. It makes no network requests, and text that is passed in is never read as HTML.
-    Images are shown on the reference's grid, or without one on the first entry's.
+    The page holds the images, their tests of fit, the convergence charts, the curves, the tables
+    and the provenance. It makes no network requests, and text that is passed in is never read as
+    HTML. Images are shown on the reference's grid, or without one on the first entry's.
     """
     body = join(
         image_sections([(entry.name, entry.image) for entry in entries], reference),

@@ -10,7 +10,7 @@ from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.errors import naming
 from sdprecon.formats.images import in_scanner_frame, read_image_grid
-from sdprecon.geometry.grid import Grid, Placement, default_grid
+from sdprecon.geometry.grid import Grid, Placement, check_scale, default_grid
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.paths import has_tubes
@@ -49,6 +49,7 @@ def choose_frame(
         if section.like:
             like = read_image_grid(section.like, placement).straightened()
         grid = like.grid(placement) if like else section.grid(layout, suggested)
+        check_scale(layout, grid)
     if layout.scanner.rings == 1 and grid.shape[2] > 1:
         raise request.error("image.like", f"one ring gives one slice, not {grid.shape[2]}")
     if section.like:

@@ -9,7 +9,7 @@ from sdprecon.config.fields import Count, FilePath, Integer, Number, Positive, S
 from sdprecon.errors import InputError
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments, span_segments
-from sdprecon.geometry.scanner import Scanner, TimeOfFlight
+from sdprecon.geometry.scanner import Energy, Scanner, TimeOfFlight
 
 Size = Annotated[Count, Field(lt=2**16)]
 
@@ -29,6 +29,18 @@ _PRESETS: dict[str | None, dict[str, Any]] = {
     "d710": _D710,
     "d690": _D710,
 }
+_D710_ENERGY = Energy(425, 650, 0.124)  # Bettinardi et al., Med. Phys. 38 (2011) 5394
+
+
+class EnergySection(Section):
+    """The window of accepted energies. The data's header or the preset supplies the rest."""
+
+    low_kev: Annotated[Positive, Field(lt=511)] | None = None
+    """The lowest accepted energy."""
+    high_kev: Annotated[Positive, Field(gt=511)] | None = None
+    """The highest accepted energy."""
+    resolution: Annotated[Positive, Field(lt=1)] | None = None
+    """The FWHM at 511 keV as a fraction, such as 0.11."""
 
 
 class TofSection(Section):
@@ -87,6 +99,8 @@ class ScannerSection(Section):
     """Each segment's [lowest ring difference, highest, planes] in order, instead of `span`."""
     tof: bool | TofSection = False
     """Time of flight: true for the preset's, or its keys."""
+    energy: EnergySection | None = None
+    """The energy window and resolution, which a scatter estimate needs."""
 
     @model_validator(mode="after")
     def _possible(self) -> "ScannerSection":
@@ -96,8 +110,13 @@ class ScannerSection(Section):
 
     @property
     def given(self) -> bool:
-        """Whether any key departs from its default."""
-        return bool(self.model_dump(exclude_defaults=True))
+        """Whether any key that describes the lines departs from its default."""
+        return bool(self.keys_given)
+
+    @property
+    def keys_given(self) -> set[str]:
+        """The keys that describe the lines and depart from their defaults."""
+        return set(self.model_dump(exclude_defaults=True)) - {"energy"}
 
     @property
     def tof_mashing(self) -> int:
@@ -110,7 +129,7 @@ class ScannerSection(Section):
         mashing: there are `bins / mashing` of them, each `bin_ps x mashing` wide.
         """
         if self.like:
-            self._refuse("like", *(name for name in ScannerSection.model_fields if name != "like"))
+            self._refuse("like", *sorted(self.keys_given - {"like"}))
             return read_sinogram_header(self.like).layout
         keys = _PRESETS[self.preset] | self.model_dump(exclude_none=True)
         rings = keys.get("rings", 1)
@@ -143,6 +162,20 @@ class ScannerSection(Section):
             self._tof(),
             self.angular_range_deg or 180.0,
         )
+
+    def energy_window(self, stated: dict[str, float] | None = None) -> Energy | None:
+        """Give the energy window, or None if a part of it is unknown.
+
+        Each part comes from `energy`, or else from what the data's header has `stated`, or else
+        from `like` or the preset. An `energy` section that stays incomplete is refused.
+        """
+        keys = dict(vars(_D710_ENERGY)) if self.preset else {}
+        keys |= read_sinogram_header(self.like).header.energy() if self.like else {}
+        keys |= stated or {}
+        if self.energy:
+            keys |= self.energy.model_dump(exclude_none=True)
+            _require(keys, "scanner.energy:", *EnergySection.model_fields)
+        return Energy(**keys) if len(keys) == len(EnergySection.model_fields) else None
 
     def _refuse(self, what: str, *names: str) -> None:
         for name in names:

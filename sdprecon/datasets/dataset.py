@@ -7,6 +7,7 @@ import numpy as np
 
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
+from sdprecon.geometry.scanner import Energy
 from sdprecon.model.measurement import Measurement
 
 
@@ -29,7 +30,7 @@ class Dataset:
     `placement` says how the patient lay. `grid` is a suggestion, which a config can override, and
     `unit` is the unit of the reconstructed image. With `voxel_units`, as in Interfile, the factors
     multiply line integrals in units of the x voxel size, not mm, so the image's values depend on
-    the voxel size.
+    the voxel size. `energy` is the scanner's energy window, where that is known.
 
     The optional images are the `attenuation` map in 1/mm, a `start` for the solver, the prior's
     weights `kappa`, the `truth`, a converged `reference`, and the masks in `rois`. Where the
@@ -56,3 +57,4 @@ class Dataset:
     files: tuple[Path, ...] = ()
     doubts: tuple[str, ...] = ()
     provenance: dict = field(default_factory=dict)
+    energy: Energy | None = None

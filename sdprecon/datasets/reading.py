@@ -95,7 +95,7 @@ def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
     if described.beds:
         raise InputError(f"{file}: lists {len(described.beds)} bed positions; name one of them")
     with naming(file):
-        layout, _, header = geometry_of(described.scanner, described.input, [])
+        layout, _, header, _ = geometry_of(described.scanner, described.input, [])
         said = header.placement if header and header.header.states_position() else None
         placement = scan_placement(described.input, said)
     stated = described.voxel_units

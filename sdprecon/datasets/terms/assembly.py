@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +27,23 @@ from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Energy
 from sdprecon.model.measurement import Measurement, with_scaled_factors
 from sdprecon.system.resources import require_memory
 
 
+class Geometry(NamedTuple):
+    """What is known of a scan before its counts are read. `stored` is their Interfile header."""
+
+    layout: Layout
+    placement: Placement
+    stored: SinogramHeader | None
+    energy: Energy | None
+
+
 def geometry_of(
     scanner: ScannerSection | None, input: MeasuredInput, doubts: list[str]
-) -> tuple[Layout, Placement, SinogramHeader | None]:
+) -> Geometry:
     """Give the layout and the placement of the counts, and their Interfile header if they have one.
 
     Without a header, the layout is that of `scanner`. With one, it is the header's: a section that
@@ -43,18 +54,19 @@ def geometry_of(
     if path is None:
         if scanner is None or not scanner.given:
             raise InputError("scanner: this section is needed, unless the counts are Interfile")
-        return scanner.layout(), input.placement(), None
+        return Geometry(scanner.layout(), input.placement(), None, scanner.energy_window())
     stored = read_sinogram_header(path)
     layout = stored.layout
     doubts += stored.doubts
     if scanner is not None and scanner.given:
         differs = difference(scanner.layout(), layout)
-        if differs and set(scanner.model_dump(exclude_defaults=True)) != {"preset"}:
+        if differs and scanner.keys_given != {"preset"}:
             raise InputError(f"scanner: {differs} as in {path}; leave the section out")
         if differs:
             doubts.append(f"{path.name} overrides the preset {scanner.preset}, where {differs}")
         layout = replace(layout, strip_bins=scanner.strip_bins or layout.strip_bins)
-    return layout, input.placement(stored.placement), stored
+    energy = (scanner or ScannerSection()).energy_window(stored.header.energy())
+    return Geometry(layout, input.placement(stored.placement), stored, energy)
 
 
 def dataset_from(
@@ -81,7 +93,7 @@ def dataset_from(
     if not (input.measured or held):
         raise InputError("input: needs counts or events")
     doubts: list[str] = []
-    layout, placement, stored = geometry_of(scanner, input, doubts)
+    layout, placement, stored, energy = geometry_of(scanner, input, doubts)
     grid = stored.grid if stored else None
     if image is not None and image.model_dump(exclude_none=True):
         grid = image.grid(layout, grid)
@@ -128,6 +140,7 @@ def dataset_from(
         in_air=None if least is None else lines_in_air(least, layout),
         files=tuple(dict.fromkeys(files)),
         doubts=tuple(doubts),
+        energy=energy,
     )
 
 

@@ -1,6 +1,7 @@
 """Reads and writes the keys of an Interfile header, and finds the data file that it describes."""
 
 import logging
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -164,6 +165,28 @@ class Header:
                 self.refuse(key, f"{self.text(key)} is not supported")
             words.append(known.get(word, ("head_in", "supine")[index]))
         return Placement(_POSITIONS[words[0], words[1]])
+
+    def energy(self) -> dict[str, float]:
+        """Give those parts of the `Energy` window that the header states, by their names.
+
+        STIR writes 0 or -1 for what it does not know, so values that cannot be are passed over. The
+        resolution is converted to 511 keV, taking the FWHM to grow as the root of the energy.
+        """
+        low, high = (
+            self._usable(f"{key}[1]", key, f"%{key} (keV)[1]")
+            for key in ("energy window lower level", "energy window upper level")
+        )
+        reference = self._usable("Reference energy (in keV)") or 511
+        resolution = self._usable("Energy resolution") * math.sqrt(reference / 511)
+        window = {"low_kev": low, "high_kev": high} if 0 < low < 511 < high else {}
+        return window | ({"resolution": resolution} if 0 < resolution < 1 else {})
+
+    def _usable(self, *keys: str) -> float:
+        """A positive number that the data can do without, or else 0."""
+        try:
+            return max(self.number(*keys), 0.0)
+        except InputError:
+            return 0.0
 
     def scales(self) -> list[float]:
         """Give the factors that multiply the stored numbers: one for all, or one for each slice.

@@ -1,0 +1,6 @@
+"""Scatter, simulated from the attenuation map and fitted to the counts. See docs/scatter.md."""
+
+from sdprecon.corrections.scatter.estimate import MOST_ROUNDS, estimate_scatter, single_scatter
+from sdprecon.corrections.scatter.result import Scatter
+
+__all__ = ["MOST_ROUNDS", "Scatter", "estimate_scatter", "single_scatter"]

@@ -1,0 +1,114 @@
+"""A quick, coarse reconstruction of the activity, which is all that scatter depends on."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from sdprecon.corrections.attenuation import WATER_PER_MM
+from sdprecon.corrections.scatter.cells import Cells
+from sdprecon.corrections.scatter.volumes import coarse_grid, in_bore
+from sdprecon.geometry.layout import Layout
+from sdprecon.model.system import subset_views
+from sdprecon.projection.projector import make_projector
+
+_MOST_SUBSETS, _COUNTS_PER_SUBSET = 8, 20_000
+_TISSUE_PER_MM = 0.3 * WATER_PER_MM  # more than a bed's thin shell gives in a coarse voxel
+_END_SLICES = 4
+_ACTIVE = 0.25  # of the body's mean; scatter that is left in the data gives air less
+
+
+class CoarseActivity:
+    """An image that OSEM fits to the `Cells`. It takes one thread, as its work is small.
+
+    `image` lies on the slices of `coarse_grid` that the rings see, and `mu` on the whole of it.
+    """
+
+    def __init__(self, cells: Cells, layout: Layout, mu: np.ndarray) -> None:
+        self._cells, self._mu = cells, mu
+        whole, rings = coarse_grid(layout), cells.layout.scanner.rings
+        slices = 2 * rings + 1 if rings > 1 else 1
+        first = (whole.shape[2] - slices) // 2
+        self._seen = np.s_[:, :, first : first + slices]
+        grid = replace(whole, shape=(*whole.shape[:2], slices))
+        self.half_length_mm = slices * grid.voxel_mm[2] / 2
+        self._in_field = grid.radius_mm()[:, :, None] <= layout.field_radius_mm()
+        self._projector = make_projector(cells.layout, grid)
+        subsets = int(cells.counts.sum(dtype=float) / _COUNTS_PER_SUBSET)
+        subsets = max(1, min(subsets, _MOST_SUBSETS, cells.layout.views // 4))
+        self._subsets = subset_views(cells.layout.views, subsets)
+        self._sensitivities = [self._projector.back(cells.factors[v], v) for v in self._subsets]
+        self._sensitivity = np.sum(self._sensitivities, axis=0, dtype=float)
+        self._body = _outlined(mu[self._seen] > _TISSUE_PER_MM)
+        self._start((self._in_field | _widened(self._body)) & in_bore(layout))
+
+    def _start(self, support: np.ndarray) -> None:
+        level = self._cells.counts.sum(dtype=float) / ((self._sensitivity * support).sum() or 1)
+        self.image = (level * (support & (self._sensitivity > 0))).astype(np.float32)
+
+    def iterate(self, scatter: np.ndarray | float) -> None:
+        """Run one iteration, given the expected scatter in the cells."""
+        cells, background = self._cells, self._cells.randoms + scatter
+        for views, sensitivity in zip(self._subsets, self._sensitivities, strict=True):
+            factors = cells.factors[views]
+            mean = factors * self._projector.forward(self.image, views) + background[views]
+            ratio = _divided(factors * cells.counts[views], mean, 0)
+            self.image *= _divided(self._projector.back(ratio, views), sensitivity, 1)
+
+    def confine(self) -> np.ndarray:
+        """Keep activity out of the air from here on, and return which cells lie in the tails.
+
+        Otherwise activity in the air could stand in for scatter. Whatever is plainly active stays,
+        even if the attenuation map lacks it. The tails are the lines that miss all that is left.
+        """
+        from scipy import ndimage
+
+        smooth = ndimage.gaussian_filter(self.image, (1, 1, 2))
+        usual = smooth[self._body].mean() if self._body.any() else smooth.mean()
+        support = _widened(self._body | ((smooth > _ACTIVE * usual) & self._in_field))
+        self.image *= support
+        return self._projector.forward(support.astype(np.float32)) <= 0
+
+    def trues(self) -> np.ndarray:
+        """Return the unscattered counts that the image gives in each cell."""
+        return self._cells.factors * self._projector.forward(self.image)
+
+    def total(self) -> float:
+        """Return the sum of `trues`, without projecting."""
+        return float((self._sensitivity * self.image).sum())
+
+    def continued(self, scales: Iterable[float] = (1, 1)) -> np.ndarray:
+        """Return the image on all of `coarse_grid`, with a guess at what the rings cannot see.
+
+        The mean of the last few slices goes on beyond each end, as far as there is matter. It is
+        multiplied by that end's element of `scales`.
+        """
+        whole, seen = np.empty_like(self._mu), self._seen[2]
+        ends = (
+            (np.s_[: seen.start], np.s_[:_END_SLICES]),
+            (np.s_[seen.stop :], np.s_[-_END_SLICES:]),
+        )
+        for (outside, last), scale in zip(ends, scales, strict=True):
+            weights = self._sensitivity[:, :, last]
+            mean = _divided((weights * self.image[:, :, last]).sum(axis=2), weights.sum(axis=2), 0)
+            matter = np.minimum(self._mu[:, :, outside] / _TISSUE_PER_MM, 1)
+            whole[:, :, outside] = scale * mean[:, :, None] * matter
+        whole[self._seen] = self.image
+        return whole
+
+
+def _divided(above: np.ndarray, below: np.ndarray, otherwise: float) -> np.ndarray:
+    return np.divide(above, below, out=np.full_like(above, otherwise), where=below > 1e-30)
+
+
+def _outlined(mask: np.ndarray) -> np.ndarray:
+    """The mask with the holes of each slice filled, such as the lungs."""
+    from scipy import ndimage
+
+    return ndimage.binary_fill_holes(mask, ndimage.generate_binary_structure(2, 1)[:, :, None])
+
+
+def _widened(mask: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
+    return ndimage.binary_dilation(mask)

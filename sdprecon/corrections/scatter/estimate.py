@@ -1,0 +1,134 @@
+"""Scatter from a measurement, by turns of simulation and coarse reconstruction, or from an image."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sdprecon.corrections.scatter.activity import CoarseActivity
+from sdprecon.corrections.scatter.cells import Cells
+from sdprecon.corrections.scatter.multiple import with_multiple
+from sdprecon.corrections.scatter.nodes import require_ring
+from sdprecon.corrections.scatter.result import Scatter
+from sdprecon.corrections.scatter.scaling import Fit, fit_scales
+from sdprecon.corrections.scatter.single import SingleScatter
+from sdprecon.corrections.scatter.volumes import coarse_image
+from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Energy
+from sdprecon.model.measurement import Measurement
+
+MOST_ROUNDS = 8
+_FIRST_ITERATIONS, _ITERATIONS_PER_ROUND = 2, 3
+_SETTLED = 0.02  # of the scatter; each round changes it about five times less than the last
+_USUAL_SCALES = 0.6, 1.6
+_LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the say
+
+
+def single_scatter(
+    layout: Layout, activity: Image, mu: Image, placement: Placement, energy: Energy, threads: int
+) -> Scatter:
+    """Simulate the single scatter of a known activity, with `mu` in 1/mm. Nothing is fitted.
+
+    The result is on the scale of the activity's line integrals in mm, so its `sinogram` belongs
+    with unscattered counts of efficiencies x attenuation x line integrals. The object is as long
+    as its images, except that one slice in one ring stands for a long object.
+    """
+    require_ring(layout)
+    matter, sources = (coarse_image(image, layout, placement, False) for image in (mu, activity))
+    simulation = SingleScatter(layout, matter, energy, threads)
+    if layout.tof:
+        return Scatter(simulation.timed(sources))
+    return Scatter(simulation.parts(sources).sum(axis=3, keepdims=True))
+
+
+def estimate_scatter(
+    data: Measurement,
+    efficiencies: np.ndarray,
+    mu: Image,
+    placement: Placement,
+    energy: Energy,
+    threads: int,
+    advance: Callable[[], object] = lambda: None,
+    *,
+    tails_only: bool = True,
+) -> Scatter:
+    """Estimate all the scatter in a measurement, given its attenuation map `mu` in 1/mm.
+
+    `data.background` must hold the randoms alone. `efficiencies` is `data.factors` without the
+    attenuation, on the same scale, and broadcasts to (views, bins, planes). `advance` is called
+    after each of at most `MOST_ROUNDS` rounds. The result does not depend on `threads`.
+
+    The size is fitted to the lines that miss the object. Without `tails_only` it is fitted in the
+    likelihood of all lines, which is for comparison only: at low counts it comes out far too small.
+    """
+    require_ring(data.layout)
+    matter = coarse_image(mu, data.layout, placement, continued=True)
+    simulation = SingleScatter(data.layout, matter, energy, threads)
+    cells = Cells(data, efficiencies, threads)
+    activity = CoarseActivity(cells, data.layout, matter)
+    for _ in range(_FIRST_ITERATIONS):
+        activity.iterate(0)
+    fitted = (activity.confine() | (not tails_only)) & (cells.efficiencies > 0)
+
+    def fit_to(parts: np.ndarray) -> Fit:
+        others = cells.randoms if tails_only else cells.randoms + activity.trues()
+        return fit_scales(parts[:, fitted], cells.counts[fitted], others[fitted])
+
+    rounds, change, scatter = 0, np.inf, np.zeros_like(cells.counts)
+    while rounds < MOST_ROUNDS and change > _SETTLED:
+        single = simulation.parts(activity.continued(), activity.half_length_mm)
+        values = with_multiple(single, activity.trues(), cells)
+        parts = np.array([cells.expected(values[..., part]) for part in range(3)])
+        before, simulated_for = scatter, activity.total()
+        for _ in range(_ITERATIONS_PER_ROUND):
+            # Scatter follows the activity's total at once. Otherwise the rounds would overshoot
+            # by turns, and in a large body ever further.
+            growth = _ratio(activity.total(), simulated_for)
+            fit = fit_to(growth * parts)
+            scales = (growth * fit.scales).astype(np.float32)
+            scatter = np.einsum("p,p...", scales, parts)
+            activity.iterate(scatter)
+        rounds, change = rounds + 1, _ratio(_total(np.abs(scatter - before)), _total(scatter))
+        advance()
+
+    scale = _ratio(_total(scatter), growth * _total(parts))
+    values = (values * scales).sum(axis=3, keepdims=True)
+    if data.layout.tof:
+        # The size is fitted again, as the TOF bins may not catch all of the scatter.
+        outer = fit.scales[::2] / fit.scales[1]
+        values = with_multiple(simulation.timed(activity.continued(outer)), activity.trues(), cells)
+        whole = cells.expected(values.sum(axis=3))
+        again = float(fit_to(np.array([0 * whole, whole, 0 * whole])).scales[1])
+        values, scatter, scale = again * values, again * whole, scale * again / fit.scales[1]
+    fraction = _ratio(_total(scatter), _total(scatter) + activity.total())
+    doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
+    return Scatter(values, rounds, change <= _SETTLED, float(scale), fraction, tuple(doubts))
+
+
+_NOTHING = "scatter: none was found, as there are no counts or the attenuation map holds only air"
+
+
+def _doubts(change: float, scale: float, error: float) -> list[str]:
+    doubts = []
+    if change > _SETTLED:
+        doubts.append(f"scatter: it still changed by {change:.0%} in the last of its rounds")
+    if not _USUAL_SCALES[0] <= scale <= _USUAL_SCALES[1]:
+        doubts.append(
+            f"scatter: the counts beside the object hold {scale:.2g} times what the physics gives; "
+            "check the energy window, the randoms, and the attenuation map's position"
+        )
+    elif error > _LARGEST_ERROR:
+        doubts.append(
+            "scatter: too few counts lie beside the object to check its size, "
+            "which rests on the energy window and the attenuation map"
+        )
+    return doubts
+
+
+def _total(values: np.ndarray) -> float:
+    return float(values.sum(dtype=float))
+
+
+def _ratio(above: float, below: float) -> float:
+    return above / below if below else 0.0

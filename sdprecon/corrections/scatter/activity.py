@@ -1,6 +1,6 @@
 """A quick, coarse reconstruction of the activity, which is all that scatter depends on."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,6 @@ from sdprecon.projection.projector import make_projector
 
 _MOST_SUBSETS, _COUNTS_PER_SUBSET = 8, 20_000
 _TISSUE_PER_MM = 0.3 * WATER_PER_MM  # more than a bed's thin shell gives in a coarse voxel
-_END_SLICES = 4
 _ACTIVE = 0.25  # of the body's mean; scatter that is left in the data gives air less
 
 
@@ -77,28 +76,53 @@ class CoarseActivity:
         """Return the sum of `trues`, without projecting."""
         return float((self._sensitivity * self.image).sum())
 
-    def continued(self, scales: Iterable[float] = (1, 1)) -> np.ndarray:
+    def continued(self, scales: Sequence[float] = (1, 1)) -> np.ndarray:
         """Return the image on all of `coarse_grid`, with a guess at what the rings cannot see.
 
-        The mean of the last few slices goes on beyond each end, as far as there is matter. It is
-        multiplied by that end's element of `scales`.
+        The guess beyond each end is multiplied by that end's element of `scales`.
         """
         whole, seen = np.empty_like(self._mu), self._seen[2]
-        ends = (
-            (np.s_[: seen.start], np.s_[:_END_SLICES]),
-            (np.s_[seen.stop :], np.s_[-_END_SLICES:]),
-        )
-        for (outside, last), scale in zip(ends, scales, strict=True):
-            weights = self._sensitivity[:, :, last]
-            mean = _divided((weights * self.image[:, :, last]).sum(axis=2), weights.sum(axis=2), 0)
-            matter = np.minimum(self._mu[:, :, outside] / _TISSUE_PER_MM, 1)
-            whole[:, :, outside] = scale * mean[:, :, None] * matter
         whole[self._seen] = self.image
+        for way, scale in zip((-1, 1), scales, strict=True):
+            turned = np.s_[:, :, ::way]
+            beyond = _beyond(self.image[turned], self._sensitivity[turned], self._mu[turned])
+            whole[turned][:, :, seen.stop :] = scale * beyond
         return whole
 
 
+def _beyond(image: np.ndarray, sensitivity: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    """A guess at the slices of `mu` that follow the last of `image`, which lies in its middle.
+
+    The last slices go on as far as there is matter, but fade to an even activity per mass. They
+    keep the share that they correlate with the slices as far inside. So a heart ends soon, and a
+    line source goes on.
+    """
+    slices = image.shape[2]
+    outer = (mu.shape[2] - slices) // 2
+    density = np.minimum(mu / WATER_PER_MM, 1)
+
+    def slab(inwards: int) -> tuple[np.ndarray, float, np.ndarray]:
+        """The activity of two slices, its level per mass, and what is left without that level."""
+        first = max(slices - 2 - inwards, 0)
+        part = np.s_[:, :, first : first + 2]
+        weights = sensitivity[part]
+        activity, mass = (
+            _divided((weights * values[part]).sum(axis=2), weights.sum(axis=2), 0)
+            for values in (image, density[:, :, outer:-outer])
+        )
+        level = activity.sum() / max(mass.sum(), 1)
+        return activity, level, activity - level * mass
+
+    last, level, pattern = slab(0)
+    others = np.array([slab(inwards)[2] for inwards in range(2, outer + 2)])
+    norms = np.sqrt((others**2).sum(axis=(1, 2)) * (pattern**2).sum())
+    kept = np.maximum(_divided((others * pattern).sum(axis=(1, 2)), norms, 0), 0)
+    matter = np.minimum(mu[:, :, -outer:] / _TISSUE_PER_MM, 1)
+    return kept * last[:, :, None] * matter + (1 - kept) * level * density[:, :, -outer:]
+
+
 def _divided(above: np.ndarray, below: np.ndarray, otherwise: float) -> np.ndarray:
-    return np.divide(above, below, out=np.full_like(above, otherwise), where=below > 1e-30)
+    return np.divide(above, below, out=np.full_like(above, otherwise), where=below > 0)
 
 
 def _outlined(mask: np.ndarray) -> np.ndarray:

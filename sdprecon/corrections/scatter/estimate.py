@@ -1,4 +1,4 @@
-"""Scatter from a measurement, by turns of simulation and coarse reconstruction, or from an image."""
+"""Scatter from a known image, or from counts by turns of simulation and reconstruction."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sdprecon.corrections.scatter.activity import CoarseActivity
 from sdprecon.corrections.scatter.cells import Cells
-from sdprecon.corrections.scatter.multiple import with_multiple
+from sdprecon.corrections.scatter.multiple import MultipleScatter
 from sdprecon.corrections.scatter.nodes import require_ring
 from sdprecon.corrections.scatter.result import Scatter
 from sdprecon.corrections.scatter.scaling import Fit, fit_scales
@@ -39,7 +39,7 @@ def single_scatter(
     simulation = SingleScatter(layout, matter, energy, threads)
     if layout.tof:
         return Scatter(simulation.timed(sources))
-    return Scatter(simulation.parts(sources).sum(axis=3, keepdims=True))
+    return Scatter(simulation.parts(sources)[0].sum(axis=3, keepdims=True))
 
 
 def estimate_scatter(
@@ -65,6 +65,7 @@ def estimate_scatter(
     require_ring(data.layout)
     matter = coarse_image(mu, data.layout, placement, continued=True)
     simulation = SingleScatter(data.layout, matter, energy, threads)
+    multiple = MultipleScatter(simulation.nodes, energy)
     cells = Cells(data, efficiencies, threads)
     activity = CoarseActivity(cells, data.layout, matter)
     for _ in range(_FIRST_ITERATIONS):
@@ -77,8 +78,8 @@ def estimate_scatter(
 
     rounds, change, scatter = 0, np.inf, np.zeros_like(cells.counts)
     while rounds < MOST_ROUNDS and change > _SETTLED:
-        single = simulation.parts(activity.continued(), activity.half_length_mm)
-        values = with_multiple(single, activity.trues(), cells)
+        single, depths = simulation.parts(activity.continued(), activity.half_length_mm)
+        values = multiple.added_to(single, depths)
         parts = np.array([cells.expected(values[..., part]) for part in range(3)])
         before, simulated_for = scatter, activity.total()
         for _ in range(_ITERATIONS_PER_ROUND):
@@ -97,7 +98,8 @@ def estimate_scatter(
     if data.layout.tof:
         # The size is fitted again, as the TOF bins may not catch all of the scatter.
         outer = fit.scales[::2] / fit.scales[1]
-        values = with_multiple(simulation.timed(activity.continued(outer)), activity.trues(), cells)
+        single = simulation.timed(activity.continued(outer))
+        values = multiple.added_to(single, depths)
         whole = cells.expected(values.sum(axis=3))
         again = float(fit_to(np.array([0 * whole, whole, 0 * whole])).scales[1])
         values, scatter, scale = again * values, again * whole, scale * again / fit.scales[1]

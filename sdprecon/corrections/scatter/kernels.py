@@ -122,10 +122,13 @@ def _fading(depth: float) -> float:
 def join_rays(out: np.ndarray, rays: Rays, points: int, ends: np.ndarray, angles: Angles) -> None:
     """Add the scatter from the first `points` points to the lines between the detectors `ends`.
 
-    `out` has shape (lines, 2, width). Side 0 takes the emission on the ray to the first detector,
-    whose photon arrives unscattered, and side 1 that on the other ray. With TOF, the channels are
-    moved by half the difference of the rays' lengths, so that channel c is centred
-    (c - (width - channels) / 2 + 1/2) steps from the line's middle, towards that side's detector.
+    `out` has shape (lines, 2, width). Without TOF, side 0 takes the scatter, and side 1 the same
+    weighted by the two rays' DEPTH.
+
+    With TOF, side 0 takes the emission on the ray to the first detector, whose photon arrives
+    unscattered, and side 1 that on the other ray. The channels are moved by half the difference of
+    the rays' lengths. So channel c is centred (c - (width - channels) / 2 + 1/2) steps from the
+    line's middle, towards that side's detector.
     """
     _, detectors, channels = rays.emission.shape
     width = out.shape[2]
@@ -145,8 +148,9 @@ def join_rays(out: np.ndarray, rays: Rays, points: int, ends: np.ndarray, angles
             from_a, from_b = (point * detectors + a) * channels, (point * detectors + b) * channels
             to = 2 * line * width
             if not rays.timed:
-                add_to(out, to, load(rays.emission, from_a) * first)
-                add_to(out, to + width, load(rays.emission, from_b) * second)
+                both = load(rays.emission, from_a) * first + load(rays.emission, from_b) * second
+                add_to(out, to, both)
+                add_to(out, to + width, both * (ray[a, DEPTH] + ray[b, DEPTH]))
                 continue
             shift = int(ray[b, HALF_STEPS] - ray[a, HALF_STEPS] + np.float32(middle + 0.5))
             for n in range(0, int(ray[a, USED]), LANES):

@@ -1,46 +1,55 @@
-"""Multiple scatter, derived from single scatter with no constant of its own.
+"""Multiple scatter, derived from single scatter and the energy window with no fitted constant.
 
-If a pair of photons scatters once r times as often as never, then by Poisson's law it scatters
-twice r / 2 times as often as once. The ratio r is taken for each view, since it grows with the
-path through the body.
+Let q1 be the chance that the window accepts a photon that scattered once, and q2 twice. If the two
+photons cross the depths a and b, which are integrals of the attenuation, then relative to the trues
 
-The second scattering also widens the radial profile. In about half of the cases it befalls the
-other photon, and adds as much variance again as the first did. In the rest, the energy window
-limits both deflections together, so that little is added.
+    single = q1 (a + b),    double = q1^2 a b + q2 (a^2 + b^2) / 2.
+
+With decays spread evenly along the path, double / single = (a + b) (q1 + 2 q2 / q1) / 6. The second
+deflection also blurs the scatter. Higher orders are left to the fitted scale.
 """
 
 import numpy as np
 
-from sdprecon.corrections.scatter.cells import Cells
+from sdprecon.corrections.scatter import compton
 from sdprecon.corrections.scatter.matrices import along, means
+from sdprecon.corrections.scatter.nodes import Nodes
+from sdprecon.geometry.scanner import Energy
 
-_MOST_PER_TRUE = 2.0  # beyond any patient; more means that the trues were not measured
-
-
-def with_multiple(single: np.ndarray, trues: np.ndarray, cells: Cells) -> np.ndarray:
-    """Add multiple scatter to `single`, which has the shape (*nodes.shape, parts or TOF bins).
-
-    `trues` is the unscattered counts that the same activity gives in the cells.
-    """
-    summed = single.sum(axis=3)
-    if not (summed.any() and trues.any()):
-        return single
-    coarse, angles = cells.layout, cells.nodes.radial_angles()
-    unscattered = _variance(np.arcsin(coarse.radial_mm() / coarse.scanner.radius_mm), trues)
-    added = max((_variance(angles, summed) - unscattered) / 2, 1e-6)
-    blur = means(np.exp(-((angles[:, None] - angles) ** 2) / (2 * added)))
-
-    own = np.arange(len(single)) * np.pi / len(single) + cells.nodes.layout.angles()[0]
-    # Neighbouring views are pooled, since some may be dead or have few counts.
-    near = np.exp(-0.5 * (np.sin(own[:, None] - coarse.angles()) * len(single) / np.pi) ** 2)
-    once, never = (
-        np.einsum("nv,v->n", near, counts.sum(axis=(1, 2), dtype=float))
-        for counts in (cells.expected(summed), trues)
-    )
-    per_true = np.minimum(once / never, _MOST_PER_TRUE).astype(np.float32)
-    return single + per_true[:, None, None, None] / 2 * along(blur, single, 1)
+_STEPS = 400
 
 
-def _variance(places: np.ndarray, sinogram: np.ndarray) -> float:
-    """The variance of the radial profile, over all views and planes."""
-    return float(np.average(places**2, weights=sinogram.sum(axis=(0, 2), dtype=float)))
+class MultipleScatter:
+    """Adds double scatter to single scatter on the lines of `Nodes`."""
+
+    def __init__(self, nodes: Nodes, energy: Energy) -> None:
+        # The turn is 1 - cosine. Turns add up, since each adds itself to 511 keV / energy.
+        turn = (np.arange(_STEPS) + 0.5) * 2 / _STEPS
+        both_turns = (np.arange(2 * _STEPS - 1) + 1) * 2 / _STEPS
+        chance = compton.per_steradian(1 - turn) * 4 * np.pi / _STEPS
+        once = chance * compton.acceptance(1 - turn, energy)
+        twice = np.convolve(chance, chance) * compton.acceptance(1 - both_turns, energy)
+        other_photon, same_photon = once.sum(), 2 * twice.sum() / once.sum()
+        self._per_depth = float(other_photon + same_photon) / 6
+
+        first = np.average(turn, weights=once)
+        added = first, np.average(both_turns, weights=twice) - first
+        # The squared angle is about twice the turn. Half of that is transaxial, and near the axis
+        # a line moves by half of its deflection, in units of asin(s / radius).
+        variance = np.average(added, weights=(other_photon, same_photon)) / 4
+        self._across = _blur(nodes.radial_angles(), variance)
+        # The deflected photon's end moves twice as far as the line, and it is either end.
+        ends = _blur(nodes.axial_mm() / nodes.layout.scanner.radius_mm, 2 * variance)
+        self._along = np.kron(ends, ends)
+
+    def added_to(self, single: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """Return single plus double scatter, with the shape (*nodes.shape, parts or TOF bins).
+
+        `depths` is a + b on each line, as `SingleScatter.parts` gives it.
+        """
+        double = along(self._along, along(self._across, single * depths, 1), 2)
+        return single + self._per_depth * double
+
+
+def _blur(places: np.ndarray, variance: float) -> np.ndarray:
+    return means(np.exp(-((places[:, None] - places) ** 2) / (2 * variance)))

@@ -22,7 +22,7 @@ class Fit(NamedTuple):
 def fit_scales(parts: np.ndarray, counts: np.ndarray, others: np.ndarray) -> Fit:
     """Find the most probable scales of the scatter from before, within and after the rings.
 
-    `parts` has shape (3, cells), and the counts are Poisson with the mean scales . parts + `others`.
+    `parts` has shape (3, cells), and the counts are Poisson about scales . parts + `others`.
     The scales have a log-normal prior about 1. So with few counts, many randoms or no cells at
     all, the result falls back on the physics. The method is Fisher scoring.
     """

@@ -48,14 +48,19 @@ class SingleScatter:
         self._angles = _angle_tables(energy)
         self._points = _scatter_points(mu, self._grid)
 
-    def parts(self, activity: np.ndarray, half_length_mm: float = math.inf) -> np.ndarray:
-        """Return the scatter from three parts of the activity, with shape (*nodes.shape, 3).
+    def parts(
+        self, activity: np.ndarray, half_length_mm: float = math.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scatter from three parts of the activity, and how much matter it crossed.
 
-        The parts lie at z below -`half_length_mm`, between the two limits, and above.
+        The parts lie at z below -`half_length_mm`, between the two limits, and above. The first
+        array is (*nodes.shape, 3). The second is (*nodes.shape, 1), and holds the mean integral
+        of `mu` along the two photons' paths.
         """
-        body = self._body(activity, half_length_mm)
-        sides = self._simulate(body, LANES, LANES, timed=False)
-        return sides[..., 0, :3] + sides[..., 1, :3]
+        sides = self._simulate(self._body(activity, half_length_mm), LANES, LANES, timed=False)
+        scatter, weighted = sides[..., 0, :3], sides[..., 1, :3]
+        total = np.maximum(scatter.sum(axis=3, keepdims=True), np.finfo(np.float32).tiny)
+        return scatter, weighted.sum(axis=3, keepdims=True) / total
 
     def timed(self, activity: np.ndarray) -> np.ndarray:
         """Return the scatter in each TOF bin of the layout, with shape (*nodes.shape, TOF bins).

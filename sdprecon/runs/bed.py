@@ -11,7 +11,6 @@ from sdprecon.errors import InputError, RunError
 from sdprecon.evaluation.fit.picture import fit_png
 from sdprecon.formats.folders import CHECKPOINT
 from sdprecon.formats.images import write_image
-from sdprecon.formats.interfile.layout import first_release_rules
 from sdprecon.geometry.image import Image
 from sdprecon.runs import resuming
 from sdprecon.runs.checkpoint import Checkpoint, read_checkpoint, saving
@@ -25,6 +24,7 @@ from sdprecon.runs.references import find_reference
 from sdprecon.runs.verdict import judge
 from sdprecon.system.atomic import write_text
 from sdprecon.system.destination import Output
+from sdprecon.system.first_release import FIRST_RULES, RULES, reading_rules
 from sdprecon.system.notices import collected_warnings
 
 
@@ -75,9 +75,9 @@ def _solve(
     saved: Checkpoint | None,
 ) -> Results:
     config, folder = request.config, output.folder
-    # A checkpoint of 0.1.0 lacks this key, and goes on with the geometry that it began with.
-    header_rules = saved.identity.get("header_rules", 1) if saved else 2
-    with first_release_rules(header_rules == 1):
+    # A checkpoint of 0.1.0 lacks this key, and goes on with the data that it began with.
+    rules = saved.identity.get("reading_rules", FIRST_RULES) if saved else RULES
+    with reading_rules(rules):
         problem = Problem(request, source.load(bed), threads)
     identity = {
         "settings": settings_of(config),
@@ -91,7 +91,7 @@ def _solve(
         resuming.supersede(forced)
     if saved:
         resuming.check_resumable(saved, identity, problem, folder)
-    kept = identity | {"header_rules": header_rules}
+    kept = identity | {"reading_rules": rules}
     progress = replace(saved, identity=kept) if saved else Checkpoint(kept, threads)
     loop = Loop(problem, progress)
     if progress.state.keys() != {f.name for f in fields(loop.solvers[progress.stage].state_type)}:

@@ -5,11 +5,12 @@ import pytest
 
 from sdprecon.datasets.reading import read_dataset
 from sdprecon.errors import InputError
-from sdprecon.formats.interfile.layout import first_release_rules, read_sinogram_header
+from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
+from sdprecon.system.first_release import FIRST_RULES, reading_rules
 
 HEADER = """!INTERFILE :=
 name of data file := {data}
@@ -68,7 +69,7 @@ def test_unset_keys_get_stirs_values_and_a_doubt(tmp_path, system, keys, expecte
 
 
 def test_the_first_releases_rules_give_its_geometry(tmp_path):
-    with first_release_rules(True):
+    with reading_rules(FIRST_RULES):
         ge = read_sinogram_header(header(tmp_path, "GE Discovery 690", DEPTH, 24))
         mmr = read_sinogram_header(header(tmp_path, "mMR"))
     assert ge.layout.scanner.radius_mm == pytest.approx(405.1)

@@ -24,7 +24,7 @@ def test_a_run_keeps_the_geometry_that_it_began_with(command, monkeypatch):
         return sdprecon.open_run(out).image().data
 
     # Release 0.1.0 took the depth as 0, and its checkpoints name no rules.
-    rules, read = bed.first_release_rules, bed.read_checkpoint
+    rules, read = bed.reading_rules, bed.read_checkpoint
 
     def without_rules(path):
         saved = read(path)
@@ -33,7 +33,7 @@ def test_a_run_keeps_the_geometry_that_it_began_with(command, monkeypatch):
         )
 
     with monkeypatch.context() as patch:
-        patch.setattr(bed, "first_release_rules", lambda _: rules(True))
+        patch.setattr(bed, "reading_rules", lambda _: rules(bed.FIRST_RULES))
         image("named.hs", "old", 1)
     with monkeypatch.context() as patch:
         patch.setattr(bed, "read_checkpoint", without_rules)

@@ -1,9 +1,6 @@
 """Reads and writes the geometry in the header of a STIR Interfile sinogram (.hs)."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +13,7 @@ from sdprecon.formats.interfile.known_scanners import DISCOVERY_690, KNOWN_SCANN
 from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
+from sdprecon.system.first_release import reads_as_first_release
 
 _RINGS = "Number of rings"
 _DETECTORS = "Number of detectors per ring"
@@ -35,8 +33,6 @@ _STRIP = "strip width (bins)"  # not STIR's: written only where it is not 1
 # STIR lets a header leave out what it knows about a named scanner.
 _KEYS = (_RINGS,), (_DETECTORS,), (_DIAMETER,), (_DEPTH,), (_PITCH,), (_BIN_SIZE,)
 _TOF_KEYS = _TOF_BINS, _TOF_WIDTH, _TOF_FWHM
-
-_first_rules = ContextVar("first_rules", default=False)
 
 
 @dataclass(frozen=True)
@@ -108,20 +104,6 @@ def read_sinogram_header(path: Path) -> SinogramHeader:
     )
 
 
-@contextmanager
-def first_release_rules(wanted: bool) -> Iterator[None]:
-    """If `wanted`, complete the headers that are read in this block as release 0.1.0 did.
-
-    It knew two scanners, supplied their view offset too, and left negative values alone. A run that
-    it began must go on with the geometry and the grid that it began with.
-    """
-    token = _first_rules.set(wanted)
-    try:
-        yield
-    finally:
-        _first_rules.reset(token)
-
-
 def _size(header: Header, key: str) -> int:
     size = header.integer(key)
     if size >= 2**16:
@@ -147,7 +129,7 @@ def _storage_order(header: Header) -> tuple[bool, bool]:
 def _completed(header: Header, is_tof: bool, doubts: list[str]) -> Header:
     """The header with a known scanner's values in place of those that it leaves unset."""
     name = header.spelling("originating system", "Scanner type")
-    known, first_rules = KNOWN_SCANNERS.get(header.word(name, "")), _first_rules.get()
+    known, first_rules = KNOWN_SCANNERS.get(header.word(name, "")), reads_as_first_release()
     if known is None or (first_rules and known not in (DISCOVERY_690, SIGNA)):
         if header.number(_DEPTH, default=-1.0) < 0:
             doubts.append(

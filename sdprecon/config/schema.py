@@ -50,6 +50,8 @@ class Simulation(Section):
     """Expected prompts in a bed position, or a list with one total for each."""
     scatter_fraction: Fraction = 0.25
     """Scatter / (trues + scatter)."""
+    scatter_model: Literal["blurred", "compton"] = "blurred"
+    """The scatter's shape: a blurred projection, or single scatter in `scanner.energy`."""
     random_fraction: Fraction = 0.25
     """Randoms / all prompts."""
     psf_fwhm_mm: Widths = 0.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdprecon.compute.threads import run_ranges
 from sdprecon.corrections.normalisation import Efficiencies
+from sdprecon.corrections.scatter import Scatter
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
@@ -16,7 +17,7 @@ from sdprecon.model.measurement import Measurement
 from sdprecon.model.system import view_blocks
 from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.projector import make_projector
-from sdprecon.simulation.events import EventSource
+from sdprecon.simulation.events import EventSource, projected_profiles
 
 SCATTER_FWHM_MM = 100.0
 _SCANNER_SEED = 710  # the crystals belong to the scanner, so noise realisations share them
@@ -59,8 +60,8 @@ class Acquisition:
 
         trues = factors * (line integrals in mm of the blurred scale * activity)
 
-    The scatter is the projection of the activity after a Gaussian blur of 100 mm FWHM, times the
-    efficiencies.
+    The scatter has the shape of `compton` if that is given, and otherwise of the projection of the
+    activity after a Gaussian blur of 100 mm FWHM. Either is multiplied by the efficiencies.
 
     By default `scale` is chosen to give the counts that `physics` asks for. If `scale` is given, as
     it is when bed positions must share one, the factors change instead, as a longer scan would
@@ -76,17 +77,24 @@ class Acquisition:
         physics: Physics,
         threads: int = 1,
         scale: float | None = None,
+        compton: Scatter | None = None,
     ) -> None:
         self._layout, self._grid, self._physics, self._threads = layout, grid, physics, threads
         self._sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
-        self._smooth = Gaussian(grid, SCATTER_FWHM_MM, threads)(activity)
+        self._smooth, self._compton = Gaussian(grid, SCATTER_FWHM_MM, threads)(activity), compton
         self.factors = np.empty(layout.shape, np.float32)
-        self.trues, self.scatter = np.empty_like(self.factors), np.empty_like(self.factors)
+        self.trues = np.empty_like(self.factors)
+        if compton:
+            self.scatter = compton.sinogram(layout, np.ones((), np.float32), threads)
+        else:
+            self.scatter = np.empty_like(self.factors)
         self._project(attenuation_per_mm)
 
         trues, scatter = (float(a.sum(dtype=np.float64)) for a in (self.trues, self.scatter))
         if trues <= 0:
             raise InputError("the phantom has no activity in the scanner's field of view")
+        if scatter <= 0:
+            raise InputError("the phantom has no matter near the scanner, so nothing scatters")
         coincident = physics.counts * (1 - physics.random_fraction)
         needed = coincident * (1 - physics.scatter_fraction) / trues
         self.scale = needed if scale is None else scale
@@ -105,10 +113,13 @@ class Acquisition:
                 -(spread**2) / 2, spread, shape
             )
             efficiencies = Efficiencies(layout, crystals)
-        images = (attenuation_per_mm * physics.attenuation, self._sharp, self._smooth)
+        images = (attenuation_per_mm * physics.attenuation, self._sharp)
 
         def fill(views: np.ndarray) -> None:
-            depth, sharp, smooth = (projector.forward(image, views) for image in images)
+            depth, sharp = (projector.forward(image, views) for image in images)
+            smooth = (
+                self.scatter[views] if self._compton else projector.forward(self._smooth, views)
+            )
 
             def work(start: int, stop: int) -> None:
                 for n, view in enumerate(views[start:stop], start):
@@ -134,7 +145,11 @@ class Acquisition:
         del self.trues, self.scatter
         events = None
         if layout.tof is not None:
-            events = EventSource(layout, self._grid, self._sharp, self._smooth, self._threads)
+            if self._compton:
+                profiles = self._compton.profiles(layout).astype(float)
+            else:
+                profiles = projected_profiles(layout, self._grid, self._smooth, self._threads)
+            events = EventSource(layout, self._grid, self._sharp, profiles)
 
         def work(start: int, stop: int) -> None:
             for view in range(start, stop):

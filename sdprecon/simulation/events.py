@@ -21,18 +21,16 @@ _KINDS = (np.uint16, np.uint16, np.float32, np.float32)  # plane, TOF bin, count
 class EventSource:
     """A generator of the TOF counts of one scan. Call `draw` for each view, then `collected`.
 
-    True events happen where the activity `sharp` is, and are timed with a Gaussian error. Scatter
-    follows the TOF profile of the smoothed image `smooth`, and randoms are spread evenly over the
-    TOF bins. Both images have the grid's shape (x, y, z).
+    True events happen where the activity `sharp` is, which has the grid's shape (x, y, z), and are
+    timed with a Gaussian error. Scatter follows `profiles`, of shape (views, bins, TOF bins), which
+    all planes share. Randoms are spread evenly over the TOF bins.
     """
 
-    def __init__(
-        self, layout: Layout, grid: Grid, sharp: np.ndarray, smooth: np.ndarray, threads: int
-    ) -> None:
+    def __init__(self, layout: Layout, grid: Grid, sharp: np.ndarray, profiles: np.ndarray) -> None:
         assert layout.tof is not None
         self._layout, self._tof = layout, layout.tof
         self._depths = DepthSampler(layout, grid, sharp)
-        self._profiles = _scatter_profiles(layout, self._tof.bins, grid, smooth, threads)
+        self._profiles = profiles / profiles.sum(axis=2, keepdims=True)
         self._sizes = np.zeros((layout.views, layout.bins), np.int64)
         self._columns: list[dict[int, np.ndarray]] = [{} for _ in _KINDS]
 
@@ -102,12 +100,11 @@ class EventSource:
         return TofCounts(TofBins(starts, plane, tof_bin), counts, background)
 
 
-def _scatter_profiles(
-    layout: Layout, bins: int, grid: Grid, smooth: np.ndarray, threads: int
-) -> np.ndarray:
-    """(views, bins, TOF bins), summing to 1 over the TOF bins, and shared by all planes."""
+def projected_profiles(layout: Layout, grid: Grid, smooth: np.ndarray, threads: int) -> np.ndarray:
+    """Project the sum of an image's slices into (views, bins, TOF bins), leaving no bin at 0."""
+    assert layout.tof is not None
     ring = replace(layout, scanner=replace(layout.scanner, rings=1), segments=(Segment(0, 0, 1),))
-    paths = layout.views * layout.bins
+    paths, bins = layout.views * layout.bins, layout.tof.bins
     every = TofBins(
         np.arange(paths + 1) * bins,
         np.zeros(paths * bins, np.uint16),
@@ -115,5 +112,4 @@ def _scatter_profiles(
     )
     flat = replace(grid, shape=(*grid.shape[:2], 1))
     values = TofProjector(ring, flat, every, threads).forward(smooth.sum(axis=2, keepdims=True))
-    profiles = values.reshape(layout.views, layout.bins, bins) + np.float64(1e-9 * values.max())
-    return profiles / profiles.sum(axis=2, keepdims=True)
+    return values.reshape(layout.views, layout.bins, bins) + np.float64(1e-9 * values.max())

@@ -12,6 +12,7 @@ from typing import Any
 from sdprecon.batches import running as batches
 from sdprecon.comparison import evaluating as evaluation
 from sdprecon.config.request import Change, as_changes, load_request
+from sdprecon.datasets import preparing
 from sdprecon.datasets import simulating as simulation
 from sdprecon.runs import reconstruction, tuning
 from sdprecon.runs.folder import Run
@@ -41,6 +42,29 @@ def simulate(
     request = load_request(config, None, as_changes(settings))
     made = simulation.simulate(request, _folder(out), force=force, threads=threads)
     return Path(made["folder"])
+
+
+def prepare(
+    data: Path | str | None = None,
+    *,
+    config: Path | str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Path | str | None = None,
+    force: bool = False,
+    threads: int | None = None,
+) -> Path:
+    """Bin the counts and compute every correction once, and return the dataset folder of them.
+
+    `data`, `config`, `settings` and `threads` are as for `reconstruct`. The folder gives the same
+    image as they do, without binning events or estimating randoms and scatter again:
+
+        batch(prepare("scan.yaml"), sweep={"prior.beta": [0.1, 0.2, 0.4]})
+
+    The folder is `out`, by default datasets/NAME after the data or the config. A dataset that is
+    already there raises `InputError`, unless `force` is set to replace it.
+    """
+    request = load_request(config, data, as_changes(settings))
+    return Path(preparing.prepare(request, _folder(out), force=force, threads=threads)["folder"])
 
 
 def reconstruct(

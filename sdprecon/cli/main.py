@@ -11,7 +11,17 @@ from typing import Annotated, Any
 
 import typer
 
-from sdprecon.cli import batch, configs, evaluate, info, project, reconstruct, simulate, tune
+from sdprecon.cli import (
+    batch,
+    configs,
+    evaluate,
+    info,
+    prepare,
+    project,
+    reconstruct,
+    simulate,
+    tune,
+)
 from sdprecon.cli.output import print_error, show_notices
 from sdprecon.errors import InputError, RunError
 from sdprecon.system.caches import cache_folder
@@ -26,6 +36,7 @@ app = typer.Typer(
 )
 for command in (
     simulate.simulate,
+    prepare.prepare,
     reconstruct.reconstruct,
     batch.batch,
     tune.tune,

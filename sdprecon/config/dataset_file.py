@@ -1,13 +1,25 @@
 """The schema of a dataset YAML: a config's `scanner`, `image` and `input`, and a few more keys."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
-from sdprecon.config.data import FORMAT_VERSION, FormatVersion, ImageSection, MeasuredInput
+from pydantic import BeforeValidator
+
+from sdprecon.config.data import FORMAT_VERSION, ImageSection, MeasuredInput
 from sdprecon.config.document import Document
-from sdprecon.config.fields import FilePath, NonNegative, Section
+from sdprecon.config.fields import Count, FilePath, NonNegative, Section, Whole
 from sdprecon.config.scanner import ScannerSection
 from sdprecon.errors import InputError
+
+PREPARED_VERSION = 2  # it adds the keys that `prepare` writes
+
+
+def _readable(value: object) -> object:
+    if isinstance(value, int) and value > PREPARED_VERSION:
+        raise InputError(
+            f"version {value} is newer than the {PREPARED_VERSION} that this sdprecon reads"
+        )
+    return value
 
 
 class TofListFiles(Section):
@@ -23,6 +35,36 @@ class TofListFiles(Section):
     """Each entry's counts; float32."""
     background: FilePath
     """Each entry's expected background; float32."""
+    factors: FilePath | None = None
+    """Where they differ between TOF bins, all the factors as (tof, view, bin, plane)."""
+
+
+class TermFiles(Section):
+    """The parts of `input.factors` and `input.background`. A reconstruction does not read them."""
+
+    normalisation: FilePath | None = None
+    """The factors without the attenuation, and with any calibration."""
+    attenuation_factors: FilePath | None = None
+    """Survival probabilities."""
+    randoms: FilePath | None = None
+    """Expected random counts."""
+    scatter: FilePath | None = None
+    """Expected scattered counts."""
+    background: FilePath | None = None
+    """Any other expected counts."""
+
+
+class ScatterFacts(Section):
+    """What is known of the estimate of scatter that the background includes."""
+
+    rounds: Whole
+    """How often it was simulated."""
+    settled: bool
+    """Whether the last round changed it little."""
+    scale: NonNegative
+    """Its fitted total over the one that the physics alone gives."""
+    fraction: NonNegative
+    """Scatter / (scatter + trues)."""
 
 
 class PetricSection(Section):
@@ -37,7 +79,7 @@ class PetricSection(Section):
 class DatasetFile(Section):
     """A dataset YAML."""
 
-    format_version: FormatVersion = FORMAT_VERSION
+    format_version: Annotated[Count, BeforeValidator(_readable)] = FORMAT_VERSION
     """The version of this format."""
     beds: tuple[FilePath, ...] = ()
     """Instead of everything else: one dataset of any kind for each bed position."""
@@ -63,6 +105,14 @@ class DatasetFile(Section):
     """Masks by name."""
     petric: PetricSection | None = None
     """The prior of a PETRIC problem."""
+    terms: TermFiles = TermFiles()
+    """Each term on its own, as (view, bin, plane)."""
+    scatter_estimate: ScatterFacts | None = None
+    """The figures of an estimate of scatter."""
+    in_air: FilePath | None = None
+    """A (view, bin) mask of the lines that miss the body, for the test of fit."""
+    doubts: tuple[str, ...] = ()
+    """What was assumed in making the data."""
     provenance: dict[Any, Any] = {}  # noqa: RUF012
     """Any record of how the data was made."""
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sdprecon.corrections.scatter import Scatter
+from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.scanner import Energy
@@ -36,9 +38,12 @@ class Dataset:
     weights `kappa`, the `truth`, a converged `reference`, and the masks in `rois`. Where the
     attenuation is known, `in_air` marks the (views, bins) whose lines miss the body.
 
-    `files` lists all the files that were read,
-    `doubts` lists the assumptions that a user should check, and `provenance` records how the data
-    was made.
+    `files` lists all the files that were read, `doubts` lists the assumptions that a user should
+    check, and `provenance` records how the data was made.
+
+    `scatter` is the estimate that reading made, and `scatter_facts` describes that or a prepared
+    one. `terms` has the parts of the factors and the background by the names in `TermFiles`, if
+    they were stored or asked for (`terms/options.py`).
     """
 
     measurement: Measurement
@@ -58,3 +63,6 @@ class Dataset:
     doubts: tuple[str, ...] = ()
     provenance: dict = field(default_factory=dict)
     energy: Energy | None = None
+    scatter: Scatter | None = None
+    scatter_facts: dict | None = None
+    terms: dict[str, Sinogram] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Describes a geometry, a dataset, an image or an array in plain values, for the `info` command."""
+"""Describes a geometry, a dataset, an image or an array in plain values, and draws a dataset."""
 
 import math
 from collections.abc import Iterable
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from sdprecon.datasets.dataset import Dataset
+from sdprecon.evaluation.preview import sinogram_png
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.measurement import dead_lines
 
 Facts = dict[str, Any]
 
@@ -85,6 +87,7 @@ def dataset_facts(dataset: Dataset) -> Facts:
             "sum": background["sum"],
             "share_of_counts": background["sum"] / counts["sum"] if counts["sum"] else None,
         },
+        "scatter": dataset.scatter_facts,
         "unit": dataset.unit,
         "line_integrals_in": "x voxels" if dataset.voxel_units else "mm",
         "images": [name for name in images if getattr(dataset, name)],
@@ -93,6 +96,29 @@ def dataset_facts(dataset: Dataset) -> Facts:
         "files": list(dict.fromkeys(map(str, dataset.files))),
         "doubts": list(dataset.doubts),
     }
+
+
+def dataset_png(dataset: Dataset, title: str) -> bytes:
+    """Give a PNG picture of the counts, and of their profile with the background under it."""
+    data = dataset.measurement
+    return sinogram_png(data.counts, data.layout, title, radial_profiles(dataset))
+
+
+def radial_profiles(dataset: Dataset) -> dict[str, np.ndarray]:
+    """Sum the `counts` and the background's parts over the live bins of all views and planes.
+
+    The parts are `randoms`, `scatter` and `background`, as far as `dataset.terms` tells them apart.
+    """
+    data = dataset.measurement
+    live = ~dead_lines(data.factors)
+
+    def profile(values: np.ndarray) -> np.ndarray:
+        return np.sum([(a * b).sum(axis=1) for a, b in zip(values, live, strict=True)], 0, float)
+
+    names = [name for name in ("randoms", "background", "scatter") if name in dataset.terms]
+    parts = {name: profile(dataset.terms[name].block()) for name in names}
+    parts = parts or {"background": profile(data.background)}
+    return {"counts": profile(data.counts)} | {name: p for name, p in parts.items() if p.any()}
 
 
 def image_facts(image: Image) -> Facts:

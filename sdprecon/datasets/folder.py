@@ -5,38 +5,41 @@ Its schema is in `config/dataset_file.py`.
 """
 
 import re
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import FORMAT_VERSION
-from sdprecon.config.dataset_file import DatasetFile, TofListFiles, describe
+from sdprecon.config.dataset_file import (
+    PREPARED_VERSION,
+    DatasetFile,
+    TermFiles,
+    TofListFiles,
+    describe,
+)
 from sdprecon.config.document import Document
 from sdprecon.config.scanner import scanner_keys
+from sdprecon.datasets.axes import open_term
 from sdprecon.datasets.dataset import Dataset, PetricPrior
 from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.tof_files import TOF_TYPES, read_tof_list
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.arrays import open_npy
 from sdprecon.formats.folders import DATASET
 from sdprecon.formats.images import image_files, read_image, write_image, write_mask
 from sdprecon.formats.yaml_syntax import dump
 from sdprecon.geometry.image import Image
-from sdprecon.geometry.layout import Layout
-from sdprecon.model.measurement import Measurement, TofCounts
-from sdprecon.projection.tof_bins import TofBins
+from sdprecon.model.measurement import Measurement
 from sdprecon.system.atomic import replacing, write_text
 
 _ARRAYS = "counts", "factors", "background"
 _IMAGES = "start", "kappa", "truth", "reference"
-_TOF_TYPES: dict[str, type] = {
-    "starts": np.int64,
-    "plane": np.uint16,
-    "tof_bin": np.uint16,
-    "counts": np.float32,
-    "background": np.float32,
-}
+_AXES = "view", "bin", "plane"
+_IN_AIR, _TOF_FACTORS = "in_air", "tof_factors"
 
 
 def read_dataset_yaml(document: Document) -> Dataset:
@@ -49,6 +52,7 @@ def read_dataset_yaml(document: Document) -> Dataset:
         raise InputError(f"{document.name}: lists {len(file.beds)} bed positions; name one of them")
     with naming(document.name):
         dataset = _with_tof_list(file, file.tof_list) if file.tof_list else _plain(file)
+        dataset = _with_prepared(dataset, file)
     paths = {name: getattr(file, name) for name in _IMAGES if getattr(file, name)}
     images: dict[str, Any] = {n: read_image(path, dataset.placement) for n, path in paths.items()}
     others = [part for path in (*paths.values(), *file.rois.values()) for part in image_files(path)]
@@ -78,55 +82,42 @@ def _with_tof_list(file: DatasetFile, paths: TofListFiles) -> Dataset:
         file.model_copy(update={"scanner": file.scanner.model_copy(update={"tof": False})})
     )
     sums = summed.measurement
-    tof = _read_tof_list(paths, layout)
+    tof = read_tof_list(paths, layout)
     if not np.isclose(tof.counts.sum(dtype=float), sums.counts.sum(dtype=float), 1e-4, 0):
         raise InputError("tof_list: its counts do not add up to those of input.counts")
     return replace(
         summed,
         measurement=Measurement(layout, sums.counts, sums.factors, sums.background, tof),
-        files=(*summed.files, *paths.model_dump().values()),
+        files=(*summed.files, *paths.model_dump(exclude_none=True).values()),
     )
 
 
-def _read_tof_list(paths: TofListFiles, layout: Layout) -> TofCounts:
-    """Checked in full, since the kernels use these as indices without bounds checks."""
-    stored = {name: open_npy(getattr(paths, name)) for name in _TOF_TYPES}
-    entries = int(np.prod(stored["counts"].shape))
-    ends = {
-        "starts": entries + 1,
-        "plane": layout.planes,
-        "tof_bin": layout.tof and layout.tof.bins,
+def _with_prepared(dataset: Dataset, file: DatasetFile) -> Dataset:
+    """The dataset with what `prepare` stores besides the measurement. Terms are only opened."""
+    layout = replace(dataset.measurement.layout, tof=None)
+    terms = {
+        name: open_term(f"terms.{name}", ArraySource(file=path, axes=_AXES), layout, None, ())
+        for name, path in file.terms.model_dump(exclude_none=True).items()
     }
-    arrays = {}
-    for name, dtype in _TOF_TYPES.items():
-        shape = (layout.views * layout.bins + 1 if name == "starts" else entries,)
-        values = arrays[name] = stored[name].read()
-        if (values.shape, values.dtype) != (shape, dtype):
-            raise InputError(f"{stored[name].path}: expected {np.dtype(dtype)} of shape {shape}")
-        end = ends.get(name, np.inf)
-        if values.size and not (values.min() >= 0 and values.max() < end):
-            raise InputError(f"{stored[name].path}: values must be at least 0 and below {end}")
-    starts = arrays["starts"]
-    if starts[0] != 0 or starts[-1] != entries or (np.diff(starts) < 0).any():
-        raise InputError(f"{paths.starts}: must rise from 0 to the number of entries")
-    bins = TofBins(starts, arrays["plane"], arrays["tof_bin"])
-    if not _is_sorted(bins):
-        raise InputError(f"{paths.plane}: entries are not sorted by plane, then TOF bin")
-    return TofCounts(bins, arrays["counts"], arrays["background"])
+    if file.in_air:
+        if (stored := open_npy(file.in_air)).shape != layout.shape[:2]:
+            raise InputError(f"in_air: {file.in_air}: expected the shape {layout.shape[:2]}")
+        dataset = replace(dataset, in_air=stored.read() != 0, files=(*dataset.files, file.in_air))
+    if file.scatter_estimate:
+        dataset = replace(dataset, scatter_facts=file.scatter_estimate.model_dump())
+    doubts = tuple(dict.fromkeys([*file.doubts, *dataset.doubts]))
+    return replace(dataset, terms=terms or dataset.terms, doubts=doubts)
 
 
-def _is_sorted(bins: TofBins) -> bool:
-    rising = np.ones(len(bins) + 1, bool)
-    rising[1:-1] = bins.tof_bin[1:] >= bins.tof_bin[:-1]
-    rising[1:-1] &= bins.plane[1:] == bins.plane[:-1]
-    rising[1:-1] |= bins.plane[1:] > bins.plane[:-1]
-    rising[bins.starts] = True
-    return bool(rising.all())
+def prepared_files() -> list[str]:
+    """Give the names of all the files that a prepared dataset may have, images aside."""
+    arrays = [_IN_AIR, _TOF_FACTORS, *(f"terms/{name}" for name in TermFiles.model_fields)]
+    return [*dataset_files(tof=True), *(f"{name}.npy" for name in arrays)]
 
 
 def dataset_files(tof: bool) -> list[str]:
     """Give the names of the files that `write_dataset` writes for any dataset, images aside."""
-    lists = [_tof_array(name) for name in _TOF_TYPES] if tof else []
+    lists = [_tof_array(name) for name in TOF_TYPES] if tof else []
     return [DATASET, *(f"{name}.npy" for name in (*_ARRAYS, *lists))]
 
 
@@ -134,11 +125,14 @@ def _tof_array(key: str) -> str:
     return f"tof_{key.removeprefix('tof_')}"
 
 
-def write_dataset(folder: Path, dataset: Dataset) -> None:
+def write_dataset(folder: Path, dataset: Dataset, prepared: bool = False) -> None:
     """Write a dataset into `folder` as .npy arrays, NIfTI images and a dataset.yaml.
 
     The sinograms have shape (views, bins, planes). The dataset.yaml is written last, so a folder
     that has one is complete. To replace an earlier dataset, call this inside `dataset_output`.
+
+    Release 0.1.0 can read the result, unless it is `prepared`. That is the next version of the
+    format, which also holds the separate terms, the doubts and all else that a run depends on.
     """
     for name in dataset.rois:
         if not re.fullmatch(r"\w[\w .+()-]*", name):
@@ -149,7 +143,7 @@ def write_dataset(folder: Path, dataset: Dataset) -> None:
         "scanner": scanner_keys(measurement.layout),
         "image": grid and asdict(grid),
         "input": {
-            "axes": ["view", "bin", "plane"],
+            "axes": list(_AXES),
             **{name: _save(folder, name, getattr(measurement, name)) for name in _ARRAYS},
             **({"unit": dataset.unit} if dataset.unit else {}),
             **asdict(dataset.placement),
@@ -161,15 +155,43 @@ def write_dataset(folder: Path, dataset: Dataset) -> None:
         arrays = vars(tof.bins) | vars(tof)
         values["tof_list"] = {
             name: _save(folder, _tof_array(name), np.asarray(arrays[name], dtype))
-            for name, dtype in _TOF_TYPES.items()
+            for name, dtype in TOF_TYPES.items()
         }
     for name in _IMAGES:
         if image := getattr(dataset, name):
             values[name] = f"{name}.nii.gz"
             write_image(folder / values[name], image)
     values["rois"] = {name: _save_roi(folder, name, mask) for name, mask in dataset.rois.items()}
+    if prepared:
+        _add_prepared(values, folder, dataset)
     values["provenance"] = dataset.provenance
     write_text(folder / DATASET, dump({key: value for key, value in values.items() if value}))
+
+
+def _add_prepared(values: dict[str, Any], folder: Path, dataset: Dataset) -> None:
+    data = dataset.measurement
+    values["format_version"] = PREPARED_VERSION
+    if dataset.energy:
+        values["scanner"]["energy"] = asdict(dataset.energy)
+    if data.layout.tof and data.tof and data.tof.factors:
+        shape = data.layout.tof.bins, *data.layout.shape
+        blocks = map(data.tof.factors.block, range(shape[0]))
+        values["tof_list"]["factors"] = _save_blocks(folder, _TOF_FACTORS, blocks, shape, "<f4")
+    values["terms"] = {
+        name: _save_term(folder, name, term.block(), data) for name, term in dataset.terms.items()
+    }
+    values["scatter_estimate"] = dataset.scatter_facts
+    if dataset.in_air is not None:
+        values["in_air"] = _save(folder, _IN_AIR, dataset.in_air.astype(np.uint8))
+    values["doubts"] = list(dataset.doubts)
+
+
+def _save_term(folder: Path, name: str, values: np.ndarray, data: Measurement) -> str:
+    """A term that is all of the factors or all of the background is not stored twice."""
+    for whole in ("factors", "background"):
+        if all(map(np.array_equal, values, getattr(data, whole))):
+            return f"{whole}.npy"
+    return _save(folder, f"terms/{name}", values)
 
 
 def write_beds(folder: Path, names: list[str]) -> None:
@@ -178,13 +200,18 @@ def write_beds(folder: Path, names: list[str]) -> None:
 
 
 def _save(folder: Path, name: str, array: np.ndarray) -> str:
-    array = np.ascontiguousarray(array)
+    return _save_blocks(folder, name, [array], array.shape, array.dtype.str)
+
+
+def _save_blocks(
+    folder: Path, name: str, blocks: Iterable[np.ndarray], shape: tuple[int, ...], dtype: str
+) -> str:
+    """This gives the bytes of np.save, which needs the whole array and would copy it."""
     with replacing(folder / f"{name}.npy") as stream:
-        # This gives the bytes of np.save, which would copy the array on its way to this stream.
-        np.lib.format.write_array_header_1_0(
-            stream, np.lib.format.header_data_from_array_1_0(array)
-        )
-        stream.write(array.reshape(-1).data)
+        header = {"descr": dtype, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(stream, header)
+        for block in blocks:
+            stream.write(np.ascontiguousarray(block, dtype).reshape(-1).data)
     return f"{name}.npy"
 
 

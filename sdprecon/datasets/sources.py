@@ -4,6 +4,7 @@ Both have `beds`, the number of bed positions, and `load`, which gives one of th
 """
 
 import logging
+import math
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,14 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from sdprecon.config.request import Request
+from sdprecon.corrections.scatter import Scatter, single_scatter
 from sdprecon.datasets.attenuation_map import read_map
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.reading import bed_paths, read_dataset
 from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.terms.options import reading_options
 from sdprecon.errors import naming
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.geometry.grid import Placement, check_scale, triple
 from sdprecon.geometry.image import Image
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Energy
 from sdprecon.model.memory import check_memory
 from sdprecon.simulation.acquisition import Acquisition, Physics
 from sdprecon.simulation.phantoms import Phantom, make_phantom, phantom_from_image
@@ -26,23 +31,25 @@ from sdprecon.simulation.phantoms.from_image import with_attenuation
 from sdprecon.version import __version__
 
 SIMULATED_UNIT = "counts/mm"
+_SCATTER_REACH = 0.5  # of the ring's radius: how far beyond its ends activity adds to the scatter
 
 
 class Measured:
     """Data read from files: the dataset in `input.data`, or the arrays that `input` names."""
 
-    def __init__(self, request: Request) -> None:
-        self._request, data = request, request.config.input.data
+    def __init__(self, request: Request, threads: int) -> None:
+        self._request, self._threads, data = request, threads, request.config.input.data
         self._paths = bed_paths(data) if data else []
         self.beds = len(self._paths) or 1
 
     def load(self, bed: int) -> Dataset:
         """Read one bed position. `bed` counts from 0, whereas `input.bed` counts from 1."""
-        if self._paths:
-            return read_dataset(self._paths[bed])
         config = self._request.config
-        with naming(self._request.document.name):
-            return dataset_from(config.scanner, config.image, config.input)
+        with reading_options(threads=self._threads):
+            if self._paths:
+                return read_dataset(self._paths[bed])
+            with naming(self._request.document.name):
+                return dataset_from(config.scanner, config.image, config.input)
 
 
 class Simulated:
@@ -50,7 +57,8 @@ class Simulated:
 
     `layout` and `grid` are those of one bed position. The phantom spans all the positions, which
     overlap along z. They share one scale of activity, which the counts of the middle position set,
-    so a voxel has the same true value in every position that sees it.
+    so a voxel has the same true value in every position that sees it. For Compton scatter the
+    phantom is drawn beyond the first and the last position too.
     """
 
     def __init__(self, request: Request, threads: int) -> None:
@@ -75,9 +83,12 @@ class Simulated:
         if config.input.attenuation_map and not self._settings.attenuation:
             raise request.error("input.attenuation_map", "has no effect, since attenuation is off")
         self._stride = max(1, slices - round(self._settings.bed_overlap * slices))
-        self._whole = replace(
-            self.grid, shape=(*self.grid.shape[:2], slices + (self.beds - 1) * self._stride)
-        )
+        self._energy, self._margin = _compton_energy(request, self.layout), 0
+        if self._energy and slices > 1:
+            reach_mm = _SCATTER_REACH * self.layout.scanner.radius_mm
+            self._margin = math.ceil(reach_mm / self.grid.voxel_mm[2])
+        length = slices + (self.beds - 1) * self._stride + 2 * self._margin
+        self._whole = replace(self.grid, shape=(*self.grid.shape[:2], length))
         self._scale: float | None = None
         self.most_counts = float(np.max(self._settings.counts))
         check_memory(self.layout, self._whole, self.most_counts, images=8, what="The simulation")
@@ -107,7 +118,22 @@ class Simulated:
         return (*files, scanner.like) if scanner and scanner.like else tuple(files)
 
     def _slices(self, bed: int) -> slice:
-        return slice(bed * self._stride, bed * self._stride + self.grid.shape[2])
+        first = self._margin + bed * self._stride
+        return slice(first, first + self.grid.shape[2])
+
+    def _placement(self, bed: int) -> Placement:
+        whole = self._phantom[1]
+        moved_mm = (bed - (self.beds - 1) / 2) * self._stride * self.grid.voxel_mm[2]
+        origin = triple(whole.origin_ras_mm + whole.signs * (0, 0, moved_mm))
+        return replace(whole, origin_ras_mm=origin)
+
+    def _compton(self, bed: int) -> Scatter | None:
+        if self._energy is None:
+            return None
+        (phantom, whole), placement = self._phantom, self._placement(bed)
+        arrays = phantom.activity, phantom.attenuation_per_mm
+        activity, mu = (Image(values, whole.affine(self._whole)) for values in arrays)
+        return single_scatter(self.layout, activity, mu, placement, self._energy, self._threads)
 
     def _acquire(self, bed: int) -> Acquisition:
         settings, (phantom, _), part = self._settings, self._phantom, self._slices(bed)
@@ -120,6 +146,7 @@ class Simulated:
             return Acquisition(
                 self.layout, self.grid, phantom.activity[..., part],
                 phantom.attenuation_per_mm[..., part], physics, self._threads, self._scale,
+                self._compton(bed),
             )  # fmt: skip
 
     def load(self, bed: int) -> Dataset:
@@ -131,11 +158,7 @@ class Simulated:
         if self._scale is None and bed != self.beds // 2:
             self._acquire_middle()
         acquisition = self._acquire(bed) if bed != self.beds // 2 else self._acquire_middle()
-        (phantom, whole), part = self._phantom, self._slices(bed)
-        moved_mm = (bed - (self.beds - 1) / 2) * self._stride * self.grid.voxel_mm[2]
-        placement = replace(
-            whole, origin_ras_mm=triple(whole.origin_ras_mm + whole.signs * (0, 0, moved_mm))
-        )
+        (phantom, _), part, placement = self._phantom, self._slices(bed), self._placement(bed)
         affine, given = placement.affine(self.grid), self._request.config.input
         masks = {name: mask[..., part] for name, mask in phantom.rois.items()}
         return Dataset(
@@ -164,6 +187,22 @@ class Simulated:
         return acquisition
 
 
+def _compton_energy(request: Request, layout: Layout) -> Energy | None:
+    """The energy window if Compton scatter is to be simulated, and otherwise None."""
+    settings, scanner = request.config.input.simulation, request.config.scanner
+    if settings.scatter_model != "compton" or not settings.scatter_fraction or scanner is None:
+        return None
+    needs = {
+        "a ring of detectors, not a parallel beam": math.isfinite(layout.scanner.radius_mm),
+        "attenuation, which is off": settings.attenuation,
+        "the energy window, scanner.energy": scanner.energy_window(),
+    }
+    for what, present in needs.items():
+        if not present:
+            raise request.error("input.simulation.scatter_model", f"compton needs {what}")
+    return scanner.energy_window()
+
+
 Source = Measured | Simulated
 
 
@@ -176,7 +215,7 @@ def open_source(request: Request, threads: int) -> Source:
     given = request.config.input
     if not (given.data or given.measured or given.phantom):
         raise request.error("input", "name a phantom, data, counts or events")
-    source = Measured(request) if given.data or given.measured else Simulated(request, threads)
+    source = (Measured if given.data or given.measured else Simulated)(request, threads)
     if given.bed and given.bed > source.beds:
         raise request.error(
             "input.bed", f"the data has {source.beds} bed positions, not {given.bed}"

@@ -1,6 +1,8 @@
 """This module draws quick pictures of images and sinograms, as the bytes of PNG files."""
 
+import itertools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +11,18 @@ from sdprecon.evaluation import display
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 
+if TYPE_CHECKING:
+    from sdprecon.evaluation.sheet import Sheet
+
 _TOP_PX, _BOTTOM_PX, _GAP_PX, _BAR_ROOM_PX = 70, 34, 22, 112
 _HIGHEST_PX, _WIDEST_PX, _LOWEST_BAR_PX = 512, 1500, 160
-_NARROWEST_COLUMN_PX = 130
+_NARROWEST_COLUMN_PX, _PROFILE_PX = 130, 260
+_CURVES = {
+    "counts": (120, 190, 255),
+    "randoms": (130, 220, 130),
+    "background": (220, 150, 230),
+    "scatter": (255, 150, 60),
+}
 
 
 def preview_png(image: Image, title: str) -> bytes:
@@ -64,12 +75,17 @@ def _panels(image: Image) -> list[tuple[str, display.Plane, np.ndarray]]:
     return panels
 
 
-def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
+def sinogram_png(
+    sinogram: np.ndarray, layout: Layout, title: str, profiles: dict[str, np.ndarray] | None = None
+) -> bytes:
     """Return a PNG picture of a sinogram of shape (views, bins, planes).
 
     With several planes it shows three summaries, each on its own colour scale. They are the middle
     plane of the most direct segment, the mean of all planes, and the mean of all views, which shows
     the segments one below another.
+
+    Any radial `profiles` are drawn below. The first is the counts', and the others are the parts of
+    the background, which are stacked.
     """
     from sdprecon.evaluation.sheet import Sheet
 
@@ -87,7 +103,10 @@ def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
 
     left, width, height = 46, 340, 420
     column = left + width + 90
-    sheet = Sheet(column * len(panels), _TOP_PX + height + _BOTTOM_PX)
+    bottom = _TOP_PX + height + _BOTTOM_PX
+    sheet = Sheet(column * len(panels), bottom + (_PROFILE_PX + _TOP_PX + 24 if profiles else 0))
+    if profiles:
+        _draw_profiles(sheet, profiles, layout, bottom + 44)
     sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
     colours, radial_mm = display.palette(display.ACTIVITY_COLOURS), layout.radial_mm()
     for i, (caption, values, row_labels) in enumerate(panels):
@@ -102,6 +121,32 @@ def sinogram_png(sinogram: np.ndarray, layout: Layout, title: str) -> bytes:
             label = f"{round(radial_mm[cell])} mm"
             sheet.text(label, x + at * width, _TOP_PX + height + 14, size=11)
     return sheet.png()
+
+
+def _draw_profiles(sheet: "Sheet", profiles: dict[str, np.ndarray], layout: Layout, y: int) -> None:
+    """The whole profile, and if there is room its tails, where the background must meet it."""
+    names, radial_mm = list(profiles), layout.radial_mm()
+    counts, *parts = profiles.values()
+    curves = [counts, *itertools.accumulate(parts)]
+    tops = {"summed over views and planes": 1.05 * max(map(np.max, curves)) or 1.0}
+    if parts and layout.planes > 1:
+        tops["the same, enlarged to the background"] = 1.5 * curves[-1].max()
+    column, left = sheet.width // len(tops), 66
+    width = column - left - 40
+    for i, (caption, top) in enumerate(tops.items()):
+        x = i * column + left
+        shown = [(curve / top, _CURVES[name]) for name, curve in zip(names, curves, strict=True)]
+        sheet.plot(shown, x, y, width, _PROFILE_PX)
+        sheet.text(caption, x + width / 2, y - 14)
+        for value in display.ticks(0, top):
+            sheet.text(f"{value:g}", x - 5, y + (1 - value / top) * _PROFILE_PX, anchor=1, size=11)
+        for cell, at in _five_cells(layout.bins):
+            sheet.text(
+                f"{round(radial_mm[cell])} mm", x + at * width, y + _PROFILE_PX + 14, size=11
+            )
+    for i, name in enumerate(names):
+        x = sheet.width // 2 + 55 * (2 * i + 1 - len(names))
+        sheet.text("+ " * (i > 1) + name, x, y + _PROFILE_PX + 36, size=13, colour=_CURVES[name])
 
 
 def array_png(values: np.ndarray, title: str) -> bytes:

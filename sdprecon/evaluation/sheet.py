@@ -18,7 +18,7 @@ from sdprecon.evaluation.display import levels, one_line, ticks
 
 _PAPER = (24, 24, 28, 255)
 _PANEL = (40, 40, 46)
-_INK = "#e6e6e6"
+_INK = (230, 230, 230)
 _BAR_PX = 14
 _LONGEST_TEXT = 200
 
@@ -70,6 +70,7 @@ class Sheet:
         anchor: float = 0.5,
         size: int = 12,
         room: float = np.inf,
+        colour: tuple[int, int, int] = _INK,
     ) -> None:
         """Write one line of text, centred vertically on y and shortened to fit `room` pixels.
 
@@ -78,7 +79,7 @@ class Sheet:
         """
         font = FontProperties(family=["DejaVu Sans"], size=size)
         pen = self._renderer.new_gc()
-        pen.set_foreground(_INK)
+        pen.set_foreground(f"#{bytes(colour).hex()}")
         text = one_line(text[:_LONGEST_TEXT])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")

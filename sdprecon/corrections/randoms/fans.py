@@ -65,7 +65,7 @@ class Fans:
         def work(start: int, stop: int) -> None:
             scratch = np.empty((out.shape[2], out.shape[1]), np.float32)
             for view in range(start, stop):
-                one, other = (by_ring.take(end, axis=1) for end in self.ends[:, view])
+                one, other = (by_ring.take(self.ends[end, view], axis=1) for end in (0, 1))
                 sum_products(scratch, one, other, self.pairs)
                 store_transposed(out[view], scratch, np.ascontiguousarray(self.weights[view]))
 
@@ -89,7 +89,10 @@ class Fans:
         from scipy.sparse import csc_array
 
         end, view, _, radial = np.indices(self.ends.shape)
-        places = (end * self.shape[0] + self.ends).ravel(), (view * end.shape[3] + radial).ravel()
+        places = (
+            (end * self.shape[0] + self.ends).ravel(),
+            (view * self.ends.shape[3] + radial).ravel(),
+        )
         size = 2 * self.shape[0], self.weights[..., 0].size
         return csc_array((np.ones(end.size, np.float32), places), size)
 

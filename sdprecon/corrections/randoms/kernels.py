@@ -8,7 +8,7 @@ from sdprecon.compute.jit import kernel
 
 
 class RingPairs(NamedTuple):
-    """The `first` and `second` ring of each pair, sorted by plane, and where each plane `starts`."""
+    """Each pair's `first` and `second` ring, sorted by plane, and where each plane `starts`."""
 
     first: np.ndarray
     second: np.ndarray

@@ -4,13 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdprecon.corrections.randoms import smooth_delayeds
+from sdprecon.corrections.randoms import has_detectors, randoms_from_singles, smooth_delayeds
 from sdprecon.datasets.sparse_tof import TofList
+from sdprecon.datasets.terms.options import options
+from sdprecon.datasets.terms.separate import held
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.measurement import TofCounts, TofFactors, dead_lines
+from sdprecon.system.first_release import reads_as_first_release
+from sdprecon.system.progress import progress_bar
+from sdprecon.system.resources import choose_threads
 
 BACKGROUNDS = "background", "additive", "randoms", "delayeds", "scatter"
+_COUNTED_AS = {"additive": "background", "delayeds": "randoms"}
 
 
 def read_background(
@@ -19,8 +25,12 @@ def read_background(
     factors: tuple[np.ndarray, TofFactors | None],
     listed: TofList | None,
     doubts: list[str],
-) -> tuple[np.ndarray, TofCounts | None]:
-    """Give the background summed over TOF bins, and the listed TOF bins, each with its own."""
+) -> tuple[np.ndarray, TofCounts | None, dict[str, Sinogram]]:
+    """Give the background summed over TOF bins, and the listed TOF bins, each with its own.
+
+    The third value has the `randoms`, `scatter` and other `background`, if they are asked for.
+    """
+    apart: dict[str, np.ndarray] = {}
     (shared, own), total = factors, None
     each = np.zeros(0 if listed is None else len(listed.line), np.float32)
     for key in (key for key in BACKGROUNDS if key in terms):
@@ -28,7 +38,7 @@ def read_background(
         if layout.tof and term.tof_bins == 1 and term.files and key not in ("randoms", "delayeds"):
             doubts.append(f"{key} has no TOF axis, and is spread evenly over the TOF bins")
         if key == "delayeds":
-            term = _smoothed(term, shared)
+            term = _randoms(term, shared, layout)
         elif inside and own and layout.tof:
             term, inside = _multiplied(term, own, layout.tof.bins), False
         if listed is None:
@@ -38,16 +48,25 @@ def read_background(
             each += sampled * shared.reshape(-1)[listed.line] if inside else sampled
         if inside:
             values *= shared
+        if options().separate:
+            name = _COUNTED_AS.get(key, key)
+            apart[name] = values + apart.get(name, 0)
         total = values if total is None else np.add(total, values, out=total)
     if total is None:
         total = np.zeros(layout.shape, np.float32)
-    return total, TofCounts(listed.bins(layout), listed.counts, each, own) if listed else None
+    tof = TofCounts(listed.bins(layout), listed.counts, each, own) if listed else None
+    return total, tof, held(apart)
 
 
-def _smoothed(delayeds: Sinogram, factors: np.ndarray) -> Sinogram:
-    return Sinogram(
-        delayeds.name, lambda _: smooth_delayeds(delayeds.summed(), ~dead_lines(factors))
-    )
+def _randoms(delayeds: Sinogram, factors: np.ndarray, layout: Layout) -> Sinogram:
+    def read(_: int) -> np.ndarray:
+        counts, live = delayeds.summed(), ~dead_lines(factors)
+        with progress_bar("randoms", None):
+            if reads_as_first_release() or not has_detectors(layout):
+                return smooth_delayeds(counts, live)
+            return randoms_from_singles(counts, live, layout, choose_threads(options().threads))
+
+    return Sinogram(delayeds.name, read)
 
 
 def _multiplied(term: Sinogram, factors: TofFactors, tof_bins: int) -> Sinogram:

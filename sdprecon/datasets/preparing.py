@@ -1,0 +1,96 @@
+"""Reads measured data with all its corrections, and writes the result as a dataset folder."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sdprecon.config.request import Request
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.facts import radial_profiles
+from sdprecon.datasets.folder import prepared_files, write_beds, write_dataset
+from sdprecon.datasets.own_files import dataset_output
+from sdprecon.datasets.reading import input_files
+from sdprecon.datasets.sources import Source, open_source
+from sdprecon.datasets.terms.options import reading_options
+from sdprecon.errors import naming
+from sdprecon.evaluation.preview import sinogram_png
+from sdprecon.formats.folders import PREVIEW
+from sdprecon.formats.images import read_image_grid
+from sdprecon.geometry.grid import Grid
+from sdprecon.system.atomic import write_bytes
+from sdprecon.system.destination import Output
+from sdprecon.system.resources import choose_threads
+from sdprecon.version import __version__
+
+ADDED = "randoms", "scatter", "background"
+_log = logging.getLogger(__name__)
+
+
+def prepare(
+    request: Request, folder: Path | None = None, *, force: bool = False, threads: int | None = None
+) -> dict[str, Any]:
+    """Write the request's data to `folder` with every term, and with a picture of its profiles.
+
+    The folder is datasets/NAME by default, and a dataset in it is replaced only with `force`.
+    Several bed positions go into the subfolders bed1, bed2 and so on, unless `input.bed` picks one.
+
+    The result gives the `folder`, and a dict for each of the `beds`. That has the sinogram's
+    `shape`, the totals over the live bins of the `counts`, `randoms`, `scatter` and other
+    `background`, the figures of any `scatter_estimate`, and the `doubts`.
+    """
+    given = request.config.input
+    if not (given.data or given.measured):
+        raise request.error("input", "prepare needs measured data; `simulate` scans a phantom")
+    folder = folder or Path("datasets") / request.name
+    source = open_source(request, choose_threads(threads))
+    beds = [given.bed - 1] if given.bed else range(source.beds)
+    names = {bed: f"bed{bed + 1}" if len(beds) > 1 else "." for bed in beds}
+    each = [*prepared_files(), PREVIEW]
+    files = [Path(name, file).as_posix() for name in names.values() for file in each]
+    with dataset_output(folder, files, input_files([request]), force) as output:
+        facts = [_write_bed(request, source, bed, output, name) for bed, name in names.items()]
+        if len(beds) > 1:
+            write_beds(folder, list(names.values()))
+    return {"folder": str(folder), "beds": facts}
+
+
+def _write_bed(
+    request: Request, source: Source, bed: int, output: Output, name: str
+) -> dict[str, Any]:
+    if name != ".":
+        _log.info(f"Bed position {bed + 1} of {source.beds}")
+    with reading_options(separate=True):
+        dataset = source.load(bed)
+    output.inputs.add(dataset.files)
+    for doubt in dataset.doubts:
+        _log.warning(doubt)
+    origin = {
+        "sdprecon": __version__,
+        "input": request.config.input.model_dump(mode="json", exclude_defaults=True),
+        "files": list(dict.fromkeys(map(str, dataset.files))),
+    }
+    dataset = replace(
+        dataset, grid=_grid(request, dataset), provenance=dataset.provenance | {"prepared": origin}
+    )
+    data, profiles, folder = dataset.measurement, radial_profiles(dataset), output.folder / name
+    write_bytes(folder / PREVIEW, sinogram_png(data.counts, data.layout, request.name, profiles))
+    write_dataset(folder, dataset, prepared=True)
+    totals = dict.fromkeys(("counts", *ADDED), 0.0)
+    return {
+        "shape": data.layout.shape,
+        **totals | {term: float(profile.sum()) for term, profile in profiles.items()},
+        "scatter_estimate": dataset.scatter_facts,
+        "doubts": list(dataset.doubts),
+    }
+
+
+def _grid(request: Request, dataset: Dataset) -> Grid | None:
+    """The grid that the config asks for, or else the dataset's own suggestion."""
+    section, placement = request.config.image, dataset.placement
+    with naming(section.like or request.document.name):
+        if section.like:
+            return read_image_grid(section.like, placement).straightened().grid(placement)
+        if section.model_dump(exclude_none=True):
+            return section.grid(dataset.measurement.layout, dataset.grid)
+    return dataset.grid

@@ -1,0 +1,104 @@
+"""Adds estimated scatter to a measurement's background, for `input.scatter: estimate`."""
+
+import logging
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sdprecon.config.data import MeasuredInput
+from sdprecon.corrections.scatter import MOST_ROUNDS, Scatter, estimate_scatter
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.terms.options import options
+from sdprecon.datasets.terms.separate import held, without_attenuation
+from sdprecon.errors import InputError
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Energy
+from sdprecon.model.measurement import Measurement, TofCounts
+from sdprecon.system.progress import progress_bar
+from sdprecon.system.resources import choose_threads
+
+
+def check_scatter_inputs(input: MeasuredInput, layout: Layout, energy: Energy | None) -> None:
+    """Refuse an estimate of scatter for which something is missing. No file is read."""
+    if input.scatter != "estimate":
+        return
+    if math.isinf(layout.scanner.radius_mm):
+        raise InputError("input.scatter: estimate needs a ring of detectors, not a parallel beam")
+    if input.attenuation_map is None:
+        sinogram = input.attenuation_factors or input.attenuation_correction
+        raise InputError(
+            "input.scatter: estimate needs input.attenuation_map, an image of the object"
+            + ", in place of the sinogram of attenuation" * bool(sinogram)
+        )
+    if energy is None:
+        raise InputError(
+            "input.scatter: estimate needs the energy window; give it as, for example, "
+            "scanner.energy: {low_kev: 425, high_kev: 650, resolution: 0.11}"
+        )
+
+
+def with_scatter(dataset: Dataset, input: MeasuredInput, survival: np.ndarray) -> Dataset:
+    """Give the dataset with its scatter estimated, and added to its background in place.
+
+    `survival` is the attenuation that the factors include, as (views, bins, planes). All of the
+    background so far is taken as known and free of scatter. The estimate is in counts, so the scale
+    of the factors, which a calibration or Interfile's voxel units change, does not matter.
+    """
+    data, threads = dataset.measurement, choose_threads(options().threads)
+    efficiencies = without_attenuation(data.factors, survival)
+    scatter, sinogram = _estimated(dataset, efficiencies, threads)
+    del efficiencies
+    tof = data.tof and _with_timed(data, data.tof, scatter, sinogram, threads)
+    np.add(data.background, sinogram, out=data.background)
+    beside = [
+        f"scatter: the estimate comes on top of input.{key}, which is taken to hold no scatter"
+        for key in ("background", "additive")
+        if getattr(input, key) is not None
+    ]
+    return replace(
+        dataset,
+        measurement=replace(data, tof=tof),
+        doubts=(*dataset.doubts, *beside, *scatter.doubts),
+        scatter=scatter,
+        scatter_facts=scatter.facts(),
+        terms=dataset.terms | held({"scatter": sinogram}),
+    )
+
+
+def _estimated(
+    dataset: Dataset, efficiencies: np.ndarray, threads: int
+) -> tuple[Scatter, np.ndarray]:
+    """The estimate and its sinogram. An earlier estimate serves unless it is of another layout."""
+    data, mu, energy = dataset.measurement, dataset.attenuation, dataset.energy
+    if earlier := options().scatter:
+        with suppress(ValueError):
+            return earlier, earlier.sinogram(data.layout, efficiencies, threads)
+    assert mu is not None
+    assert energy is not None
+    with progress_bar("scatter", MOST_ROUNDS) as advance:
+        found = estimate_scatter(
+            data, efficiencies, mu, dataset.placement, energy, threads, advance
+        )
+    logging.getLogger(__name__).info(
+        f"Scatter fraction {found.fraction:.1%}, estimated in {found.rounds} rounds"
+    )
+    return found, found.sinogram(data.layout, efficiencies, threads)
+
+
+def _with_timed(
+    data: Measurement, tof: TofCounts, scatter: Scatter, sinogram: np.ndarray, threads: int
+) -> TofCounts:
+    """The listed TOF bins, each with its share of its line's scatter."""
+    if tof.factors is None:
+        each = scatter.at(tof.bins, data.layout, sinogram, threads)
+    else:
+        # A TOF bin's share is in proportion to its own factor, and the line keeps its total.
+        profiles = scatter.profiles(data.layout)
+        mean = np.zeros_like(sinogram)
+        for tof_bin in range(profiles.shape[2]):
+            mean += tof.factors.block(tof_bin) * profiles[:, :, tof_bin, None]
+        per_factor = np.divide(sinogram, mean, out=mean, where=mean > 0)
+        each = scatter.at(tof.bins, data.layout, per_factor, threads) * tof.factors.listed
+    return replace(tof, background=tof.background + each)

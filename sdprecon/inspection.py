@@ -13,11 +13,19 @@ import numpy as np
 from sdprecon.batches.folder import read_jobs
 from sdprecon.config.request import is_config, load_request, or_bundled
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.facts import Facts, dataset_facts, geometry_facts, image_facts, value_facts
+from sdprecon.datasets.facts import (
+    Facts,
+    dataset_facts,
+    dataset_png,
+    geometry_facts,
+    image_facts,
+    value_facts,
+)
 from sdprecon.datasets.reading import bed_paths, read_dataset
 from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.terms.options import reading_options
 from sdprecon.errors import InputError, naming
-from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
+from sdprecon.evaluation.preview import array_png, preview_png
 from sdprecon.formats.arrays import StoredArray, array_names, is_array_file, open_array
 from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
 from sdprecon.formats.images import image_format, read_image
@@ -54,11 +62,12 @@ def inspect(name: Path | str, *, plot: Path | str | None = None, force: bool = F
     """
     path = resolve_path(or_bundled(name))
     picture = None if plot is None else check_output(plot, (".png",), force)
-    found = _folder(path) if path.is_dir() else _file(path)
-    if picture:
-        if found.draw is None:
-            raise InputError(f"{path}: this {found.kind} holds no values to draw")
-        write_output(picture, found.draw(path.name))
+    with reading_options(separate=picture is not None):
+        found = _folder(path) if path.is_dir() else _file(path)
+        if picture:
+            if found.draw is None:
+                raise InputError(f"{path}: this {found.kind} holds no values to draw")
+            write_output(picture, found.draw(path.name))
     facts = {"path": str(path), "kind": found.kind, **found.facts}
     return facts | {"doubts": facts.get("doubts", []), "plot": picture and str(picture)}
 
@@ -110,12 +119,7 @@ def _is_interfile(path: Path) -> bool:
 
 
 def _dataset(dataset: Dataset) -> _Found:
-    data = dataset.measurement
-    return _Found(
-        "dataset",
-        dataset_facts(dataset),
-        lambda title: sinogram_png(data.counts, data.layout, title),
-    )
+    return _Found("dataset", dataset_facts(dataset), lambda title: dataset_png(dataset, title))
 
 
 def _data(path: Path) -> _Found:
@@ -126,8 +130,7 @@ def _data(path: Path) -> _Found:
     middle = paths[len(paths) // 2]
 
     def draw(title: str) -> bytes:
-        data = read_dataset(middle).measurement
-        return sinogram_png(data.counts, data.layout, f"{title}: {middle.name}")
+        return dataset_png(read_dataset(middle), f"{title}: {middle.name}")
 
     doubts = list(dict.fromkeys(doubt for bed in beds for doubt in bed["doubts"]))
     return _Found("bed positions", {"beds": beds, "doubts": doubts}, draw)
@@ -181,7 +184,17 @@ def _image(path: Path) -> _Found:
 def _run(path: Path) -> _Found:
     run = open_run(path)
     image, record = run.image(), run.record
-    told = ("stages", "prior", "stopped", "final", "fit", "reference", "beds", "versions")
+    told = (
+        "stages",
+        "prior",
+        "stopped",
+        "final",
+        "fit",
+        "scatter",
+        "reference",
+        "beds",
+        "versions",
+    )
     facts = {key: record[key] for key in told if key in record}
     facts |= {"image": image_facts(image), "rois": list(record["rois"])}
     facts |= {"files": list(record["inputs"]), "doubts": record.get("doubts", [])}

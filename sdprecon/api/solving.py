@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sdprecon.api.arguments import Section, real_array, request_of, sinogram_axes
 from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.terms.options import reading_options
 from sdprecon.errors import InputError
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
@@ -80,7 +81,8 @@ def solve(
             callback(shown, dict(row))
 
     with collected_warnings() as doubts, progress_shown(progress):
-        dataset = dataset_from(config.scanner, None, config.input, terms)
+        with reading_options(threads=threads):
+            dataset = dataset_from(config.scanner, None, config.input, terms)
         problem = Problem(request, dataset, choose_threads(threads))
         loop = Loop(problem, Checkpoint({}, problem.threads))
         reference, about_reference = find_reference(problem, None)

@@ -109,9 +109,9 @@ class MeasuredInput(Section):
     randoms: ArraySource | None = None
     """Expected random counts."""
     delayeds: ArraySource | None = None
-    """Noisy delayed counts, which are smoothed into randoms."""
-    scatter: ArraySource | None = None
-    """Expected scattered counts."""
+    """Noisy delayed counts, from which the randoms are estimated."""
+    scatter: Annotated[Literal["estimate"] | ArraySource | None, _WORD_FIRST] = None
+    """Expected scattered counts; or estimate, from `attenuation_map` and `scanner.energy`."""
     calibration: Positive | None = None
     """Bq/ml for one unit of the uncalibrated image."""
     unit: str | None = None

@@ -38,6 +38,7 @@ def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, A
         "grid": asdict(problem.grid),
         "unit": problem.dataset.unit,
         "ignored_counts": problem.likelihood.ignored_counts,
+        "scatter": problem.dataset.scatter_facts,
         "doubts": problem.dataset.doubts,
         "seeds": {"noise": simulation.get("seed"), "subsets": config.algorithm.seed},
         "threads": problem.threads,

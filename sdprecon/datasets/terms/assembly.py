@@ -19,6 +19,9 @@ from sdprecon.datasets.terms.background import BACKGROUNDS, read_background
 from sdprecon.datasets.terms.counts import event_counts, sinogram_counts
 from sdprecon.datasets.terms.doubts import measurement_doubts
 from sdprecon.datasets.terms.factors import EFFICIENCIES, FACTORS, Factors
+from sdprecon.datasets.terms.options import options
+from sdprecon.datasets.terms.scatter import check_scatter_inputs, with_scatter
+from sdprecon.datasets.terms.separate import multiplying_terms
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.images import image_files
 from sdprecon.formats.interfile.layout import SinogramHeader, read_sinogram_header
@@ -83,7 +86,7 @@ def dataset_from(
         factors = F / calibration
         background = F x additive + input.background + randoms + scatter
 
-    Delayeds are smoothed to give the randoms. For events without `factors` or a normalisation, F
+    Delayeds give the randoms. For events without `factors` or a normalisation, F
     includes each plane's number of ring pairs.
 
     The shapes and sizes of all the sinograms are checked before their values are read, except in
@@ -92,8 +95,11 @@ def dataset_from(
     """
     if not (input.measured or held):
         raise InputError("input: needs counts or events")
+    if recalled := options().recall(scanner, input):
+        return recalled
     doubts: list[str] = []
     layout, placement, stored, energy = geometry_of(scanner, input, doubts)
+    check_scatter_inputs(input, layout, energy)
     grid = stored.grid if stored else None
     if image is not None and image.model_dump(exclude_none=True):
         grid = image.grid(layout, grid)
@@ -118,7 +124,7 @@ def dataset_from(
     else:
         counts, listed = sinogram_counts(terms["counts"], layout, stored is not None, doubts)
     factors = product.read(listed)
-    background, tof = read_background(terms, layout, factors, listed, doubts)
+    background, tof, added = read_background(terms, layout, factors, listed, doubts)
     measurement = Measurement(layout, counts, factors[0], background, tof)
     if input.calibration:
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
@@ -130,7 +136,7 @@ def dataset_from(
         doubts += map_doubts(measurement, survival, placement, input.attenuation_map.file)
     least = product.least_survival if survival is None else survival.min(axis=2)
     geometric = input.normalisation == "geometric"
-    return Dataset(
+    dataset = Dataset(
         measurement,
         placement,
         grid,
@@ -141,7 +147,11 @@ def dataset_from(
         files=tuple(dict.fromkeys(files)),
         doubts=tuple(doubts),
         energy=energy,
+        terms=multiplying_terms(measurement, terms, survival) | added,
     )
+    if input.scatter == "estimate" and survival is not None:
+        return with_scatter(dataset, input, survival)
+    return dataset
 
 
 def _ideal_efficiencies(

@@ -7,6 +7,7 @@ from sdprecon.errors import InputError
 
 MM_PER_PS = 0.299792458 / 2  # a time difference moves the event by half the light path
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_LONGEST_MM = 1e9
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Scanner:
         for name in ("detectors", "radius_mm", "rings", "ring_pitch_mm"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)}")
+        for name in ("radius_mm", "ring_pitch_mm"):
+            if _LONGEST_MM < getattr(self, name) < math.inf:
+                raise InputError(
+                    f"{name} must be below {_LONGEST_MM:g}, not {getattr(self, name):g}"
+                )
         if not math.isfinite(self.ring_pitch_mm + self.view_offset_deg):
             raise InputError("ring_pitch_mm and view_offset_deg must be finite")
 
@@ -47,8 +53,8 @@ class TimeOfFlight:
 
     def __post_init__(self) -> None:
         for name in ("bins", "bin_ps", "fwhm_ps"):
-            if not 0 < getattr(self, name) < 2**16:
-                raise InputError(f"TOF {name} must lie in 1..65535, not {getattr(self, name)}")
+            if not 0.01 <= getattr(self, name) < 2**16:
+                raise InputError(f"TOF {name} must lie in 0.01..65535, not {getattr(self, name)}")
 
     @property
     def bin_mm(self) -> float:

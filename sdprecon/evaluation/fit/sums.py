@@ -94,7 +94,7 @@ def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums
     coarse_image, refitted = coarse.refit(
         flat, cells.counts, coarse.cells(trues), coarse.cells(background)
     )
-    timed = data.tof is not None and likelihood.uses_tof
+    timed = layout.tof is not None and layout.tof.bins > 1
     return Sums(
         views, by_path, Pair(planes[0], np.maximum(planes[1], 0) + planes[2]), cells,
         coarse.cells(background), coarse, coarse_image, refitted, float(trues.sum()),

@@ -9,7 +9,7 @@ import pytest
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
 from sdprecon.datasets.attenuation_map import map_doubts
-from sdprecon.datasets.terms import dataset_from
+from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.geometry.grid import Placement
 from sdprecon.model.measurement import Measurement
 

@@ -70,42 +70,48 @@ def estimate_scatter(
     activity = CoarseActivity(cells, data.layout, matter)
     for _ in range(_FIRST_ITERATIONS):
         activity.iterate(0)
-    fitted = (activity.confine() | (not tails_only)) & (cells.efficiencies > 0)
+    tails = activity.confine() & (cells.efficiencies > 0)
+    through = ~tails & (cells.factors > 0)
+    net = max(_total((cells.counts - cells.randoms)[through]), 0)
 
-    def fit_to(parts: np.ndarray) -> Fit:
-        others = cells.randoms if tails_only else cells.randoms + activity.trues()
-        return fit_scales(parts[:, fitted], cells.counts[fitted], others[fitted])
+    def sized(parts: np.ndarray, trues: float, last: Fit) -> tuple[float, Fit]:
+        """The factor that takes the simulated activity to the true one, and the fit given that."""
+        # The counts set the activity's total, as the image's is biased upwards where they are few.
+        # It also keeps the rounds from overshooting by turns, which grows with the body's size.
+        gain = _ratio(net, trues + _total(last.scales * parts[:, through].sum(axis=1, dtype=float)))
+        if tails_only:
+            return gain, fit_scales(
+                gain * parts[:, tails], cells.counts[tails], cells.randoms[tails]
+            )
+        others = cells.randoms + activity.trues()
+        return gain, fit_scales(gain * parts.reshape(3, -1), cells.counts.ravel(), others.ravel())
 
-    rounds, change, scatter = 0, np.inf, np.zeros_like(cells.counts)
+    rounds, change, scatter, fit = 0, np.inf, np.zeros_like(cells.counts), Fit(np.ones(3), np.inf)
     while rounds < MOST_ROUNDS and change > _SETTLED:
         single, depths = simulation.parts(activity.continued(), activity.half_length_mm)
         values = multiple.added_to(single, depths)
         parts = np.array([cells.expected(values[..., part]) for part in range(3)])
-        before, simulated_for = scatter, activity.total()
+        before, trues = scatter, activity.total()
         for _ in range(_ITERATIONS_PER_ROUND):
-            # Scatter follows the activity's total at once. Otherwise the rounds would overshoot
-            # by turns, and in a large body ever further.
-            growth = _ratio(activity.total(), simulated_for)
-            fit = fit_to(growth * parts)
-            scales = (growth * fit.scales).astype(np.float32)
+            gain, fit = sized(parts, trues, fit)
+            scales = (gain * fit.scales).astype(np.float32)
             scatter = np.einsum("p,p...", scales, parts)
             activity.iterate(scatter)
         rounds, change = rounds + 1, _ratio(_total(np.abs(scatter - before)), _total(scatter))
         advance()
 
-    scale = _ratio(_total(scatter), growth * _total(parts))
+    scale = _ratio(_total(scatter), gain * _total(parts))
+    fraction = _ratio(_total(scatter), _total(scatter) + gain * trues)
+    doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
     values = (values * scales).sum(axis=3, keepdims=True)
     if data.layout.tof:
-        # The size is fitted again, as the TOF bins may not catch all of the scatter.
-        outer = fit.scales[::2] / fit.scales[1]
-        single = simulation.timed(activity.continued(outer))
+        single = simulation.timed(activity.continued(fit.scales[::2] / fit.scales[1]))
         values = multiple.added_to(single, depths)
+        # The size is fitted again, as the TOF bins may not catch all of the scatter.
         whole = cells.expected(values.sum(axis=3))
-        again = float(fit_to(np.array([0 * whole, whole, 0 * whole])).scales[1])
-        values, scatter, scale = again * values, again * whole, scale * again / fit.scales[1]
-    fraction = _ratio(_total(scatter), _total(scatter) + activity.total())
-    doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
-    return Scatter(values, rounds, change <= _SETTLED, float(scale), fraction, tuple(doubts))
+        gain, fit = sized(np.array([0 * whole, whole, 0 * whole]), activity.total(), fit)
+        values *= gain * fit.scales[1]
+    return Scatter(values, rounds, change <= _SETTLED, scale, fraction, tuple(doubts))
 
 
 _NOTHING = "scatter: none was found, as there are no counts or the attenuation map holds only air"

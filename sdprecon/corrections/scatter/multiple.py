@@ -6,7 +6,8 @@ photons cross the depths a and b, which are integrals of the attenuation, then r
     single = q1 (a + b),    double = q1^2 a b + q2 (a^2 + b^2) / 2.
 
 With decays spread evenly along the path, double / single = (a + b) (q1 + 2 q2 / q1) / 6. The second
-deflection also blurs the scatter. Higher orders are left to the fitted scale.
+deflection also blurs the scatter. Each higher order follows from the last in the same way, but by
+Poisson's law the ratio for order n is 2 / n times that for order 2.
 """
 
 import numpy as np
@@ -16,11 +17,12 @@ from sdprecon.corrections.scatter.matrices import along, means
 from sdprecon.corrections.scatter.nodes import Nodes
 from sdprecon.geometry.scanner import Energy
 
+_ORDERS = 4
 _STEPS = 400
 
 
 class MultipleScatter:
-    """Adds double scatter to single scatter on the lines of `Nodes`."""
+    """Adds multiple scatter to single scatter on the lines of `Nodes`."""
 
     def __init__(self, nodes: Nodes, energy: Energy) -> None:
         # The turn is 1 - cosine. Turns add up, since each adds itself to 511 keV / energy.
@@ -31,6 +33,7 @@ class MultipleScatter:
         twice = np.convolve(chance, chance) * compton.acceptance(1 - both_turns, energy)
         other_photon, same_photon = once.sum(), 2 * twice.sum() / once.sum()
         self._per_depth = float(other_photon + same_photon) / 6
+        self._excess = float(np.average(compton.attenuation_ratio(1 - turn), weights=once)) - 1
 
         first = np.average(turn, weights=once)
         added = first, np.average(both_turns, weights=twice) - first
@@ -43,12 +46,18 @@ class MultipleScatter:
         self._along = np.kron(ends, ends)
 
     def added_to(self, single: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """Return single plus double scatter, with the shape (*nodes.shape, parts or TOF bins).
+        """Return single plus multiple scatter, with the shape (*nodes.shape, parts or TOF bins).
 
         `depths` is a + b on each line, as `SingleScatter.parts` gives it.
         """
-        double = along(self._along, along(self._across, single * depths, 1), 2)
-        return single + self._per_depth * double
+        # A third of the path is left after a deflection, on average, and is crossed at less energy.
+        chance = self._per_depth * depths * np.exp(-self._excess * depths / 3)
+        total = latest = single
+        for order in range(2, _ORDERS + 1):
+            blurred = along(self._along, along(self._across, latest * chance, 1), 2)
+            latest = 2 / order * blurred
+            total = total + latest
+        return total
 
 
 def _blur(places: np.ndarray, variance: float) -> np.ndarray:

@@ -16,7 +16,7 @@ from sdprecon.geometry.layout import Layout
 
 DETECTORS, VIEWS = 96, 24
 _STEP = 2 * math.pi / DETECTORS
-_RINGS_PER_RADIUS, _MOST_RINGS = 8, 10
+_RINGS_PER_RADIUS, _MOST_RINGS = 6, 10
 _LEAST_REACH = 16  # multiple scatter needs the whole profile, even if the layout's bins are cut
 _LEAST_SHARE = 1e-5  # of the largest value
 _WRAPPED = 2  # views repeated at each end, for cubic interpolation

@@ -15,7 +15,7 @@ _VOXELS_PER_RADIUS = 36  # 11.5 mm in a whole-body scanner
 _BORE = 0.9  # of the ring's radius
 _BEYOND = 0.5  # of the radius; from further outside the rings, a photon must turn too sharply
 _MOST_RINGS = 16
-_SAMPLES_PER_VOXEL = 5
+_SAMPLES_PER_VOXEL = 3.5
 
 
 def coarse_rings(layout: Layout) -> tuple[int, float]:
@@ -55,12 +55,11 @@ def coarse_image(image: Image, layout: Layout, placement: Placement, continued: 
         if flat or (continued and -scanner.ring_pitch_mm / 2 <= past < 2 * grid.voxel_mm[0]):
             old[2][end, end] = sign * math.inf
     # A fine CT is sampled, since reading all of it would cost more than the simulation.
-    steps = [max(1, int(grid.voxel_mm[0] / (_SAMPLES_PER_VOXEL * size))) for size in own.voxel_mm]
-    firsts = [np.arange(0, size, step) for size, step in zip(own.shape, steps, strict=True)]
-    lasts = [np.append(first[1:], size) - 1 for first, size in zip(firsts, own.shape, strict=True)]
-    values = values[np.ix_(*((a + b) // 2 for a, b in zip(firsts, lasts, strict=True)))]
+    steps = _steps(grid, np.array(own.voxel_mm), own.shape)
+    values = values[tuple(slice((step - 1) // 2, None, step) for step in steps)]
     for axis, size in enumerate(grid.voxel_mm):
-        sampled = np.array([old[axis][0, firsts[axis]], old[axis][1, lasts[axis]]])
+        starts = old[axis][0, :: steps[axis]][: values.shape[axis]]
+        sampled = np.array([starts, [*starts[1:], old[axis][1, -1]]])
         values = along(overlaps(edges(grid.axis_mm(axis), size), sampled) / size, values, axis)
     return np.maximum(values, 0) * in_bore(layout)
 
@@ -70,6 +69,12 @@ def in_bore(layout: Layout) -> np.ndarray:
     return coarse_grid(layout).radius_mm()[:, :, None] <= _BORE * layout.scanner.radius_mm
 
 
+def _steps(grid: Grid, voxel_mm: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """How many of an image's voxels each sample stands for, along each axis."""
+    steps = grid.voxel_mm[0] / (_SAMPLES_PER_VOXEL * voxel_mm)
+    return np.clip(steps, 1, shape).astype(int)
+
+
 def _aligned(image: Image, grid: Grid, placement: Placement) -> tuple[np.ndarray, Grid]:
     """The image's values with their axes along the scanner's, and the grid that they lie on."""
     try:
@@ -77,7 +82,7 @@ def _aligned(image: Image, grid: Grid, placement: Placement) -> tuple[np.ndarray
     except InputError:
         pass
     # An oblique image is resampled within its bounding box.
-    steps = np.maximum(grid.voxel_mm[0] / (_SAMPLES_PER_VOXEL * image.voxel_mm), 1).astype(int)
+    steps = _steps(grid, image.voxel_mm, image.data.shape)
     picked = tuple(slice(None, None, step) for step in steps)
     thinned = Image(image.data[picked], image.affine @ np.diag([*steps, 1]))
     corners = itertools.product(*((-0.5, size - 0.5) for size in image.data.shape), [1])

@@ -1,6 +1,8 @@
 """Reads measured data with all its corrections, and writes the result as a dataset folder."""
 
 import logging
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,10 @@ from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.facts import radial_profiles
 from sdprecon.datasets.folder import prepared_files, write_beds, write_dataset
 from sdprecon.datasets.own_files import dataset_output
-from sdprecon.datasets.reading import input_files
+from sdprecon.datasets.reading import input_files, read_input
 from sdprecon.datasets.sources import Source, open_source
-from sdprecon.datasets.terms.options import reading_options
-from sdprecon.errors import naming
+from sdprecon.datasets.terms.options import long_steps, reading_options
+from sdprecon.errors import InputError, naming
 from sdprecon.evaluation.preview import sinogram_png
 from sdprecon.formats.folders import PREVIEW
 from sdprecon.formats.images import read_image_grid
@@ -83,6 +85,22 @@ def _write_bed(
         "scatter_estimate": dataset.scatter_facts,
         "doubts": list(dataset.doubts),
     }
+
+
+def suggest_preparing(requests: Iterable[Request]) -> None:
+    """Warn once if several of the requests would take the same long steps to read their data."""
+    readers: dict[str, list[Request]] = {}
+    for request in requests:
+        readers.setdefault(repr((request.config.scanner, request.config.input)), []).append(request)
+    for first, *others in readers.values():
+        given = first.config.input
+        with suppress(InputError):  # bad data is the failure of its own jobs
+            if others and (steps := long_steps(read_input(given.data) if given.data else given)):
+                _log.warning(
+                    f"each of {1 + len(others)} jobs {' and '.join(steps)} of the same data; "
+                    "`sdprecon prepare` does that once, and its folder can be given as DATA"
+                )
+                return
 
 
 def _grid(request: Request, dataset: Dataset) -> Grid | None:

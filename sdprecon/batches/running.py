@@ -16,6 +16,7 @@ from sdprecon.batches.local_pool import run_locally
 from sdprecon.batches.own_files import SUMMARY
 from sdprecon.batches.sweep import Job, expand
 from sdprecon.config.request import Request
+from sdprecon.datasets.preparing import suggest_preparing
 from sdprecon.datasets.reading import bed_paths, input_files, read_layout
 from sdprecon.datasets.sources import Simulated, open_source
 from sdprecon.datasets.terms.assembly import geometry_of
@@ -69,6 +70,7 @@ def run_batch(
     inputs = Inputs(input_files(job.request for job in jobs))
     for job in due:
         _check_folder(Output(folder / job.name, RUN, inputs), force)
+    suggest_preparing(job.request for job in due)
 
     # A job that is due may hold a result of other data, which must not count until it has run.
     pending: dict[str, str | None] = dict.fromkeys(job.name for job in due)

@@ -102,6 +102,12 @@ def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
     return layout, placement, header is not None if stated is None else stated
 
 
+def read_input(path: Path | str) -> MeasuredInput:
+    """Give the `input` section of data, or of its first bed position, without reading any array."""
+    file = _description(bed_paths(path)[0])
+    return describe(read_yaml(file)).input if _is_yaml(file) else MeasuredInput()
+
+
 def bed_paths(path: Path | str) -> list[Path]:
     """Give the path of each bed position's dataset, or `[path]` if the data lists no `beds`."""
     file = _description(path)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 
 from sdprecon.config.request import Request
@@ -16,6 +17,7 @@ from sdprecon.runs import resuming
 from sdprecon.runs.checkpoint import Checkpoint, read_checkpoint, saving
 from sdprecon.runs.fingerprint import file_digests, measurement_digest, settings_of
 from sdprecon.runs.folder import Results, Run, log_text, run_files, write_run
+from sdprecon.runs.kept_data import KeptData
 from sdprecon.runs.loop import Diverged, Loop
 from sdprecon.runs.problem.given import given_files
 from sdprecon.runs.problem.problem import Problem
@@ -77,7 +79,8 @@ def _solve(
     config, folder = request.config, output.folder
     # A checkpoint of 0.1.0 lacks this key, and goes on with the data that it began with.
     rules = saved.identity.get("reading_rules", FIRST_RULES) if saved else RULES
-    with reading_rules(rules):
+    kept_data = KeptData(output, saved)
+    with reading_rules(rules), kept_data.reused():
         problem = Problem(request, source.load(bed), threads)
     identity = {
         "settings": settings_of(config),
@@ -93,6 +96,8 @@ def _solve(
         resuming.check_resumable(saved, identity, problem, folder)
     kept = identity | {"reading_rules": rules}
     progress = replace(saved, identity=kept) if saved else Checkpoint(kept, threads)
+    progress.scatter = problem.dataset.scatter or progress.scatter
+    keep = partial(kept_data.keep, problem.dataset, str(identity["data"]))
     loop = Loop(problem, progress)
     if progress.state.keys() != {f.name for f in fields(loop.solvers[progress.stage].state_type)}:
         raise InputError(
@@ -101,7 +106,7 @@ def _solve(
         )
     reference, about_reference = find_reference(problem, str(identity["data"]))
     try:
-        with saving(progress, folder, config.output.checkpoint_seconds) as save_if_due:
+        with saving(progress, folder, config.output.checkpoint_seconds, keep) as save_if_due:
             state, reason = loop.run(reference, save_if_due)
     except Diverged as error:
         assert progress.best is not None

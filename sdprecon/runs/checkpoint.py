@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sdprecon.corrections.scatter import Scatter
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import CHECKPOINT
 from sdprecon.system.atomic import replacing
@@ -17,6 +18,7 @@ from sdprecon.system.signals import Interrupted, deferred_signals
 
 FORMAT_VERSION = 1
 _RECORD, _BEST = "record", "lowest_objective_image"
+_SCATTER = "scatter."  # begins the names of its arrays
 
 
 @dataclass
@@ -25,7 +27,8 @@ class Checkpoint:
 
     `identity` holds the settings and the digests of the inputs, by which a resumed run is checked.
     `state` holds the fields of the solver's state in stage number `stage`, counted from 0. `rows`
-    is the log so far, and `seconds` and `views_projected` count the work done.
+    is the log so far, and `seconds` and `views_projected` count the work done. `scatter` is any
+    estimate that the data's background includes.
 
     `best` is the (x, y, z) image that a diverging run leaves behind. In the main stage it is the
     one with the lowest objective so far, and in earlier stages it is the latest.
@@ -38,6 +41,7 @@ class Checkpoint:
     rows: list[dict[str, float]] = field(default_factory=list)
     seconds: float = 0.0
     views_projected: int = 0
+    scatter: Scatter | None = None
     best: np.ndarray | None = None
 
 
@@ -57,6 +61,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     record = {"format_version": FORMAT_VERSION, **vars(checkpoint), "state": numbers}
     record["aliases"] = aliases
     del record["best"]
+    if scatter := record.pop("scatter"):
+        arrays |= {_SCATTER + name: values for name, values in scatter.arrays().items()}
     arrays[_RECORD] = np.frombuffer(json.dumps(record).encode(), np.uint8)
     with replacing(path) as stream:
         np.savez(stream, **arrays)
@@ -70,6 +76,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
         record = json.loads(arrays.pop(_RECORD).tobytes())
         version = record.pop("format_version")
         if version <= FORMAT_VERSION:
+            if names := [name for name in arrays if name.startswith(_SCATTER)]:
+                own = {name.removeprefix(_SCATTER): arrays.pop(name) for name in names}
+                record["scatter"] = Scatter.from_arrays(own)
             arrays |= {name: arrays[twin] for name, twin in record.pop("aliases").items()}
             state = record.pop("state") | arrays
             return Checkpoint(**record, best=state.pop(_BEST), state=state)
@@ -85,12 +94,14 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 @contextmanager
-def saving(progress: Checkpoint, folder: Path, seconds: float) -> Iterator[Callable[[], None]]:
+def saving(
+    progress: Checkpoint, folder: Path, seconds: float, early: Callable[[], None] = lambda: None
+) -> Iterator[Callable[[], None]]:
     """Yield a function to call between iterations, which saves `progress` in `folder` when due.
 
     It saves if `seconds` have passed since the last save, or if a signal has asked to save or to
     stop. After saving for a stop it raises `Interrupted`. The checkpoint is saved once more when
-    the block ends without an error.
+    the block ends without an error. `early` is called after every save but that one.
     """
     saved_at = time.monotonic()
 
@@ -99,6 +110,8 @@ def saving(progress: Checkpoint, folder: Path, seconds: float) -> Iterator[Calla
         if due or signals.stop or signals.save or time.monotonic() - saved_at >= seconds:
             signals.save = False
             write_checkpoint(folder / CHECKPOINT, progress)
+            if not due:
+                early()
             saved_at = time.monotonic()
             if signals.stop:
                 raise Interrupted(

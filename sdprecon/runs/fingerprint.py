@@ -105,7 +105,9 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     found = changed_settings(before["settings"], now["settings"])
     known = set(before["inputs"].values())
     found += [
-        f"{path} has other content" for path, sha in now["inputs"].items() if sha not in known
+        f"{path} has other content"
+        for path, sha in now["inputs"].items()
+        if sha not in known or before["inputs"].get(path, sha) != sha
     ]
     if not found and before["data"] != now["data"]:
         found.append("the counts or their terms have changed")

@@ -23,7 +23,7 @@ class Command:
         self._capsys, self._monkeypatch = capsys, monkeypatch
 
     def __call__(self, *arguments):
-        threaded = arguments[0] in ("simulate", "reconstruct", "project")
+        threaded = arguments[0] in ("simulate", "prepare", "reconstruct", "project")
         threads = ["--threads", "1"] * (threaded and "--threads" not in arguments)
         self._monkeypatch.setattr(sys, "argv", ["sdprecon", *map(str, arguments), *threads])
         self._capsys.readouterr()

@@ -14,15 +14,20 @@ from sdprecon.batches.folder import read_jobs
 from sdprecon.config.request import is_config, load_request, or_bundled
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.facts import Facts, dataset_facts, geometry_facts, image_facts, value_facts
-from sdprecon.datasets.reading import bed_paths, read_dataset
+from sdprecon.datasets.reading import Frames, bed_paths, listed_frames, read_dataset, read_layout
 from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError, naming
 from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
 from sdprecon.formats.arrays import StoredArray, array_names, is_array_file, open_array
 from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
+from sdprecon.formats.gate import is_root
 from sdprecon.formats.images import image_format, read_image
 from sdprecon.formats.interfile.header import read_header
 from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.siemens.files import RawFile, open_raw, raw_header_path
+from sdprecon.formats.siemens.header import model_of
+from sdprecon.formats.siemens.norm import read_components
+from sdprecon.formats.siemens.sinogram import check_uncompressed
 from sdprecon.geometry.grid import Placement
 from sdprecon.runs.checkpoint import read_checkpoint
 from sdprecon.runs.folder import open_run
@@ -89,6 +94,10 @@ def _file(path: Path) -> _Found:
         return _sinogram_header(path)
     if suffix in (".yaml", ".yml", ".json"):
         return _config(path) if is_config(path) else _data(path)
+    if header := raw_header_path(path):
+        return _siemens(open_raw(header))
+    if is_root(path):
+        return _data(path)
     if is_array_file(path):
         return _arrays(path)
     if suffix in _HEADERS and suffix not in (".hv", ".h33") and _is_interfile(path):
@@ -118,15 +127,21 @@ def _dataset(dataset: Dataset) -> _Found:
     )
 
 
-def _data(path: Path) -> _Found:
+def _spanning(frames: Frames) -> Frames:
+    """Several frames are described as one, from the first start to the last end."""
+    return [(min(start for start, _ in frames), max(end for _, end in frames))] if frames else []
+
+
+def _data(path: Path, frames: Frames = ()) -> _Found:
     paths = bed_paths(path)
     if paths == [path]:
-        return _dataset(read_dataset(path))
-    beds = [{"path": str(bed), **dataset_facts(read_dataset(bed))} for bed in paths]
+        return _dataset(read_dataset(path, _spanning(frames or listed_frames(path))))
+    frames = _spanning(frames or listed_frames(path))
+    beds = [{"path": str(bed), **dataset_facts(read_dataset(bed, frames))} for bed in paths]
     middle = paths[len(paths) // 2]
 
     def draw(title: str) -> bytes:
-        data = read_dataset(middle).measurement
+        data = read_dataset(middle, frames).measurement
         return sinogram_png(data.counts, data.layout, f"{title}: {middle.name}")
 
     doubts = list(dict.fromkeys(doubt for bed in beds for doubt in bed["doubts"]))
@@ -147,13 +162,32 @@ def _sinogram_header(path: Path) -> _Found:
     return _Found("sinogram header", facts | {"doubts": doubts})
 
 
+def _siemens(raw: RawFile) -> _Found:
+    path = raw.header.path
+    if raw.kind == "norm":
+        parts = {name: value_facts([part]) for name, part in read_components(raw)._asdict().items()}
+        facts = {"model": model_of(raw.header).name, "components": parts}
+        return _Found("norm file", facts | {"files": list(map(str, raw.files()))})
+    check_uncompressed(raw.header)
+    try:
+        raw.payload()
+    except InputError as error:
+        layout, placement, _ = read_layout(path)
+        facts = geometry_facts(layout, placement, None) | {"doubts": [str(error)]}
+        return _Found(f"{raw.kind} header", facts)
+    return _data(path)
+
+
 def _config(path: Path) -> _Found:
     config = load_request(path).config
     if config.input.data:
-        return _data(config.input.data)
+        return _data(config.input.data, config.input.frames)
     with naming(path):
         if config.input.measured:
-            return _dataset(dataset_from(config.scanner, config.image, config.input))
+            given = config.input.model_copy(
+                update={"frame_s": tuple(_spanning(config.input.frames))}
+            )
+            return _dataset(dataset_from(config.scanner, config.image, given))
         facts: Facts = {}
         if layout := config.scanner and config.scanner.layout():
             facts = geometry_facts(layout, Placement(), config.image.grid(layout))

@@ -14,12 +14,14 @@ from typing import Any
 from sdprecon.config.document import Document
 from sdprecon.config.request import Request
 from sdprecon.config.schema import Config
+from sdprecon.datasets.reading import listed_frames
 from sdprecon.errors import InputError, naming, quoted
 from sdprecon.formats.yaml_syntax import Key, as_key
 from sdprecon.runs.fingerprint import digest
 
 _MOST_JOBS = 100_000
 _LONGEST_NAME = 200
+_FRAME = "input.frame_s"
 
 
 @dataclass(frozen=True)
@@ -51,18 +53,21 @@ class _Axis:
 def expand(request: Request) -> list[Job]:
     """Return a job for every combination of the sweep's values, with the last key varying fastest.
 
+    A list of frames in `input.frame_s`, the config's or its dataset's, is swept too.
+
     `InputError` is raised if there is no sweep, if a job's config is invalid, if two jobs are the
     same, or if there are more than 100,000.
     """
     document = request.document
     axes = list({axis.key: axis for axis in _axes(document, ("sweep",))}.values())
+    for axis in axes:
+        _check_key(axis, axes, document)
+    axes += _frames(request, axes)
     if not axes:
         raise InputError(
             f"{document.name}: has no sweep; add one, or give one as in "
             "--sweep input.simulation.seed=0..9"
         )
-    for axis in axes:
-        _check_key(axis, axes, document)
     if (count := math.prod(len(axis.values) for axis in axes)) > _MOST_JOBS:
         raise request.error("sweep", f"{count:,} jobs are more than the {_MOST_JOBS:,} allowed")
     base = replace(
@@ -84,6 +89,20 @@ def expand(request: Request) -> list[Job]:
             if twin is not job:
                 raise request.error("sweep", f"jobs {twin.name} and {name} are the same")
     return list(jobs.values())
+
+
+def _frames(request: Request, axes: list[_Axis]) -> list[_Axis]:
+    """A list of frames is an axis, unless the sweep chooses the frames or the data itself."""
+    given = request.config.input
+    if any(axis.key.startswith(_FRAME) or axis.key == "input" for axis in axes):
+        return []
+    frames = given.frames
+    if given.data and not frames and all(axis.key != "input.data" for axis in axes):
+        frames = listed_frames(given.data)
+    if len(frames) < (2 if axes else 1):
+        return []
+    values = [[int(time) if time.is_integer() else time for time in frame] for frame in frames]
+    return [_Axis(_FRAME, ("input", "frame_s"), values, typed=False)]
 
 
 def _axes(document: Document, place: Key) -> Iterator[_Axis]:
@@ -159,6 +178,9 @@ def _folder_name(settings: dict[str, Any]) -> str:
     endings = [key.rpartition(".")[2] for key in settings]
     words = []
     for ending, (key, value) in zip(endings, settings.items(), strict=True):
+        if key == _FRAME and re.fullmatch(r"\[[0-9.]+, [0-9.]+\]", json.dumps(value)):
+            words.append(f"frame{value[0]:.12g}-{value[1]:.12g}s")
+            continue
         label = "" if key == "algorithm.name" else ending if endings.count(ending) == 1 else key
         text = value if isinstance(value, str) else json.dumps(value)
         if not re.fullmatch(r"-?[a-z0-9][a-z0-9.+-]{0,23}", text):

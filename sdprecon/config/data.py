@@ -1,12 +1,12 @@
 """The `image` section and the measured part of `input`, which configs and dataset YAML share."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from sdprecon.config.array_source import ArraySource, Axes
 from sdprecon.config.attenuation_map import AttenuationMap
-from sdprecon.config.fields import Count, Number, Positive, Section
+from sdprecon.config.fields import Count, NonNegative, Number, Positive, Section
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Placement, Position, default_grid
 from sdprecon.geometry.layout import Layout
@@ -29,6 +29,14 @@ def _across(value: object) -> object:
     return [value, value]
 
 
+def _rising(frame: tuple[float, ...]) -> tuple[float, ...]:
+    if len(frame) != 2 or not frame[0] < frame[1] < 1e12:
+        given = ", ".join(f"{seconds:g}" for seconds in frame[:3])
+        raise InputError(f"expected [start, end] in seconds with start < end, not [{given}]")
+    return frame
+
+
+Frame = Annotated[tuple[NonNegative, ...], AfterValidator(_rising)]
 FormatVersion = Annotated[Count, BeforeValidator(_version)]
 _WORD_FIRST = Field(union_mode="left_to_right")
 _TWO_OR_THREE = Field(min_length=2, max_length=3)
@@ -85,15 +93,19 @@ class MeasuredInput(Section):
     """Measured data: mean = product of factors x (line integrals + additive) + background terms."""
 
     counts: ArraySource | None = None
-    """The prompts, with no correction applied."""
+    """The prompts, with no correction applied: an array, or a Siemens sinogram."""
     events: ArraySource | None = None
-    """Instead of `counts`: rows of ring 1, detector 1, ring 2, detector 2 and any TOF bin."""
+    """Instead of `counts`: a Siemens list, a GATE .root file, or rows of crystal numbers."""
+    frame_s: Frame | Annotated[tuple[Frame, ...], Field(min_length=1)] | None = None
+    """The [start, end] of the events to take, in seconds; for `batch`, also a list of those."""
+    half_life_s: Positive | None = None
+    """The isotope's half-life, to correct raw data for decay; by default the header's."""
     axes: Axes | None = None
     """The arrays' axes in order, from view, bin, plane and tof; needed if sizes leave a doubt."""
     factors: ArraySource | None = None
     """Anything that multiplies the line integrals."""
     normalisation: Annotated[Literal["geometric"] | ArraySource | None, _WORD_FIRST] = None
-    """Detection efficiencies, in which 0 marks a dead bin; or geometric, for an ideal detector."""
+    """Efficiencies (0 marks a dead bin), a Siemens norm file, or geometric: an ideal detector."""
     normalisation_correction: ArraySource | None = None
     """Reciprocals of the efficiencies; 0 marks a dead bin."""
     attenuation_factors: ArraySource | None = None
@@ -113,7 +125,7 @@ class MeasuredInput(Section):
     scatter: ArraySource | None = None
     """Expected scattered counts."""
     calibration: Positive | None = None
-    """Bq/ml for one unit of the uncalibrated image."""
+    """Bq/ml for one unit of the uncalibrated image, which for raw data is a rate."""
     unit: str | None = None
     """The image's unit; Bq/ml by default where `calibration` is given."""
     position: Position | None = None
@@ -146,6 +158,18 @@ class MeasuredInput(Section):
     def measured(self) -> bool:
         """Whether there are counts or events."""
         return self.counts is not None or self.events is not None
+
+    @property
+    def has_randoms(self) -> bool:
+        """Whether randoms or delayeds are given, which replace those that raw data brings."""
+        return self.randoms is not None or self.delayeds is not None
+
+    @property
+    def frames(self) -> list[tuple[float, float]]:
+        """The start and end of each time frame: none, one or several."""
+        given: Any = self.frame_s or ()
+        listed = [given] if given and not isinstance(given[0], tuple) else given
+        return [(start, end) for start, end in listed]
 
     def placement(self, default: Placement | None = None) -> Placement:
         """Give the patient's position and the scanner's centre in the patient's RAS frame, in mm.

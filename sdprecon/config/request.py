@@ -1,5 +1,6 @@
 """Finds a config, applies the changes that a command or a caller asks for, and validates it."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,8 +8,11 @@ from typing import Any
 
 from sdprecon.config.bundled import bundled_configs
 from sdprecon.config.document import Document, read_yaml
+from sdprecon.config.scanner import BINNING
 from sdprecon.config.schema import Config
 from sdprecon.errors import InputError, suggestion
+from sdprecon.formats.gate import is_root
+from sdprecon.formats.siemens.files import RawFile, open_raw, raw_header_path
 from sdprecon.formats.yaml_syntax import as_key
 from sdprecon.system.paths import find_path
 
@@ -105,7 +109,7 @@ def _refuse_idle_changes(document: Document) -> None:
     if not (isinstance(given, dict) and given.get("data")):
         return
     for key in sorted(document.origins, key=len, reverse=True):
-        in_input = key[0] == "input" and key[1:2] not in ((), ("data",), ("bed",))
+        in_input = key[0] == "input" and key[1:2] not in ((), ("data",), ("bed",), ("frame_s",))
         cleared = in_input and given.get(key[1]) is None
         if (key[0] == "scanner" or in_input) and not cleared:
             raise InputError(
@@ -124,7 +128,8 @@ def load_request(
     With neither, `DEFAULT_CONFIG` applies.
 
     The request is named after the data if that is given, and otherwise after the config. A
-    dataset.yaml takes the name of its folder.
+    dataset.yaml takes the name of its folder. A scanner's or GATE's own file becomes `input.events`
+    or `input.counts`, so that changes can add its terms and choose its binning.
     """
     if data is not None and config is None and is_config(or_bundled(data)):
         config, data = data, None
@@ -135,14 +140,40 @@ def load_request(
     else:
         document = read_yaml(path)
     if data is not None:
+        key = _input_key(data, document)
         document.values.pop("input", None)
-        document.assign(("input", "data"), str(data), "DATA")
+        document.assign(("input", key), str(data) if key == "data" else Path(data), "DATA")
     request = request_from(document, changes)
+    if data is not None and key != "data":
+        name = re.sub(r"(?i)(\.[ls]\.hdr(\.stir)?|\.[^.]*)$", "", Path(data).name)
+        return replace(request, name=name or key)
     source = request.config.input.data if data is not None else document.path
     assert source is not None
     if source.name == "dataset.yaml":
         source = source.parent
     return replace(request, name=source.resolve().name if source.is_dir() else source.stem)
+
+
+def _input_key(data: Path | str, document: Document) -> str:
+    """The key of `input` that DATA goes under. A config's scanner yields to a Siemens header's."""
+    path = find_path(data, Path())
+    if path and is_root(path):
+        return "events"
+    if not (path and (header := raw_header_path(path))):
+        return "data"
+    section = document.values.get("scanner")
+    if not isinstance(section, dict) or not section.keys() <= {*BINNING, "energy"}:
+        document.values.pop("scanner", None)
+    return raw_input_key(open_raw(header))
+
+
+def raw_input_key(raw: RawFile) -> str:
+    """Give the key of `input` that takes this Siemens file as the data."""
+    if raw.kind == "norm":
+        raise InputError(
+            f"{raw.header.path}: a norm file holds no counts; it goes under input.normalisation"
+        )
+    return "events" if raw.kind == "list" else "counts"
 
 
 def request_from(document: Document, changes: Changes) -> Request:

@@ -8,11 +8,19 @@ from pydantic import Field, model_validator
 from sdprecon.config.fields import Count, FilePath, Integer, Number, Positive, Section, Whole
 from sdprecon.errors import InputError
 from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.siemens.models import MODELS, Model
+from sdprecon.geometry.detectors import Gaps, has_own_bins
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments, span_segments
-from sdprecon.geometry.scanner import Energy, Scanner, TimeOfFlight
+from sdprecon.geometry.scanner import MM_PER_PS, Energy, Scanner, TimeOfFlight
 
 Size = Annotated[Count, Field(lt=2**16)]
 
+BINNING = {"span", "max_ring_difference", "view_mashing", "tof"}
+_D710_PHYSICS = {
+    "tof": TimeOfFlight(55, 89.0, 550.0),
+    "energy": Energy(425, 650, 0.124),
+}
+_D710_RING = {"detectors": 576, "radius_mm": 576 * 4 / (2 * math.pi), "bins": 155}
 _D710 = {
     "detectors": 576,
     "radius_mm": 414.5,
@@ -22,14 +30,20 @@ _D710 = {
     "view_offset_deg": -5.021,
     "span": 2,
 }
-_D710_TOF = {"bins": 55, "bin_ps": 89.0, "fwhm_ps": 550.0}
+
+
+def _siemens(model: Model) -> dict[str, Any]:
+    names = "views", "bins", "span", "max_ring_difference", "tof", "energy"
+    return vars(model.scanner) | {name: getattr(model, name) for name in names}
+
+
 _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {},
-    "d710-2d": {"detectors": 576, "radius_mm": 576 * 4 / (2 * math.pi), "bins": 155},
-    "d710": _D710,
-    "d690": _D710,
+    "d710-2d": _D710_RING | _D710_PHYSICS,
+    "d710": _D710 | _D710_PHYSICS,
+    "d690": _D710 | _D710_PHYSICS,
+    **{preset: _siemens(model) for preset, model in MODELS.items()},
 }
-_D710_ENERGY = Energy(425, 650, 0.124)  # Bettinardi et al., Med. Phys. 38 (2011) 5394
 
 
 class EnergySection(Section):
@@ -44,7 +58,7 @@ class EnergySection(Section):
 
 
 class TofSection(Section):
-    """Time of flight. A D710 preset supplies what is left out."""
+    """Time of flight. A preset supplies what is left out; GATE's events need only `fwhm_ps`."""
 
     bins: Size | None = None
     """Number of TOF bins before mashing."""
@@ -59,8 +73,8 @@ class TofSection(Section):
 class ScannerSection(Section):
     """The scanner and the binning of its lines. Keys override the preset."""
 
-    preset: Literal["d710-2d", "d710", "d690"] | None = None
-    """The paper's single ring, or the whole GE Discovery 690/710 in span 2."""
+    preset: Literal["d710-2d", "d710", "d690", "mmr", "mct", "vision"] | None = None
+    """The paper's single ring, the GE Discovery 690/710, or Siemens' mMR, mCT or Vision 600."""
     like: FilePath | None = None
     """Instead of all other keys: an Interfile header or template, whose scanner is taken."""
     geometry: Literal["ring", "parallel"] = "ring"
@@ -98,14 +112,15 @@ class ScannerSection(Section):
     segments: tuple[tuple[Integer, Integer, Size], ...] | None = None
     """Each segment's [lowest ring difference, highest, planes] in order, instead of `span`."""
     tof: bool | TofSection = False
-    """Time of flight: true for the preset's, or its keys."""
+    """Time of flight: true for the preset's, or its keys. Siemens raw data keeps its own."""
     energy: EnergySection | None = None
     """The energy window and resolution, which a scatter estimate needs."""
 
     @model_validator(mode="after")
     def _possible(self) -> "ScannerSection":
-        if self.given:
-            self.layout()
+        # The binning alone may be meant for a file that names its scanner.
+        if not self.only_binning:
+            self.layout(timed=True)
         return self
 
     @property
@@ -119,19 +134,46 @@ class ScannerSection(Section):
         return set(self.model_dump(exclude_defaults=True)) - {"energy"}
 
     @property
+    def only_binning(self) -> bool:
+        """Whether the section at most says how bins are merged, and not what the scanner is."""
+        return self.keys_given <= BINNING
+
+    @property
     def tof_mashing(self) -> int:
         return self.tof.mashing if isinstance(self.tof, TofSection) else 1
 
-    def layout(self) -> Layout:
+    def layout(self, timed: bool = False) -> Layout:
         """Give the sinogram layout that the preset and the keys that override it describe.
 
         Missing or contradictory keys raise an `InputError`. The layout's TOF bins are those after
-        mashing: there are `bins / mashing` of them, each `bin_ps x mashing` wide.
+        mashing: there are `bins / mashing` of them, each `bin_ps x mashing` wide. If the events
+        are `timed`, and not binned already, TOF bins that are left out are chosen to suit.
         """
         if self.like:
             self._refuse("like", *sorted(self.keys_given - {"like"}))
             return read_sinogram_header(self.like).layout
-        keys = _PRESETS[self.preset] | self.model_dump(exclude_none=True)
+        return self._layout(_PRESETS[self.preset], self.tof is not False, timed)
+
+    def layout_within(self, stored: Layout) -> Layout:
+        """Give the layout for a file that has the bins of `stored`, from the preset's scanner.
+
+        The preset's binning applies where the file's can be merged into it, and otherwise the
+        file's own. The file's TOF bins are kept, unless `tof` is set to false.
+        """
+        usual = dict(_PRESETS[self.preset])
+        usual.update(bins=stored.bins, bin_size_mm=stored.bin_size_mm)
+        usual["max_ring_difference"] = max(segment.highest for segment in stored.segments)
+        if usual["span"] % (span := max(s.highest - s.lowest + 1 for s in stored.segments)):
+            usual["span"] = span
+        if stored.views % usual["views"] and 2 * stored.views != stored.scanner.detectors:
+            usual["views"] = stored.views
+        if self.tof is not False and stored.tof is None:
+            raise InputError("the file has no TOF bins")
+        wanted = self.tof is not False if "tof" in self.model_fields_set else stored.tof is not None
+        return self._layout(usual | {"tof": stored.tof}, wanted, timed=False)
+
+    def _layout(self, usual: dict[str, Any], with_tof: bool, timed: bool) -> Layout:
+        keys = usual | self.model_dump(exclude_none=True)
         rings = keys.get("rings", 1)
         if self.geometry == "parallel":
             self._refuse("a parallel beam", "preset", "radius_mm", "view_mashing")
@@ -151,15 +193,19 @@ class ScannerSection(Section):
             keys.get("ring_pitch_mm", 4.0),
             keys.get("view_offset_deg", 0.0),
         )
+        largest = min(usual.get("max_ring_difference", rings), rings - 1)
+        if self.max_ring_difference is not None or self.geometry == "parallel":
+            largest = keys["max_ring_difference"]
+        bin_size_mm = keys.get("bin_size_mm")
         return Layout(
             scanner,
-            self._views(scanner.detectors),
+            self._views(scanner.detectors, None if self.detectors else usual.get("views")),
             keys["bins"],
-            self._segments(rings, keys.get("span", 1), keys.get("max_ring_difference", rings - 1)),
-            self.bin_size_mm,
+            self._segments(rings, keys.get("span", 1), largest),
+            bin_size_mm,
             self.radial_offset_bins or 0.0,
-            self.strip_bins or (2.0 if rings == 1 and self.bin_size_mm is None else 1.0),
-            self._tof(),
+            self.strip_bins or (2.0 if rings == 1 and bin_size_mm is None else 1.0),
+            self._tof(usual.get("tof"), scanner if timed else None) if with_tof else None,
             self.angular_range_deg or 180.0,
         )
 
@@ -169,7 +215,7 @@ class ScannerSection(Section):
         Each part comes from `energy`, or else from what the data's header has `stated`, or else
         from `like` or the preset. An `energy` section that stays incomplete is refused.
         """
-        keys = dict(vars(_D710_ENERGY)) if self.preset else {}
+        keys = dict(vars(_PRESETS[self.preset]["energy"])) if self.preset else {}
         keys |= read_sinogram_header(self.like).header.energy() if self.like else {}
         keys |= stated or {}
         if self.energy:
@@ -177,14 +223,21 @@ class ScannerSection(Section):
             _require(keys, "scanner.energy:", *EnergySection.model_fields)
         return Energy(**keys) if len(keys) == len(EnergySection.model_fields) else None
 
+    def gaps(self, layout: Layout) -> Gaps | None:
+        """Give the preset's gaps, if it has any and `layout` still has its detectors' own bins."""
+        model = MODELS.get(self.preset or "")
+        if model and layout.scanner.detectors == model.scanner.detectors and has_own_bins(layout):
+            return model.gaps
+        return None
+
     def _refuse(self, what: str, *names: str) -> None:
         for name in names:
             if getattr(self, name) != ScannerSection.model_fields[name].default:
                 raise InputError(f"{name} does not go with {what}")
 
-    def _views(self, detectors: int) -> int:
-        if self.views and not self.view_mashing:
-            return self.views
+    def _views(self, detectors: int, usual: int | None) -> int:
+        if (views := self.views or usual) and not self.view_mashing:
+            return views
         mashing = self.view_mashing or 1
         views, rest = divmod(detectors, 2 * mashing)
         if rest:
@@ -205,12 +258,15 @@ class ScannerSection(Section):
         sign = -1 if self.segment_order == "positive-first" else 1
         return tuple(sorted(segments, key=lambda s: (abs(s.ring_difference), sign * s.lowest)))
 
-    def _tof(self) -> TimeOfFlight | None:
-        if self.tof is False:
-            return None
-        keys: dict[str, Any] = dict(_D710_TOF) if self.preset else {}
+    def _tof(self, usual: TimeOfFlight | None, timed_in: Scanner | None) -> TimeOfFlight:
+        keys: dict[str, Any] = dict(vars(usual)) if usual else {}
         if isinstance(self.tof, TofSection):
             keys |= self.tof.model_dump(exclude_none=True)
+        if timed_in and math.isfinite(timed_in.radius_mm) and keys.keys() == {"fwhm_ps", "mashing"}:
+            # An odd number of bins, a quarter of the resolution wide, that reach across the ring.
+            keys["bin_ps"] = keys["fwhm_ps"] / 4
+            reach = timed_in.radius_mm / MM_PER_PS / keys["bin_ps"] / self.tof_mashing
+            keys["bins"] = (2 * math.ceil(min(reach, 2**16)) + 1) * self.tof_mashing
         _require(keys, "tof", "bins", "bin_ps", "fwhm_ps")
         bins, rest = divmod(keys["bins"], self.tof_mashing)
         if rest:

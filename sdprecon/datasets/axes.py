@@ -12,17 +12,39 @@ from sdprecon.errors import InputError, naming
 from sdprecon.formats.arrays import Raw, Shape, StoredArray, open_array, without_numbering
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.interfile.sinogram import open_sinogram
+from sdprecon.formats.siemens.files import RawFile, open_raw, raw_header_path
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
 
 Axes = tuple[str, ...]
 
 _ORDER = ("view", "bin", "plane")
+_KEYS = {"list": "events", "sinogram": "counts, randoms or delayeds", "norm": "normalisation"}
 
 
 def header_of(source: ArraySource | None) -> Path | None:
     """Give the source's file if it is an Interfile sinogram header (.hs), and otherwise None."""
     return source.file if source and source.file and source.file.suffix.lower() == ".hs" else None
+
+
+def siemens_file(key: str, source: object, kind: str) -> RawFile | None:
+    """Open the Siemens raw data that a source names, or give None if it names something else.
+
+    Raw data that is not of `kind` is refused. `key` is the source's key in `input`.
+    """
+    if not isinstance(source, ArraySource) or source.file is None or source.dtype:
+        return None
+    if (header := raw_header_path(source.file)) is None:
+        return None
+    with naming(key):
+        raw = open_raw(header)
+        if raw.kind != kind:
+            raise InputError(
+                f"{header}: is a Siemens {raw.kind}, which goes under {_KEYS[raw.kind]}"
+            )
+        if source != ArraySource(file=source.file):
+            raise InputError(f"{header}: Siemens raw data describes itself; give only its name")
+    return raw
 
 
 def open_source_array(source: ArraySource, shape: Shape | None = None) -> StoredArray:
@@ -52,6 +74,7 @@ def open_term(
     if source.file is None:
         return Sinogram(key, lambda _: np.full(layout.shape, source.value, np.float32))
     name = f"{key}: {source.file}"
+    siemens_file(key, source, "")  # says where such a file belongs
     if header := header_of(source):
         if source != ArraySource(file=header):
             raise InputError(f"{name}: an Interfile header describes itself; give only its name")

@@ -1,34 +1,38 @@
 """Reads data of any kind, by choosing the reader that suits its path.
 
-The data may be a simulated folder, a dataset YAML, an Interfile header or a PETRIC folder.
+The data may be a simulated folder, a dataset YAML, an Interfile header, a PETRIC folder or Siemens
+raw data.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.dataset_file import describe
 from sdprecon.config.document import read_yaml
-from sdprecon.config.request import Request
+from sdprecon.config.request import Request, raw_input_key
 from sdprecon.datasets.attenuation_map import scan_placement
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.folder import read_dataset_yaml
 from sdprecon.datasets.petric import PROMPTS, read_petric
-from sdprecon.datasets.terms.assembly import dataset_from, geometry_of
+from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.terms.geometry import geometry_of
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.folders import DATASET, IMAGE
+from sdprecon.formats.gate import is_root
 from sdprecon.formats.images import image_files, image_format
 from sdprecon.formats.interfile.header import read_header
-from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.siemens.files import open_raw, raw_header_path
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.system.paths import find_path, resolve_path
 
+_HEADERS = ".hs", ".hdr", ".stir"
 _Leaf = TypeVar("_Leaf")
+Frames = Sequence[tuple[float, float]]
 
 
 def _is_yaml(path: Path) -> bool:
@@ -45,27 +49,45 @@ def _description(path: Path | str) -> Path:
         return found
     if _is_yaml(path) or path.suffix.lower() == ".hs":
         return path
+    if header := raw_header_path(path):
+        return header
+    if is_root(path):
+        raise InputError(
+            f"{path}: a GATE file has no geometry; name it as input.events in a dataset YAML that "
+            "describes the scanner"
+        )
     if path.suffix.lower() in (".hdr", ".h33", ".stir"):
         read_header(path)  # names the dialect
     raise InputError(
-        f"{path}: expected a dataset YAML, an Interfile .hs header or a folder; "
+        f"{path}: expected a dataset YAML, an Interfile .hs header, Siemens raw data or a folder; "
         "an array needs a dataset YAML that names it and describes the scanner"
     )
 
 
-def read_dataset(path: Path | str) -> Dataset:
+def _alone(file: Path, frames: Frames = ()) -> MeasuredInput:
+    """The input of a header that is named as the data."""
+    key = "counts" if file.suffix.lower() == ".hs" else raw_input_key(open_raw(file))
+    return MeasuredInput.model_validate({key: file, "frame_s": frames or None})
+
+
+def read_dataset(path: Path | str, frames: Frames = ()) -> Dataset:
     """Read one bed position from a dataset YAML or its folder, a .hs header or a PETRIC folder.
 
     A header that is named alone gives only counts, with no normalisation, attenuation or
     background, even if it lies in a PETRIC folder. For data with several bed positions, pass one of
-    its `bed_paths`.
+    its `bed_paths`. Any `frames` replace the data's own `input.frame_s`.
     """
     file = _description(path)
     if _is_yaml(file):
-        return read_dataset_yaml(read_yaml(file))
-    if resolve_path(path).is_dir():
+        document = read_yaml(file)
+        if frames and isinstance(document.values.get("input"), dict):
+            document.assign(("input", "frame_s"), frames, "the settings")
+        return read_dataset_yaml(document)
+    if resolve_path(path).is_dir() and not frames:
         return read_petric(file.parent)
-    dataset = dataset_from(None, None, MeasuredInput(counts=ArraySource(file=file)))
+    dataset = dataset_from(None, None, _alone(file, frames))
+    if file.suffix.lower() != ".hs":
+        return dataset
     alone = f"{file.name} comes alone: no normalisation, attenuation or background is modelled"
     return replace(dataset, doubts=(*dataset.doubts, alone))
 
@@ -78,28 +100,45 @@ def read_layout(path: Path | str) -> tuple[Layout, Placement, bool]:
     """
     file = _description(path)
     if not _is_yaml(file):
-        stored = read_sinogram_header(file)
-        return stored.layout, stored.placement, True
+        geometry = geometry_of(None, _alone(file), [])
+        return geometry.layout, geometry.placement, geometry.stored is not None
     document = read_yaml(file)
     kept = {"format_version", "scanner", "voxel_units", "beds"}
     values = {key: value for key, value in document.values.items() if key in kept}
     if isinstance(given := document.values.get("input"), dict):
-        counts = given.get("counts")
-        name = counts.get("file") if isinstance(counts, dict) else counts
-        kept = {"position", "origin_ras_mm", "counts" if str(name).lower().endswith(".hs") else ""}
-        mu = given.get("attenuation_map")
-        if find_path(str(mu.get("file") if isinstance(mu, dict) else mu), file.parent):
-            kept.add("attenuation_map")
+        kept = {"position", "origin_ras_mm"}
+        for key in ("counts", "events", "attenuation_map"):
+            source = given.get(key)
+            name = str(source.get("file") if isinstance(source, dict) else source)
+            found = find_path(name, file.parent)
+            if found and (key == "attenuation_map" or _describes_itself(found)):
+                kept.add(key)
+            if key != "attenuation_map" and name.lower().endswith(_HEADERS):
+                kept.add(key)
         values["input"] = {key: value for key, value in given.items() if key in kept}
     described = describe(replace(document, values=values))
     if described.beds:
         raise InputError(f"{file}: lists {len(described.beds)} bed positions; name one of them")
     with naming(file):
-        layout, _, header, _ = geometry_of(described.scanner, described.input, [])
-        said = header.placement if header and header.header.states_position() else None
-        placement = scan_placement(described.input, said)
+        geometry = geometry_of(described.scanner, described.input, [])
+        placement = scan_placement(described.input, geometry.stated)
     stated = described.voxel_units
-    return layout, placement, header is not None if stated is None else stated
+    return geometry.layout, placement, geometry.stored is not None if stated is None else stated
+
+
+def _describes_itself(path: Path) -> bool:
+    return is_root(path) or raw_header_path(path) is not None
+
+
+def listed_frames(path: Path | str) -> list[tuple[float, float]]:
+    """Give the time frames that a dataset YAML lists, or that of its first bed position."""
+    file = _description(bed_paths(path)[0])
+    if not _is_yaml(file):
+        return []
+    document = read_yaml(file)
+    given = document.values.get("input")
+    values = {"input": {"frame_s": given.get("frame_s") if isinstance(given, dict) else None}}
+    return describe(replace(document, values=values)).input.frames
 
 
 def bed_paths(path: Path | str) -> list[Path]:
@@ -144,6 +183,8 @@ def _parts(path: Path) -> list[Path]:
         return [file for file in found if file]
     if path.suffix.lower() == ".hs":
         return [read_header(path).data_path()]
+    if header := raw_header_path(path):
+        return [header, open_raw(header).payload().path]
     return [] if image_format(path) in (None, "DICOM") else list(image_files(path))
 
 

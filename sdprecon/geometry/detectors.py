@@ -1,9 +1,55 @@
-"""Which pairs of detector rings are collected in each plane of a sinogram."""
+"""Which detectors, and which pairs of rings, are collected in each bin of a sinogram.
+
+Detector d of a ring lies at (R sin a, -R cos a), with a = 2 pi d / detectors + the view offset.
+Before mashing, view v and signed radial bin b join the two detectors
+
+    v + b // 2   and   v - (b + 1) // 2 + detectors / 2.
+
+The first lies towards +t, where t is the position along the line. So the ring difference is the
+second ring minus the first, and a positive TOF bin is nearer to the first.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Scanner
 from sdprecon.system.resources import require_memory
+
+
+class Gaps(NamedTuple):
+    """The places between blocks that count as detectors but hold no crystal.
+
+    They are the first of every `across` detectors of a ring, and the last of every `axial` rings.
+    With an `axial` of 0, no ring is a gap.
+    """
+
+    across: int
+    axial: int = 0
+
+    def live(self, scanner: Scanner) -> np.ndarray:
+        """Return the mask of the real crystals, with shape (rings, detectors)."""
+        rings = np.arange(1, scanner.rings + 1) % (self.axial or scanner.rings + 1) > 0
+        return rings[:, None] & (np.arange(scanner.detectors) % self.across > 0)
+
+
+def has_own_bins(layout: Layout) -> bool:
+    """Tell whether each bin joins whole detectors, as `detector_pairs` takes it to."""
+    moved = layout.bin_size_mm or layout.radial_offset_bins
+    return not moved and 2 * layout.views <= layout.scanner.detectors
+
+
+def detector_pairs(layout: Layout) -> np.ndarray:
+    """Return the two detectors of each unmashed view and bin: (2, detectors / 2, bins)."""
+    detectors = layout.scanner.detectors
+    view, signed = np.arange(detectors // 2)[:, None], np.arange(layout.bins) - layout.bins // 2
+    return np.stack([view + signed // 2, view - (signed + 1) // 2 + detectors // 2]) % detectors
+
+
+def merged_views(count: int, views: int) -> np.ndarray:
+    """Return the view, of `views`, that collects each of `count` finer ones."""
+    return np.arange(count) * views // count
 
 
 def plane_table(layout: Layout) -> np.ndarray:

@@ -4,11 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
 from sdprecon.datasets.axes import open_source_array
-from sdprecon.datasets.events import bin_events
+from sdprecon.datasets.events.crystals import bin_array
+from sdprecon.datasets.events.gate import bin_root
+from sdprecon.datasets.events.histogram import Binned
+from sdprecon.datasets.events.siemens import bin_list
 from sdprecon.datasets.sparse_tof import TofList, sparse_counts
+from sdprecon.datasets.terms.geometry import Geometry
+from sdprecon.datasets.terms.timing import frame_of
 from sdprecon.errors import InputError, naming
+from sdprecon.formats.gate import is_root
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
 
@@ -25,21 +31,30 @@ def sinogram_counts(counts: Sinogram, layout: Layout, rebinned: bool, doubts: li
 
 
 def event_counts(
-    events: ArraySource, layout: Layout, tof_mashing: int, doubts: list[str]
-) -> Counts:
-    """Bin a list of events, and say in `doubts` how many the layout does not cover."""
-    if events.file is None or events.axes:
+    input: MeasuredInput, geometry: Geometry, tof_mashing: int, threads: int, doubts: list[str]
+) -> Binned:
+    """Bin `input.events`, and say in `doubts` how many of them the layout does not cover."""
+    events, layout, raw = input.events, geometry.layout, geometry.raw
+    if events is None or events.file is None or events.axes:
         raise InputError("input.events: expected a file with a row for each event, and no axes")
+    choices = frame_of(input, raw), not input.has_randoms, threads, doubts
     with naming("events"):
+        if raw:
+            return bin_list(raw, layout, *choices)
+        if is_root(events.file):
+            return bin_root(events.file, events.variable or events.key, layout, *choices)
         stored = open_source_array(events)
     with naming(f"events: {stored.path}"):
-        counts, listed, outside = bin_events(stored, layout, tof_mashing)
-    if outside:
-        doubts.append(
-            f"{outside:,} of {stored.shape[0]:,} events lie outside the radial bins or the "
-            "segments, and are left out"
-        )
-    return counts, listed
+        binned = bin_array(stored, layout, tof_mashing, threads, doubts)
+    return binned._replace(files=(stored.path, *stored.companions))
+
+
+def own_delayeds(binned: Binned) -> dict[str, Sinogram]:
+    """Give the delayeds that came with the events as a term, if there are any."""
+    if (delayeds := binned.delayeds) is None:
+        return {}
+    name = f"delayeds: {binned.files[0]}"
+    return {"delayeds": Sinogram(name, lambda _: delayeds.copy(), 1, binned.files)}
 
 
 def _without_ripple(counts: Sinogram, doubts: list[str]) -> Sinogram:

@@ -5,9 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from sdprecon.config.data import MeasuredInput
+from sdprecon.corrections.components import live_shares
+from sdprecon.corrections.normalisation import geometric_efficiencies
 from sdprecon.datasets.sparse_tof import TofList
-from sdprecon.errors import InputError
+from sdprecon.datasets.terms.geometry import Geometry
+from sdprecon.errors import InputError, naming
 from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.measurement import DEAD, TofFactors
 
@@ -84,6 +89,31 @@ class Factors:
             return first, None
         total, each = listed.sample(Sinogram("the factors", self.block, count), self._layout)
         return total / np.float32(count), TofFactors(each, self.block)
+
+
+def ideal_efficiencies(
+    input: MeasuredInput,
+    geometry: Geometry,
+    terms: dict[str, Sinogram],
+    doubts: list[str],
+    given_in_full: bool,
+) -> list[np.ndarray]:
+    """Give the efficiencies that come from the scanner's description, as factors of a sinogram.
+
+    A bin that lies partly in gaps keeps its live share. Where `terms` has efficiencies, or the
+    factors are `given_in_full`, those have that share already, and only dead bins are marked.
+    """
+    layout, measured = geometry.layout, given_in_full or bool(terms.keys() & EFFICIENCIES)
+    shares = live_shares(geometry.gaps, layout) if geometry.gaps else []
+    if input.normalisation == "geometric":
+        with naming("input.normalisation"):
+            return [geometric_efficiencies(layout), *shares]
+    if measured:
+        return [np.ceil(share) for share in shares]
+    if (input.events or geometry.raw) and ((pairs := ring_pairs(layout)) != 1).any():
+        doubts.append("no normalisation: each plane's efficiency is its number of ring pairs")
+        return [pairs.astype(np.float32), *shares]
+    return shares
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:

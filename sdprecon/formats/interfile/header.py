@@ -202,7 +202,8 @@ class Header:
             return [self.positive("quantification units")]
         return scales
 
-    def _dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:
+        """Give the type of the stored numbers."""
         kind = _KINDS.get(self.word("number format"))
         if kind is None:
             self.refuse("number format", f"{self.text('number format')} is not supported")
@@ -239,7 +240,7 @@ class Header:
         After the offset it must hold exactly `count` numbers, and they must not look like numbers
         of another type. The byte order is big-endian unless the header says otherwise.
         """
-        dtype, path = self._dtype(), self.data_path()
+        dtype, path = self.dtype(), self.data_path()
         blocks = self.integer("data starting block", least=0, default=0)
         keys = "data offset in bytes[1]", "data offset in bytes"
         offset = self.integer(*keys, least=0, default=blocks * _BLOCK_BYTES)
@@ -309,7 +310,8 @@ def read_header(path: Path) -> Header:
     # Before parsing: these headers have no closing line, and would be called truncated.
     if re.search(r"^[ \t]*%sms-mi", text, re.IGNORECASE | re.MULTILINE):
         raise InputError(
-            f"{path}: Siemens' Interfile dialect is not supported; convert it to STIR's first"
+            f"{path}: Siemens' Interfile dialect is read only for lists (.l.hdr), sinograms "
+            "(.s.hdr) and norm files (.n.hdr)"
         )
     header = parse_header(text, path)
     if header.has("number of projections") or header.word("type of data", "") == "tomographic":

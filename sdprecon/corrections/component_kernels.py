@@ -1,0 +1,37 @@
+"""The kernel that sums a component normalisation over the ring pairs of each plane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdprecon.compute.jit import kernel
+
+
+class Lines(NamedTuple):
+    """The efficiencies at each end of one view's lines, (rings, bins), and by ring sum and bin."""
+
+    one: np.ndarray
+    other: np.ndarray
+    geometric: np.ndarray
+
+
+class RingPairs(NamedTuple):
+    """The two rings and the weight of each pair. Those of plane p begin at `starts[p]`."""
+
+    starts: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    weight: np.ndarray
+
+
+@kernel
+def add_view(sums: np.ndarray, lines: Lines, pairs: RingPairs) -> None:
+    """Add the efficiencies of one unmashed view to `sums`, which is (planes, bins)."""
+    for plane in range(len(sums)):
+        row = sums[plane]
+        for pair in range(pairs.starts[plane], pairs.starts[plane + 1]):
+            first, second, weight = pairs.first[pair], pairs.second[pair], pairs.weight[pair]
+            one, other = lines.one[first], lines.other[second]
+            geometric = lines.geometric[first + second]
+            for radial in range(len(row)):
+                row[radial] += weight * one[radial] * other[radial] * geometric[radial]

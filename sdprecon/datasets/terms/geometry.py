@@ -1,0 +1,126 @@
+"""Settles the geometry of a scan from its `scanner` section and the header of its counts."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from sdprecon.config.data import MeasuredInput
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.datasets.axes import header_of, siemens_file
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.gate import is_root
+from sdprecon.formats.interfile.layout import SinogramHeader, read_sinogram_header
+from sdprecon.formats.interfile.sinogram import difference
+from sdprecon.formats.siemens import header as siemens
+from sdprecon.formats.siemens.files import RawFile
+from sdprecon.formats.siemens.sinogram import corrections
+from sdprecon.geometry.detectors import Gaps
+from sdprecon.geometry.grid import Grid, Placement, default_grid
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.rebinning import rebinning
+from sdprecon.geometry.scanner import Energy
+
+
+class Geometry(NamedTuple):
+    """What is known of a scan before its counts are read.
+
+    `stored` is the counts' header if they are STIR's, and `raw` is their file if they are Siemens'.
+    `stated` is how such a header says that the patient lay, and `grid` is the image that it
+    suggests.
+    """
+
+    layout: Layout
+    placement: Placement
+    stored: SinogramHeader | None = None
+    energy: Energy | None = None
+    gaps: Gaps | None = None
+    raw: RawFile | None = None
+    stated: Placement | None = None
+    grid: Grid | None = None
+
+
+def from_gate(input: MeasuredInput) -> bool:
+    """Tell whether the events are in a ROOT file."""
+    return bool(input.events and input.events.file and is_root(input.events.file))
+
+
+def geometry_of(
+    scanner: ScannerSection | None, input: MeasuredInput, doubts: list[str]
+) -> Geometry:
+    """Give the geometry of the counts, and append the assumptions that it needed to `doubts`.
+
+    Without a header, the layout is that of `scanner`. With STIR's, it is the header's: a section
+    that has only a preset is overridden, and any other section that disagrees is refused. With
+    Siemens', the section chooses how the stored bins are merged.
+    """
+    scanner = scanner or ScannerSection()
+    for key, kind in (("events", "list"), ("counts", "sinogram")):
+        if raw := siemens_file(key, getattr(input, key), kind):
+            return _of_siemens(scanner, input, raw, doubts)
+    if path := header_of(input.counts):
+        return _of_stir(scanner, input, read_sinogram_header(path), doubts)
+    if not scanner.given:
+        raise InputError(
+            "scanner: this section is needed, unless the counts are Interfile or Siemens raw data"
+        )
+    with naming("scanner"):
+        layout = scanner.layout(timed=from_gate(input))
+    return Geometry(layout, input.placement(), None, scanner.energy_window(), scanner.gaps(layout))
+
+
+def _of_stir(
+    scanner: ScannerSection, input: MeasuredInput, stored: SinogramHeader, doubts: list[str]
+) -> Geometry:
+    layout, path = stored.layout, stored.header.path
+    doubts += stored.doubts
+    if scanner.given:
+        with naming("scanner"):
+            differs = difference(scanner.layout(), layout)
+        if differs and scanner.keys_given != {"preset"}:
+            raise InputError(f"scanner: {differs} as in {path}; leave the section out")
+        if differs:
+            doubts.append(f"{path.name} overrides the preset {scanner.preset}, where {differs}")
+        layout = replace(layout, strip_bins=scanner.strip_bins or layout.strip_bins)
+    return Geometry(
+        layout,
+        input.placement(stored.placement),
+        stored,
+        scanner.energy_window(stored.header.energy()),
+        scanner.gaps(layout),
+        stated=stored.placement if stored.header.states_position() else None,
+        grid=stored.grid,
+    )
+
+
+def _of_siemens(
+    scanner: ScannerSection, input: MeasuredInput, raw: RawFile, doubts: list[str]
+) -> Geometry:
+    header, name = raw.header, raw.header.path.name
+    model, stored = siemens.model_of(header), siemens.stored_layout(header)
+    if scanner.preset not in (None, model.preset):
+        raise InputError(f"scanner.preset: is {scanner.preset}, but {name} is of the {model.name}")
+    known = scanner.model_copy(update={"preset": model.preset})
+    with naming(f"scanner: with {name}"):
+        layout = scanner.layout() if scanner.like else known.layout_within(stored)
+        rebinning(stored, layout)
+    if layout.scanner.detectors % (2 * layout.views):
+        doubts.append(f"{name}: its {layout.views} views are taken as evenly spaced")
+    if applied := corrections(header):
+        doubts.append(f"{name}: corrected for {', '.join(applied)}, so it is no longer Poisson")
+    stated = siemens.stated_placement(header)
+    return Geometry(
+        layout,
+        input.placement(stated),
+        energy=known.energy_window(header.energy()),
+        gaps=known.gaps(layout),
+        raw=raw,
+        stated=stated,
+        grid=_clinical_grid(layout),
+    )
+
+
+def _clinical_grid(layout: Layout) -> Grid:
+    """Voxels are two bins wide, as in the scanners' own default images."""
+    fine = default_grid(layout)
+    across, voxel = math.ceil(fine.shape[0] / 2), 2 * fine.voxel_mm[0]
+    return Grid((across, across, fine.shape[2]), (voxel, voxel, fine.voxel_mm[2]))

@@ -1,0 +1,121 @@
+"""Reads what a header in Siemens' dialect of Interfile says of the scanner, bins and scan."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, cast, get_args
+
+from sdprecon.errors import naming, quoted
+from sdprecon.formats.interfile.header import Header, parse_header
+from sdprecon.formats.siemens.models import MODELS, Model
+from sdprecon.geometry.grid import Placement, Position
+from sdprecon.geometry.layout import Layout, Segment, span_segments
+from sdprecon.geometry.scanner import TimeOfFlight
+
+Kind = Literal["list", "sinogram", "norm"]
+
+_NAME_SPACE = "%SMS-MI header name space"
+_KINDS: dict[str, Kind] = {
+    "petlinkbinaddress": "list",
+    "sinogramsubheader": "sinogram",
+    "normalizationheader": "norm",
+}
+_TOF_BINS = "%number of TOF time bins"
+
+
+def parse_siemens(text: str, path: Path) -> Header:
+    """Split a header into its entries. This dialect has no comments, and needs no closing line."""
+    lines = (line.replace(";", ",").rstrip("\\ \t") for line in re.split(r"\r*\n|\r", text))
+    kept = [line if ":=" in line else "" for line in lines]
+    return parse_header("\n".join([*kept, "!END OF INTERFILE :="]), path)
+
+
+def kind_of(header: Header) -> Kind:
+    """Tell what a header describes, and refuse the kinds that are not read."""
+    word = header.word(_NAME_SPACE)
+    if word in _KINDS:
+        return _KINDS[word]
+    advice = "only 32-bit lists, sinogram subheaders (.s.hdr) and norm headers are read"
+    if word.startswith("petlink"):
+        advice = "convert this list of detector pairs to 32-bit bin addresses with Siemens' tools"
+    header.refuse(_NAME_SPACE, f"Siemens' {quoted(header.text(_NAME_SPACE))} is not read; {advice}")
+
+
+def model_of(header: Header) -> Model:
+    """Give the scanner that the header names."""
+    code = header.word("originating system")
+    model = next((model for model in MODELS.values() if code in model.codes), None)
+    if model is None:
+        known = ", ".join(f"{model.name} ({model.codes[0]})" for model in MODELS.values())
+        header.refuse("originating system", f"{quoted(code)} is none of Siemens' {known}")
+    rings = header.integer("number of rings", default=model.scanner.rings)
+    if rings != model.scanner.rings:
+        header.refuse("number of rings", f"the {model.name} has {model.scanner.rings}, not {rings}")
+    return model
+
+
+def stored_segments(header: Header, model: Model) -> tuple[Segment, ...]:
+    """Give the segments in the order of the file, which is 0, -1, +1, -2, +2 and so on.
+
+    They follow from the span and the largest ring difference. The header's own table of segments
+    is not used, since some lists carry that of another span.
+    """
+    span = header.integer("%axial compression")
+    largest = header.integer("%maximum ring difference", least=0)
+    if span % 2 == 0:
+        header.refuse("%axial compression", f"expected an odd span, not {span}")
+    with naming(header.path):
+        segments = span_segments(model.scanner.rings, span, largest)
+    return tuple(sorted(segments, key=lambda s: (abs(s.ring_difference), s.lowest)))
+
+
+def stored_layout(header: Header) -> Layout:
+    """Give the layout of a list's bin addresses or of a sinogram's values, as they are stored."""
+    model, is_list = model_of(header), kind_of(header) == "list"
+    bins = header.integer("%number of projections" if is_list else "matrix size [1]")
+    views_key = "%number of views" if is_list else "matrix size [2]"
+    if (views := header.integer(views_key)) > (half := model.scanner.detectors // 2):
+        header.refuse(views_key, f"the {model.name} has at most {half} views, not {views}")
+    arc_corrected = "arc-correction" in header.word("applied corrections", "")
+    bin_mm = header.positive("scale factor (mm/pixel) [1]") if arc_corrected else None
+    segments, tof = stored_segments(header, model), _tof(header, model)
+    with naming(header.path):
+        layout = Layout(model.scanner, views, bins, segments, bin_mm, tof=tof)
+    if bins > model.scanner.detectors:
+        header.refuse("matrix size [1]", f"{bins} bins are too many for the {model.name}")
+    return layout
+
+
+def _tof(header: Header, model: Model) -> TimeOfFlight | None:
+    """However many bins there are, they share the coincidence window."""
+    bins = header.integer("matrix size [4]", _TOF_BINS, least=0, default=1)
+    if bins <= 1:
+        return None
+    if model.tof is None or bins % 2 == 0 or bins > 8 * model.tof.bins:
+        header.refuse(_TOF_BINS, f"{bins} TOF bins are not known for the {model.name}")
+    return replace(model.tof, bins=bins, bin_ps=model.tof.bin_ps * (model.tof.bins / bins))
+
+
+def tof_order(bins: int) -> list[int]:
+    """Give the TOF bin, counted from 0, at each place in a file: signed, 0, +1, -1, +2, -2 ..."""
+    return [bins // 2 + (place + 1) // 2 * (1 if place % 2 else -1) for place in range(bins)]
+
+
+def stated_placement(header: Header) -> Placement | None:
+    """Give how the patient lay, or None if the header does not say."""
+    position = header.text("%patient orientation", "").upper()
+    if position and position not in get_args(Position):
+        header.refuse("%patient orientation", f"{quoted(position)} is not supported")
+    return Placement(cast(Position, position)) if position else None
+
+
+def sinogram_times_s(header: Header) -> tuple[float, float]:
+    """Give when a sinogram's frame begins and ends, from the start of the scan."""
+    start = max(header.number("image relative start time (sec)", default=0.0), 0.0)
+    return start, start + header.positive("image duration (sec)")
+
+
+def half_life_s(header: Header) -> float | None:
+    """Give the isotope's half-life, or None if the header does not state one."""
+    seconds = header.number("isotope gamma halflife (sec)", default=0.0)
+    return seconds if seconds > 0 else None

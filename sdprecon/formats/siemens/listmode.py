@@ -1,0 +1,101 @@
+"""Reads the words of a 32-bit PETLINK list, and finds the part of it that a time frame covers.
+
+The top bits of a little-endian word say what it is: 01 a prompt and 00 a delayed, each with a bin
+address in the other 30 bits, and 100 a time in ms. Other tags are passed over. An event has the
+time of the last tag before it, and those before the first tag have that tag's time.
+"""
+
+import bisect
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sdprecon.errors import InputError
+from sdprecon.formats.siemens.files import RawFile
+
+TIME_TAG, TIME_BITS = 0b100, 29
+_FIRST_LOOK, _LONGEST_LOOK = 2**12, 2**20  # words that are searched for a time tag at once
+_PROBES = 64
+_FORMAT = "%LM event and tag words format (bits)"
+
+
+class ListFile:
+    """A list of `words` words. What its header says of its length is checked but not trusted."""
+
+    def __init__(self, raw: RawFile) -> None:
+        header = self._header = raw.header
+        if (bits := header.integer(_FORMAT)) != 32:
+            header.refuse(_FORMAT, f"only 32-bit lists are read; convert this {bits}-bit one first")
+        payload, offset = raw.payload(), header.integer("data offset in bytes", least=0, default=0)
+        self.path, self._data = payload.path, payload.numbers(np.dtype("<u4"), offset)
+        self.words, rest = divmod(payload.size - offset, 4)
+        if self.words <= 0:
+            raise InputError(f"{self.path}: holds no list-mode words")
+        if rest:
+            raise InputError(
+                f"{self.path}: is truncated: its {payload.size - offset:,} bytes of list mode end "
+                "in the middle of a 4-byte word"
+            )
+        self._tick_ms = header.integer("%timing tagwords interval (msec)", least=0, default=1) or 1
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Read the words from `start` up to `stop`, as uint32."""
+        return self._data.read(start, stop - start).astype(np.uint32, copy=False)
+
+    @cached_property
+    def times_s(self) -> tuple[float, float] | None:
+        """When the list begins and ends, or None if it has no time tags."""
+        first = self._tag_from(0)[1]
+        if math.isinf(first):
+            return None
+        for stop in range(self.words, 0, -_LONGEST_LOOK):
+            words = self.read(max(stop - _LONGEST_LOOK, 0), stop)
+            if len(tags := words[words >> TIME_BITS == TIME_TAG]):
+                break
+        return first / 1000, (int(tags[-1]) % 2**TIME_BITS + self._tick_ms) / 1000
+
+    def doubts(self) -> list[str]:
+        """Say where the list is not as long as its header says."""
+        words = self._header.number("%total listmode word counts", default=0.0)
+        seconds = self._header.number("image duration (sec)", default=0.0)
+        held = self.times_s[1] - self.times_s[0] if self.times_s else 0
+        if words in (0, self.words) and (not seconds or abs(held - seconds) <= 1 + 0.01 * seconds):
+            return []
+        return [
+            f"{self._header.path.name} states {words:,.0f} words and {seconds:g} s, but the list "
+            f"has {self.words:,} words and {held:g} s; it may be cut short, and is read as it is"
+        ]
+
+    def between(self, start_s: float, end_s: float) -> tuple[range, tuple[float, float]]:
+        """Give the words with start <= time < end, and the times that these really cover.
+
+        The list must have time tags. They rise, so only a few short parts of it are read.
+        """
+        assert self.times_s is not None
+        places = [self.words * probe // _PROBES for probe in range(_PROBES)]
+        probes = [self._tag_from(place)[1] for place in places]
+        if probes != sorted(probes):
+            raise InputError(f"{self.path}: its time tags do not rise, so it has no time frames")
+        (first, began), (last, ended) = (self._first_at(time) for time in (start_s, end_s))
+        began, ended = (min(ms / 1000, self.times_s[1]) for ms in (began, ended))
+        first, last = (
+            0 if at <= self.times_s[0] else n for n, at in ((first, began), (last, ended))
+        )
+        return range(first, last), (began, ended)
+
+    def _first_at(self, seconds: float) -> tuple[int, float]:
+        ms = round(seconds * 1000, 6)
+        return self._tag_from(
+            bisect.bisect_left(range(self.words), ms, key=lambda at: self._tag_from(at)[1])
+        )
+
+    def _tag_from(self, start: int) -> tuple[int, float]:
+        """The place and the time in ms of the next time tag, or else the end and infinity."""
+        size = _FIRST_LOOK
+        while start < self.words:
+            words = self.read(start, min(start + size, self.words))
+            if len(found := np.flatnonzero(words >> TIME_BITS == TIME_TAG)):
+                return start + int(found[0]), int(words[found[0]]) % 2**TIME_BITS
+            start, size = start + size, min(2 * size, _LONGEST_LOOK)
+        return self.words, math.inf

@@ -18,7 +18,7 @@ from sdprecon.batches.sweep import Job, expand
 from sdprecon.config.request import Request
 from sdprecon.datasets.reading import bed_paths, input_files, read_layout
 from sdprecon.datasets.sources import Simulated, open_source
-from sdprecon.datasets.terms.assembly import geometry_of
+from sdprecon.datasets.terms.geometry import geometry_of
 from sdprecon.errors import InputError, RunError, naming, quoted
 from sdprecon.formats.folders import refuse_other_kinds
 from sdprecon.geometry.layout import Layout

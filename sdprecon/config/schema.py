@@ -93,6 +93,8 @@ class Input(MeasuredInput):
         terms = [name for name in MeasuredInput.model_fields if getattr(self, name) is not None]
         if self.phantom and not self.data and "attenuation_map" in terms:
             terms.remove("attenuation_map")
+        if self.data and "frame_s" in terms:
+            terms.remove("frame_s")
         if terms and (self.phantom or self.data):
             source = "a phantom" if self.phantom else "data"
             hint = "; the simulated total is simulation.counts" * (terms[0] == "counts")

@@ -39,7 +39,7 @@ class Measured:
     def load(self, bed: int) -> Dataset:
         """Read one bed position. `bed` counts from 0, whereas `input.bed` counts from 1."""
         if self._paths:
-            return read_dataset(self._paths[bed])
+            return read_dataset(self._paths[bed], self._request.config.input.frames)
         config = self._request.config
         with naming(self._request.document.name):
             return dataset_from(config.scanner, config.image, config.input)

@@ -4,9 +4,28 @@ import math
 
 import numpy as np
 
+from sdprecon.config.data import MeasuredInput
+from sdprecon.datasets.terms.geometry import Geometry
+from sdprecon.formats.sinogram import Sinogram
 from sdprecon.model.measurement import DEAD, Measurement, in_dead_lines
 
 _SAMPLED_VIEWS = 16
+
+
+def raw_data_doubts(
+    input: MeasuredInput, geometry: Geometry, terms: dict[str, Sinogram]
+) -> list[str]:
+    """Say what raw data lacks, or may have twice."""
+    doubts = []
+    attenuation = {"factors", "attenuation_factors", "attenuation_correction"}
+    if geometry.raw and not (input.attenuation_map or terms.keys() & attenuation):
+        doubts.append("no attenuation is modelled; input.attenuation_map names a map")
+    if "delayeds" in terms and not input.has_randoms and (input.background or input.additive):
+        doubts.append(
+            "the file's own delayeds are added to the given background; if that holds the randoms "
+            "already, set input.randoms to 0"
+        )
+    return doubts
 
 
 def measurement_doubts(data: Measurement) -> list[str]:

@@ -47,7 +47,7 @@ class Measured:
         config = self._request.config
         with reading_options(threads=self._threads):
             if self._paths:
-                return read_dataset(self._paths[bed])
+                return read_dataset(self._paths[bed], config.input.frames)
             with naming(self._request.document.name):
                 return dataset_from(config.scanner, config.image, config.input)
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from command_line import command  # noqa: F401 (a fixture for every folder)
 from hypothesis import settings
+from raw_scans import remembered_scatter  # noqa: F401
 
 # The last resort must not pass for a proper refusal.
 os.environ["SDPRECON_TRACEBACK"] = "1"

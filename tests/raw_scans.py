@@ -4,12 +4,15 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 import yaml
 
 from sdprecon.config.request import as_changes, load_request
 from sdprecon.datasets.sources import Simulated
+from sdprecon.datasets.terms import scatter
 from sdprecon.formats.images import write_image
 from sdprecon.geometry.image import Image
+from sdprecon.runs.fingerprint import digest, measurement_digest
 from sdprecon.simulation.phantoms import make_phantom
 
 ENERGY = {"low_kev": 425, "high_kev": 650, "resolution": 0.11}
@@ -17,6 +20,23 @@ RING = {"detectors": 64, "radius_mm": 300, "bins": 39, "energy": ENERGY}
 TOF = {"tof": {"bins": 5, "bin_ps": 900, "fwhm_ps": 700}}
 IMAGE = {"shape": 24, "fov_mm": 360}
 COUNTS, RANDOM_FRACTION, SCATTER_FRACTION = 300_000, 0.2, 0.25
+
+
+_estimates = {}
+
+
+@pytest.fixture
+def remembered_scatter(monkeypatch):
+    """Many tests estimate the scatter of the very same input, which is then done only once."""
+    estimate = scatter.estimate_scatter
+
+    def remembered(data, efficiencies, mu, placement, energy, *more):
+        arrays = measurement_digest(data), efficiencies, mu.data, mu.affine
+        if (key := digest(*arrays, data.layout, placement, energy)) not in _estimates:
+            _estimates[key] = estimate(data, efficiencies, mu, placement, energy, *more)
+        return _estimates[key]
+
+    monkeypatch.setattr(scatter, "estimate_scatter", remembered)
 
 
 def simulated(scanner, phantom="uniform", image=IMAGE, **simulation):

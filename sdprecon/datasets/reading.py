@@ -144,7 +144,7 @@ def listed_frames(path: Path | str) -> list[tuple[float, float]]:
 def read_input(path: Path | str) -> MeasuredInput:
     """Give the `input` section of data, or of its first bed position, without reading any array."""
     file = _description(bed_paths(path)[0])
-    return describe(read_yaml(file)).input if _is_yaml(file) else MeasuredInput()
+    return describe(read_yaml(file)).input if _is_yaml(file) else _alone(file)
 
 
 def bed_paths(path: Path | str) -> list[Path]:

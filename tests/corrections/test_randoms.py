@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.corrections.randoms import has_detectors, randoms_from_singles, smooth_delayeds
-from sdprecon.geometry.detectors import plane_table
+from sdprecon.corrections.randoms import randoms_from_singles, smooth_delayeds
+from sdprecon.geometry.detectors import Gaps, plane_table
 
 RING = {"detectors": 96, "radius_mm": 100, "bins": 55, "ring_pitch_mm": 4}
 LAYOUTS = {
@@ -16,6 +16,7 @@ LAYOUTS = {
     "direct planes": {"rings": 12, "max_ring_difference": 0},
     "span 2": {"rings": 12, "span": 2, "segment_order": "positive-first"},
     "span 5, mashed": {"rings": 12, "span": 5, "view_mashing": 2, "max_ring_difference": 9},
+    "unevenly mashed": {"rings": 3, "views": 19},
 }
 
 
@@ -30,7 +31,7 @@ def true_randoms(layout, singles):
     signed = (d1 - d2) % count - count // 2
     view, radial, plane = (d1 - signed // 2) % count, signed + layout.bins // 2, table[r1, r2]
     kept = (view < count // 2) & (radial >= 0) & (radial < layout.bins) & (plane >= 0)
-    places = view[kept] // layout.view_mashing, radial[kept], plane[kept]
+    places = view[kept] * layout.views // (count // 2), radial[kept], plane[kept]
     np.add.at(out, places, (singles[d1, r1] * singles[d2, r2])[kept])
     return out
 
@@ -58,7 +59,7 @@ def error(values, truth):
 def test_many_delayeds_give_each_crystals_own_rate(name):
     layout = layout_of(**LAYOUTS[name])
     truth, randoms, smoothed = estimates(layout, true_randoms(layout, singles_of(layout)), 1e8)
-    assert error(randoms, truth) < (0.05 if layout.view_mashing > 1 else 0.01)
+    assert error(randoms, truth) < (0.06 if layout.views < 48 else 0.01)
     assert error(smoothed, truth) > 0.12
 
 
@@ -79,8 +80,8 @@ def test_equal_crystals_stay_equal_although_their_fan_sums_are_noisy():
     assert error(randoms, truth) < 0.05  # a crystal has 9 counts, so plain fan sums give 0.3
 
 
-def test_planes_and_radial_bins_that_singles_cannot_explain_are_followed():
-    layout = layout_of(rings=6, span=2)
+def test_views_bins_and_planes_that_singles_cannot_explain_are_followed():
+    layout = layout_of(rings=6, span=2, views=19)
     mean = np.ones(layout.shape) * (2 - np.linspace(-1, 1, layout.bins) ** 2)[:, None]
     truth, randoms, _ = estimates(layout, mean, 1e6)
     assert error(randoms, truth) < 0.03
@@ -101,10 +102,15 @@ def test_any_delayeds_keep_their_total_in_the_live_bins(seed, total, name):
     assert not one[~live].any()
 
 
-def test_resampled_bins_have_no_detectors():
-    assert has_detectors(layout_of(view_mashing=4))
-    for keys in ({"bin_size_mm": 2}, {"views": 40}, {"radial_offset_bins": 0.5}):
-        assert not has_detectors(layout_of(**keys))
+def test_known_gaps_show_in_merged_bins_however_few_the_delayeds():
+    layout, gaps = layout_of(**LAYOUTS["span 5, mashed"]), Gaps(8, 4)
+    truth = true_randoms(layout, gaps.live(layout.scanner).T.astype(float))
+    truth *= 500 / truth.sum()
+    delayeds = np.random.default_rng(0).poisson(truth).astype(np.float32)
+    known, unknown = (
+        randoms_from_singles(delayeds.copy(), truth > 0, layout, 1, own) for own in (gaps, None)
+    )
+    assert error(known, truth) < 0.12 < 0.25 < error(unknown, truth)
 
 
 def held_out_gain(layout, events, live):

@@ -15,6 +15,8 @@ from sdprecon.datasets.terms.options import reading_options
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Placement
 
+pytestmark = pytest.mark.usefixtures("remembered_scatter")
+
 RANDOMS = COUNTS * RANDOM_FRACTION
 
 

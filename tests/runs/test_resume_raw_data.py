@@ -12,11 +12,13 @@ from sdprecon.datasets.terms import assembly, background, scatter
 from sdprecon.runs import bed, kept_data
 from sdprecon.solvers.osem import Osem
 
+pytestmark = pytest.mark.usefixtures("remembered_scatter")
+
 STEPS = {"event_counts": assembly, "randoms_from_singles": background, "estimate_scatter": scatter}
 
 
 @pytest.fixture
-def steps(monkeypatch):
+def steps(monkeypatch, remembered_scatter):
     """The names of the long steps that are taken."""
     taken = []
 
@@ -99,7 +101,9 @@ def test_changed_inputs_are_still_noticed(command, change):
             Path(f"{old}.npy").rename(f"{new}.npy")
     else:
         write_scan(timed=True, **keys)
-    assert "has other content" in command.refusal(*flags("run"), "--resume")
+    outcome = command(*flags("run"), "--resume")
+    assert outcome.status == 2
+    assert "has other content" in outcome.err
 
 
 @pytest.mark.parametrize("harm", ["edit", "delete", "in the way"])

@@ -8,22 +8,16 @@ import numpy as np
 
 from sdprecon.compute.threads import run_ranges
 from sdprecon.corrections.randoms.kernels import RingPairs, store_transposed, sum_products
-from sdprecon.geometry.detectors import plane_table
+from sdprecon.geometry.detectors import detector_pairs, merged_views, plane_table
 from sdprecon.geometry.layout import Layout
-
-
-def has_detectors(layout: Layout) -> bool:
-    """Tell whether each bin is made of whole pairs of detectors, which arc correction undoes."""
-    resampled = layout.bin_size_mm or layout.radial_offset_bins
-    return not (resampled or layout.scanner.detectors % (2 * layout.views))
 
 
 @dataclass(frozen=True, eq=False)
 class Fans:
     """Which crystals each bin joins. Arrays of crystals have the `shape` (detectors, rings).
 
-    `ends` is (2, views, mashing, bins), and has the two detectors of each line that a bin merges.
-    `weights` is (views, bins, planes). It multiplies a bin's randoms, and is 0 in a dead bin.
+    `ends` is (2, unmashed views, bins), and has the two detectors of each line. `weights` is
+    (views, bins, planes). It multiplies a bin's randoms, and is 0 in a dead bin.
     """
 
     shape: tuple[int, int]
@@ -34,16 +28,13 @@ class Fans:
 
     @classmethod
     def of(cls, layout: Layout, live: np.ndarray, threads: int) -> "Fans":
-        """Give the fans of a layout that `has_detectors`, which are numbered as in event lists."""
-        detectors, table = layout.scanner.detectors, plane_table(layout)
-        view = np.arange(detectors // 2).reshape(layout.views, -1, 1)
-        signed = np.arange(layout.bins) - layout.bins // 2
-        ends = np.array([view + signed // 2, view - (signed + 1) // 2 + detectors // 2]) % detectors
+        """Give the fans of a layout that `has_own_bins`."""
+        scanner, table = layout.scanner, plane_table(layout)
         first, second = np.nonzero(table >= 0)
         order = np.argsort(planes := table[first, second], kind="stable")
         starts = np.searchsorted(planes[order], np.arange(layout.planes + 1))
         pairs = RingPairs(first[order], second[order], starts)
-        return cls((detectors, layout.scanner.rings), ends, pairs, live, threads)
+        return cls((scanner.detectors, scanner.rings), detector_pairs(layout), pairs, live, threads)
 
     def of_one_ring(self, weights: np.ndarray) -> "Fans":
         """Give the fans of the sum over all planes, with `weights` of shape (views, bins)."""
@@ -52,9 +43,7 @@ class Fans:
 
     def of_one_detector(self, weights: np.ndarray) -> "Fans":
         """Give the fans of the sum over all views and bins, with `weights` of shape (planes,)."""
-        return Fans(
-            (1, self.shape[1]), np.zeros((2, 1, 1, 1), int), self.pairs, weights[None, None]
-        )
+        return Fans((1, self.shape[1]), np.zeros((2, 1, 1), int), self.pairs, weights[None, None])
 
     def randoms(self, singles: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill the sinogram `out` with the sum of singles[i] x singles[j] over each bin's pairs."""
@@ -65,7 +54,8 @@ class Fans:
         def work(start: int, stop: int) -> None:
             scratch = np.empty((out.shape[2], out.shape[1]), np.float32)
             for view in range(start, stop):
-                one, other = (by_ring.take(self.ends[end, view], axis=1) for end in (0, 1))
+                lines = self.ends[:, self._merged == view]
+                one, other = (by_ring.take(lines[end], axis=1) for end in (0, 1))
                 sum_products(scratch, one, other, self.pairs)
                 store_transposed(out[view], scratch, np.ascontiguousarray(self.weights[view]))
 
@@ -77,24 +67,27 @@ class Fans:
 
         A bin that merges several pairs of crystals is shared equally among them.
         """
-        planes, mashing = sinogram.shape[2], self.ends.shape[2]
+        planes, mashing = sinogram.shape[2], len(self._merged) / len(sinogram)
         by_detector = (self._to_detectors @ sinogram.reshape(-1, planes)).astype(float)
         by_detector = np.concatenate(by_detector.reshape(2, -1, planes), axis=1).T
-        shares = self._to_rings / mashing
-        return (shares @ by_detector).T, (shares.power(2) @ by_detector).T
+        shares = self._to_rings
+        return (shares @ by_detector).T, (shares.power(2) @ by_detector).T / mashing
+
+    @cached_property
+    def _merged(self) -> np.ndarray:
+        return merged_views(self.ends.shape[1], len(self.weights))
 
     @cached_property
     def _to_detectors(self) -> Any:
         """A sparse (2 x detectors, views x bins) matrix, whose halves are the lines' two ends."""
         from scipy.sparse import csc_array
 
-        end, view, _, radial = np.indices(self.ends.shape)
-        places = (
-            (end * self.shape[0] + self.ends).ravel(),
-            (view * self.ends.shape[3] + radial).ravel(),
-        )
+        end, unmashed, radial = np.indices(self.ends.shape).reshape(3, -1)
+        view = self._merged[unmashed]
+        shares = (1 / np.bincount(self._merged)[view]).astype(np.float32)
+        places = end * self.shape[0] + self.ends.ravel(), view * self.ends.shape[2] + radial
         size = 2 * self.shape[0], self.weights[..., 0].size
-        return csc_array((np.ones(end.size, np.float32), places), size)
+        return csc_array((shares, places), size)
 
     @cached_property
     def _to_rings(self) -> Any:

@@ -4,28 +4,32 @@ import numpy as np
 
 from sdprecon.corrections.randoms.denoising import denoised
 from sdprecon.corrections.randoms.fans import Fans
+from sdprecon.geometry.detectors import Gaps
 from sdprecon.geometry.layout import Layout
 
 # A pattern in the singles shows in the fan sums twice if both ends of a line share it, once if only
 # one does, and less where lines are merged. Each exponent undoes one of these in a single step.
 _EXPONENTS = 1.0, 2.0, 0.5
 _CYCLES_OF_A_PROFILE = 10
+# Counts that no singles explain, as in one hot bin, must not drive the rates out of range.
+_LARGEST_STEP, _LEAST_RATE = 10.0, 1e-4
 
 
 def randoms_from_singles(
-    delayeds: np.ndarray, live: np.ndarray, layout: Layout, threads: int
+    delayeds: np.ndarray, live: np.ndarray, layout: Layout, threads: int, gaps: Gaps | None = None
 ) -> np.ndarray:
     """Replace the delayed counts by their expectation, in place, and return the same array.
 
     `delayeds` is float32 and `live` marks the bins that can detect counts. Both have the shape
-    (views, bins, planes) of a layout that `has_detectors`. With s the rate of singles,
+    (views, bins, planes) of a layout that `has_own_bins`. With s the rate of singles,
 
         randoms = the sum of s[i] x s[j] over the pairs of crystals that a bin merges.
 
     The rates are those that reproduce each crystal's fan sum, which is the maximum-likelihood
     estimate where no lines are merged. The sums are `denoised` first, so with few counts the rates
-    are smooth, and with many each crystal has its own. Dead bins get 0, and the live ones keep
-    their total. The result does not depend on `threads`.
+    are smooth, and with many each crystal has its own. Any `gaps` have no singles, which matters
+    in a bin that lies partly in them. Dead bins get 0, and the live ones keep their total. The
+    result does not depend on `threads`.
     """
     delayeds *= live
     by_path, by_plane = _margins(delayeds)
@@ -33,23 +37,29 @@ def randoms_from_singles(
         return delayeds
     fans = Fans.of(layout, live, threads)
     sums = fans.sums(delayeds)[0]
+    real = gaps.live(layout.scanner).T if gaps else np.ones(fans.shape, bool)
 
     # A whole ring, or a detector's row through all rings, has far more counts than one crystal.
     pairs = np.diff(fans.pairs.starts).astype(np.float32)
     live_pairs = np.array([np.einsum("bp,p->b", view, pairs) for view in live])
-    around = _profile(fans.of_one_ring(live_pairs), by_path)
+    around = _profile(fans.of_one_ring(live_pairs), by_path, np.max(real, axis=1, keepdims=True))
     live_paths = sum(view.sum(axis=0, dtype=np.float32) for view in live)
-    along = _profile(fans.of_one_detector(np.asarray(live_paths)), by_plane)
+    along = _profile(
+        fans.of_one_detector(np.asarray(live_paths)), by_plane, np.max(real, axis=0, keepdims=True)
+    )
     singles = around * along
     if layout.scanner.rings > 1:
         singles = _fitted(fans, sums, singles, 1, delayeds)
     randoms = fans.randoms(singles, delayeds)
 
-    # The electronics may accept some planes or radial positions less than others.
+    # The electronics may accept some planes or radial positions less than others, and views that
+    # were resampled do not hold whole lines.
     own_paths, own_planes = _margins(randoms)
     radial = _correction(by_path.sum(axis=0), own_paths.sum(axis=0))
     randoms *= np.outer(radial, _correction(by_plane, own_planes)).astype(np.float32)
-    randoms *= np.float32(by_plane.sum() / _margins(randoms)[1].sum())
+    own_views = randoms.sum(axis=2).sum(axis=1, dtype=float)
+    views = _correction(by_path.sum(axis=1), own_views)
+    randoms *= (views * by_path.sum() / np.sum(views * own_views)).astype(np.float32)[:, None, None]
     return randoms
 
 
@@ -58,12 +68,11 @@ def _margins(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sinogram.sum(axis=2).astype(float), sinogram.sum(axis=1).sum(axis=0, dtype=float)
 
 
-def _profile(fans: Fans, counts: np.ndarray) -> np.ndarray:
+def _profile(fans: Fans, counts: np.ndarray, real: np.ndarray) -> np.ndarray:
     """The singles, with a mean of 1, of fans that have only one ring or only one detector."""
     sinogram = counts.astype(np.float32).reshape(fans.weights.shape)
     sums = fans.sums(sinogram)[0]
-    singles = _fitted(fans, sums, np.ones(fans.shape), _CYCLES_OF_A_PROFILE, sinogram)
-    return singles / singles.mean()
+    return _fitted(fans, sums, real.astype(float), _CYCLES_OF_A_PROFILE, sinogram)
 
 
 def _fitted(
@@ -76,7 +85,9 @@ def _fitted(
     for step, exponent in enumerate(_EXPONENTS * cycles):
         if step:
             own = fans.sums(fans.randoms(singles, scratch))[0]
-        singles = singles * _ratio(wanted / wanted.sum(), own / own.sum()) ** exponent
+        factors = _ratio(wanted / wanted.sum(), own / own.sum()) ** exponent
+        singles = singles * np.clip(factors, 1 / _LARGEST_STEP, _LARGEST_STEP)
+        singles = np.maximum(singles / singles.mean(), _LEAST_RATE * (singles > 0))
     return singles
 
 

@@ -91,7 +91,7 @@ def dataset_from(
     else:
         counts, listed = sinogram_counts(terms["counts"], layout, stored is not None, doubts)
     factors = product.read(listed)
-    background, tof, added = read_background(terms, layout, factors, listed, doubts)
+    background, tof, added = read_background(terms, geometry, factors, listed, doubts)
     measurement = Measurement(layout, counts, factors[0], background, tof)
     if input.calibration:
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):

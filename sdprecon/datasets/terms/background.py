@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdprecon.corrections.randoms import has_detectors, randoms_from_singles, smooth_delayeds
+from sdprecon.corrections.randoms import randoms_from_singles, smooth_delayeds
 from sdprecon.datasets.sparse_tof import TofList
+from sdprecon.datasets.terms.geometry import Geometry
 from sdprecon.datasets.terms.options import options
 from sdprecon.datasets.terms.separate import held
 from sdprecon.formats.sinogram import Sinogram
-from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.detectors import has_own_bins
 from sdprecon.model.measurement import TofCounts, TofFactors, dead_lines
 from sdprecon.system.first_release import reads_as_first_release
 from sdprecon.system.progress import progress_bar
@@ -21,7 +22,7 @@ _COUNTED_AS = {"additive": "background", "delayeds": "randoms"}
 
 def read_background(
     terms: dict[str, Sinogram],
-    layout: Layout,
+    geometry: Geometry,
     factors: tuple[np.ndarray, TofFactors | None],
     listed: TofList | None,
     doubts: list[str],
@@ -31,14 +32,14 @@ def read_background(
     The third value has the `randoms`, `scatter` and other `background`, if they are asked for.
     """
     apart: dict[str, np.ndarray] = {}
-    (shared, own), total = factors, None
+    layout, (shared, own), total = geometry.layout, factors, None
     each = np.zeros(0 if listed is None else len(listed.line), np.float32)
     for key in (key for key in BACKGROUNDS if key in terms):
         term, inside = terms[key], key == "additive"
         if layout.tof and term.tof_bins == 1 and term.files and key not in ("randoms", "delayeds"):
             doubts.append(f"{key} has no TOF axis, and is spread evenly over the TOF bins")
         if key == "delayeds":
-            term = _randoms(term, shared, layout)
+            term = _randoms(term, shared, geometry)
         elif inside and own and layout.tof:
             term, inside = _multiplied(term, own, layout.tof.bins), False
         if listed is None:
@@ -58,13 +59,15 @@ def read_background(
     return total, tof, held(apart)
 
 
-def _randoms(delayeds: Sinogram, factors: np.ndarray, layout: Layout) -> Sinogram:
+def _randoms(delayeds: Sinogram, factors: np.ndarray, geometry: Geometry) -> Sinogram:
+    layout, threads = geometry.layout, choose_threads(options().threads)
+
     def read(_: int) -> np.ndarray:
         counts, live = delayeds.summed(), ~dead_lines(factors)
         with progress_bar("randoms", None):
-            if reads_as_first_release() or not has_detectors(layout):
+            if reads_as_first_release() or not has_own_bins(layout):
                 return smooth_delayeds(counts, live)
-            return randoms_from_singles(counts, live, layout, choose_threads(options().threads))
+            return randoms_from_singles(counts, live, layout, threads, geometry.gaps)
 
     return Sinogram(delayeds.name, read)
 

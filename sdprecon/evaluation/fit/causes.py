@@ -49,7 +49,7 @@ def likely_causes(checks: dict[str, Check], sums: Sums, data: Measurement) -> li
 _SCATTER = Cause(
     "missing scatter or randoms",
     "input.scatter",
-    "give input.scatter, and input.randoms or input.delayeds",
+    "give input.scatter, which may be `estimate`, and input.randoms or input.delayeds",
 )
 
 

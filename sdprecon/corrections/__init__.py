@@ -1,1 +1,1 @@
-"""The physics of attenuation, normalisation and randoms, on arrays."""
+"""The physics of attenuation, normalisation, randoms and scatter, on arrays."""

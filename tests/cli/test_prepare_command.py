@@ -36,7 +36,9 @@ def colours(path):
     return {name for name, colour in _CURVES.items() if (pixels == colour).all(axis=1).sum() > 30}
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case != "TOF")) for case in CASES]
+)
 def test_the_folder_gives_the_same_run_to_the_bit(command, case):
     data, _ = write_scan()
     write_sinogram(Path("counts.hs"), data.layout, Placement("FFS"), [data.counts])
@@ -64,6 +66,7 @@ def test_the_folder_gives_the_same_run_to_the_bit(command, case):
     assert dense == ["tof_factors.npy"] * (case == "TOF factors")
 
 
+@pytest.mark.slow
 def test_it_tells_and_draws_what_it_made(command):
     data, _ = write_scan()
     made = command.json("prepare", "scan.yaml", "--out", "made", "--set", "image.voxel_mm=20")
@@ -82,6 +85,7 @@ def test_it_tells_and_draws_what_it_made(command):
     assert str(Path("events.npy").resolve()) in stored["provenance"]["prepared"]["files"]
 
 
+@pytest.mark.slow
 def test_several_beds_get_a_folder_each(command):
     scanner = {"detectors": 32, "radius_mm": 200, "bins": 15, "rings": 2, "ring_pitch_mm": 8}
     counts = np.random.default_rng(0).poisson(20, (2, 16, 15, 4))

@@ -88,6 +88,7 @@ def test_views_bins_and_planes_that_singles_cannot_explain_are_followed():
 
 
 @given(st.integers(0, 2**32), st.sampled_from([0, 1, 3, 100, 10**7]), st.sampled_from([*LAYOUTS]))
+@pytest.mark.slow
 def test_any_delayeds_keep_their_total_in_the_live_bins(seed, total, name):
     layout, random = layout_of(**LAYOUTS[name]), np.random.default_rng(seed)
     live = random.random(layout.shape) < random.choice([0.01, 0.8, 1])

@@ -51,6 +51,7 @@ def test_the_image_is_quantitative_and_its_record_tells_of_the_scatter(command):
         assert command.json("info", path)["scatter"] == record["scatter"]
 
 
+@pytest.mark.slow
 def test_every_source_gives_the_same_estimate():
     data, _ = write_scan()
     expected = read_dataset("scan.yaml").measurement.background
@@ -68,6 +69,7 @@ def test_every_source_gives_the_same_estimate():
 @pytest.mark.parametrize(
     "keys", [{"calibration": 1e7}, {"factors": 1e4}, {"events": None, "counts": "counts.hs"}]
 )
+@pytest.mark.slow
 def test_the_scale_of_the_factors_does_not_change_the_scatter(keys):
     data, _ = write_scan()
     expected = read_dataset("scan.yaml").measurement.background
@@ -76,6 +78,7 @@ def test_the_scale_of_the_factors_does_not_change_the_scatter(keys):
     assert distance(read_dataset("scan.yaml").measurement.background, expected) < 1e-3
 
 
+@pytest.mark.slow
 def test_other_background_is_kept_and_is_not_taken_for_scatter():
     data, _ = write_scan()
     each = RANDOMS / data.counts.size
@@ -90,6 +93,7 @@ def test_other_background_is_kept_and_is_not_taken_for_scatter():
     assert sum("taken to hold no scatter" in doubt for doubt in dataset.doubts) == 2
 
 
+@pytest.mark.slow
 def test_a_tof_bins_scatter_follows_its_own_factor():
     data, _ = write_scan(timed=True, delayeds=None)
     plain = read_dataset("scan.yaml").measurement

@@ -89,6 +89,7 @@ def test_a_short_run_writes_no_sinogram_but_keeps_its_scatter(command, steps, mo
 
 
 @pytest.mark.parametrize("change", ["events", "swap", "scanner"])
+@pytest.mark.slow
 def test_changed_inputs_are_still_noticed(command, change):
     keys = {"background": "other.npy"}
     np.save("other.npy", np.ones(write_scan()[0].counts.shape))
@@ -107,6 +108,7 @@ def test_changed_inputs_are_still_noticed(command, change):
 
 
 @pytest.mark.parametrize("harm", ["edit", "delete", "in the way"])
+@pytest.mark.slow
 def test_kept_data_that_is_not_whole_is_passed_over(command, steps, harm):
     write_scan()
     expected, counts = image(command, "whole"), Path("run/prepared/counts.npy")

@@ -30,6 +30,7 @@ def rod(hot_beyond):
 
 
 @pytest.mark.parametrize("timing", [{}, TOF])
+@pytest.mark.slow
 def test_it_has_the_fraction_asked_for_and_a_lower_threshold_widens_it(timing):
     data, wide = (
         simulated(RING | timing | {"energy": ENERGY | {"low_kev": low}}, random_fraction=0)
@@ -56,6 +57,7 @@ def test_activity_beyond_a_bed_scatters_into_its_nearer_end():
     assert uneven[0] > 1.2 * uneven[-1]  # the head, where RAS z is high, lies at the first ring
 
 
+@pytest.mark.slow
 def test_each_bed_has_the_truth_and_the_place_that_it_has_with_the_blur():
     compton, blurred = (
         simulated(RINGS, rod(200), GRID, beds=3, scatter_model=model)

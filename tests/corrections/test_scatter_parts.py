@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from sdprecon.corrections.scatter import Scatter
 from sdprecon.corrections.scatter.cells import Cells
 from sdprecon.corrections.scatter.nodes import Nodes
-from sdprecon.corrections.scatter.scaling import fit_scales
+from sdprecon.corrections.scatter.scaling import UNFITTED, fit_scales
 from sdprecon.corrections.scatter.volumes import coarse_grid, coarse_image
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
@@ -111,9 +111,15 @@ def test_only_a_map_that_was_cut_to_the_rings_is_continued(length, goes_on):
 def test_scales_follow_many_counts_and_fall_back_on_the_physics_with_few():
     random, z = np.random.default_rng(0), np.linspace(0, 1, 3000)
     parts, true = np.array([(1 - z) ** 3, 1 + 0 * z, z**3]), np.array([0.4, 1.5, 3])
-    many = fit_scales(1000 * parts, random.poisson(1000 * true @ parts + 500), np.full(3000, 500))
+    many = fit_scales(
+        1000 * parts, random.poisson(1000 * true @ parts + 500), np.full(3000, 500), UNFITTED
+    )
     assert many.scales == pytest.approx(true, rel=0.03)
-    few = fit_scales(parts / 100, random.poisson(true @ parts / 100 + 50), np.full(3000, 50))
+    few = fit_scales(
+        parts / 100, random.poisson(true @ parts / 100 + 50), np.full(3000, 50), UNFITTED
+    )
     assert few.scales == pytest.approx(1, abs=0.1)
     assert many.error < 0.001 < 1 < few.error
-    assert fit_scales(parts[:, :0], z[:0], z[:0]).scales.tolist() == [1, 1, 1]
+    assert fit_scales(parts[:, :0], z[:0], z[:0], many).scales == pytest.approx(1, abs=0.01)
+    absent = fit_scales(1e5 * parts, 1e5 * (parts[1] - 0.1 * parts[0]), 0 * z, UNFITTED)
+    assert absent.scales[0] < 0.01

@@ -9,7 +9,7 @@ from sdprecon.corrections.scatter.cells import Cells
 from sdprecon.corrections.scatter.multiple import MultipleScatter
 from sdprecon.corrections.scatter.nodes import require_ring
 from sdprecon.corrections.scatter.result import Scatter
-from sdprecon.corrections.scatter.scaling import Fit, fit_scales
+from sdprecon.corrections.scatter.scaling import UNFITTED, Fit, fit_scales
 from sdprecon.corrections.scatter.single import SingleScatter
 from sdprecon.corrections.scatter.volumes import coarse_image
 from sdprecon.geometry.grid import Placement
@@ -72,6 +72,7 @@ def estimate_scatter(
         activity.iterate(0)
     tails = activity.confine() & (cells.efficiencies > 0)
     through = ~tails & (cells.factors > 0)
+    fitted = tails if tails_only else tails | through
     net = max(_total((cells.counts - cells.randoms)[through]), 0)
 
     def sized(parts: np.ndarray, trues: float, last: Fit) -> tuple[float, Fit]:
@@ -79,14 +80,10 @@ def estimate_scatter(
         # The counts set the activity's total, as the image's is biased upwards where they are few.
         # It also keeps the rounds from overshooting by turns, which grows with the body's size.
         gain = _ratio(net, trues + _total(last.scales * parts[:, through].sum(axis=1, dtype=float)))
-        if tails_only:
-            return gain, fit_scales(
-                gain * parts[:, tails], cells.counts[tails], cells.randoms[tails]
-            )
-        others = cells.randoms + activity.trues()
-        return gain, fit_scales(gain * parts.reshape(3, -1), cells.counts.ravel(), others.ravel())
+        others = cells.randoms if tails_only else cells.randoms + activity.trues()
+        return gain, fit_scales(gain * parts[:, fitted], cells.counts[fitted], others[fitted], last)
 
-    rounds, change, scatter, fit = 0, np.inf, np.zeros_like(cells.counts), Fit(np.ones(3), np.inf)
+    rounds, change, scatter, fit = 0, np.inf, np.zeros_like(cells.counts), UNFITTED
     while rounds < MOST_ROUNDS and change > _SETTLED:
         single, depths = simulation.parts(activity.continued(), activity.half_length_mm)
         values = multiple.added_to(single, depths)

@@ -36,6 +36,7 @@ def with_randoms_and_gaps(data, efficiencies, share):
     ), efficiencies
 
 
+@pytest.mark.slow
 def test_another_scanner_and_window_with_tof_randoms_and_gaps():
     scan = transported()
     layout = scan.layout(tof=FAST_TOF)
@@ -80,7 +81,8 @@ def test_one_ring_and_any_threads_or_unit_of_the_factors(flat):
     scatter, sinogram = scan.estimate(data, ONE)
     # One ring takes the hot ball for a rod.
     assert sinogram.sum() == pytest.approx(labelled.sum(), rel=0.1)
-    assert beyond_noise(cells(sinogram, 4, 11), cells(labelled, 4, 11)) < 0.08
+    shape = sinogram * labelled.sum() / sinogram.sum()
+    assert beyond_noise(cells(shape, 4, 11), cells(labelled, 4, 11)) < 0.06
     calls = []
     threaded = estimate_scatter(
         data, ONE, scan.mu, PLACEMENT, scan.energy, 3, lambda: calls.append(1)

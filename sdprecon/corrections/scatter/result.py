@@ -49,7 +49,8 @@ class Scatter:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Scatter":
         """Rebuild the value from what `arrays` gave."""
         plain = {field.name: arrays[field.name].tolist() for field in fields(cls)[1:]}
-        return cls(kernel_ready(arrays["values"]), **plain | {"doubts": tuple(plain["doubts"])})
+        plain["doubts"] = tuple(plain["doubts"])
+        return cls(kernel_ready(arrays["values"]), **plain)
 
     def sinogram(self, layout: Layout, efficiencies: np.ndarray, threads: int) -> np.ndarray:
         """Return the expected counts, summed over TOF bins, as float32 (views, bins, planes).

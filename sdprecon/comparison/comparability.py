@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from sdprecon.runs.folder import Run, open_run
+from sdprecon.runs.problem.derived import FIRST_DERIVATION, derivation_of
 
 _ROUNDING = 1e-5  # a derived epsilon depends on the order in which subsets were summed
 
@@ -45,10 +46,15 @@ def _parts(record: dict[str, Any]) -> dict[str, Any]:
         parts["scanner"] = config["scanner"]
     if prior["beta"]:
         kappa = content(config["prior"].get("kappa")) if prior["kappa"] else "none"
-        # Computed weights come from one pass with the first stage's subsets.
-        parts["kappa"] = [kappa, kappa == "computed" and record["stages"][0]["subsets"]]
+        parts["kappa"] = [kappa, kappa == "computed" and _kappa_recipe(record)]
         parts |= {name: prior[name] for name in ("gamma", "epsilon", "convention")}
     return parts
+
+
+def _kappa_recipe(record: dict[str, Any]) -> list[Any]:
+    """All that a computed kappa depends on, beyond the data and the model."""
+    derivation, first = derivation_of(record), record["stages"][0]
+    return [derivation, derivation == FIRST_DERIVATION and (first["subsets"], first["tof"])]
 
 
 def _same(ours: Any, theirs: Any) -> bool:

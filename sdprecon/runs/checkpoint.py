@@ -12,11 +12,13 @@ import numpy as np
 
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import CHECKPOINT
+from sdprecon.runs.problem.derived import FIRST_DERIVATION, Derived
+from sdprecon.solvers.auto import upgraded_state
 from sdprecon.system.atomic import replacing
 from sdprecon.system.signals import Interrupted, deferred_signals
 
-FORMAT_VERSION = 1
-_RECORD, _BEST = "record", "lowest_objective_image"
+FORMAT_VERSION = 2
+_RECORD, _BEST, _KAPPA = "record", "lowest_objective_image", "computed_kappa"
 
 
 @dataclass
@@ -28,7 +30,8 @@ class Checkpoint:
     is the log so far, and `seconds` and `views_projected` count the work done.
 
     `best` is the (x, y, z) image that a diverging run leaves behind. In the main stage it is the
-    one with the lowest objective so far, and in earlier stages it is the latest.
+    one with the lowest objective so far, and in earlier stages it is the latest. `derived` holds
+    beta, epsilon and a computed kappa, so that the run ends on the objective that it began with.
     """
 
     identity: dict[str, Any]
@@ -39,13 +42,15 @@ class Checkpoint:
     seconds: float = 0.0
     views_projected: int = 0
     best: np.ndarray | None = None
+    derived: Derived = field(default_factory=Derived)
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Write a checkpoint to a file, which appears whole or not at all."""
     arrays: dict[str, Any] = {}
     numbers, aliases = {}, {}
-    for name, value in (checkpoint.state | {_BEST: checkpoint.best}).items():
+    images = {_BEST: checkpoint.best, _KAPPA: checkpoint.derived.kappa}
+    for name, value in (checkpoint.state | images).items():
         # NumPy's scalars go with the arrays: as Python floats they would round differently.
         if not isinstance(value, np.ndarray | np.generic):
             numbers[name] = value
@@ -56,7 +61,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
             arrays[name] = value
     record = {"format_version": FORMAT_VERSION, **vars(checkpoint), "state": numbers}
     record["aliases"] = aliases
-    del record["best"]
+    record["derived"] = dict(vars(checkpoint.derived))
+    del record["best"], record["derived"]["kappa"]
     arrays[_RECORD] = np.frombuffer(json.dumps(record).encode(), np.uint8)
     with replacing(path) as stream:
         np.savez(stream, **arrays)
@@ -72,7 +78,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
         if version <= FORMAT_VERSION:
             arrays |= {name: arrays[twin] for name, twin in record.pop("aliases").items()}
             state = record.pop("state") | arrays
-            return Checkpoint(**record, best=state.pop(_BEST), state=state)
+            if version == 1:
+                state, derived = upgraded_state(state), Derived(FIRST_DERIVATION)
+            else:
+                derived = Derived(**record.pop("derived"), kappa=state.pop(_KAPPA))
+            return Checkpoint(**record, best=state.pop(_BEST), state=state, derived=derived)
     except MemoryError:
         raise
     except Exception as error:  # a damaged archive can raise almost anything

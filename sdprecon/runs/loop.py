@@ -42,7 +42,7 @@ class Loop:
         self.problem, self.progress = problem, progress
         began = working_clock()
         self.solvers = [make_solver(problem, step) for step in problem.stages]
-        self._system = problem.likelihood.system
+        self._system, progress.derived = problem.likelihood.system, problem.derived
         if not progress.state:
             progress.state = vars(self.solvers[0].start(start_image(problem)))
             progress.seconds = working_clock() - began
@@ -74,6 +74,13 @@ class Loop:
         state, reason = self._run_stage(monitor)
         self._check_outcome(reason)
         return state, reason
+
+    @property
+    def distance_doubt(self) -> str | None:
+        """Why the latest estimate of the distance cannot be trusted, if there is any reason."""
+        solver = self.solvers[self.progress.stage]
+        remaining = solver.remaining(solver.state_type(**self.progress.state))
+        return remaining.doubt if remaining else None
 
     @contextmanager
     def _counted(self) -> Iterator[None]:
@@ -125,8 +132,9 @@ class Loop:
             **monitor.measure(state.image),
             **(angles.means() if angles else {}),
         }
-        if (remaining := solver.remaining(state)) is not None:
-            row["estimated_distance"] = remaining if math.isfinite(remaining) else math.nan
+        if remaining := solver.remaining(state):
+            for name, value in (("distance", remaining.whole), ("body_distance", remaining.body)):
+                row[f"estimated_{name}"] = value if math.isfinite(value) else math.nan
         if not math.isfinite(row["objective"]):
             raise self._diverged(f"the objective of iteration {state.iteration} is not finite")
         if all(row["objective"] < earlier["objective"] for earlier in progress.rows):
@@ -142,6 +150,11 @@ class Loop:
             _log.warning(
                 f"The tolerance was not reached in {step.iterations} iterations; "
                 "--resume with more goes on"
+            )
+        if step.tolerance and (doubt := self.distance_doubt):
+            _log.warning(
+                f"auto cannot tell its distance to the minimiser within a factor of 2: {doubt}. "
+                "To check the image, compare it with that of a run with more --iterations"
             )
         gain, loss = values[0] - min(values), values[-1] - min(values)
         if step.name == "osem" or loss <= max(0.01 * gain, 1e-7 * abs(values[-1])):
@@ -164,6 +177,6 @@ class Loop:
 
 def _finished(step: Step, solver: Solver, state: State) -> str | None:
     remaining = solver.remaining(state)
-    if step.tolerance and remaining is not None and remaining <= step.tolerance:
+    if step.tolerance and remaining and max(remaining.whole, remaining.body) <= step.tolerance:
         return "tolerance"
     return "iterations" if state.iteration >= step.iterations else None

@@ -31,10 +31,16 @@ def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, A
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
     return {
         "stopped": stopped,
+        "distance_doubt": loop.distance_doubt,
         "final": loop.progress.rows[-1],
         "reference": reference,
         "stages": stages,
-        "prior": {"beta": objective.beta, **vars(prior), "kappa": prior.kappa is not None},
+        "prior": {
+            "beta": objective.beta,
+            **vars(prior),
+            "kappa": prior.kappa is not None,
+            "derivation": problem.derived.derivation,
+        },
         "grid": asdict(problem.grid),
         "unit": problem.dataset.unit,
         "ignored_counts": problem.likelihood.ignored_counts,

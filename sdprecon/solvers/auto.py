@@ -14,13 +14,21 @@ P is a diagonal preconditioner, and docs/method.md gives the reasons for each of
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
 from sdprecon.solvers.base import Solver, State, Watcher
-from sdprecon.solvers.distance import relative_change, remaining_distance
+from sdprecon.solvers.distance import (
+    Distance,
+    prior_strength,
+    reason_to_doubt,
+    relative_change,
+    relative_changes,
+    remaining_distance,
+)
 from sdprecon.solvers.order import golden_order
 from sdprecon.solvers.update_kernels import (
     Corrected,
@@ -43,7 +51,9 @@ class AutoState(State):
     """What `Auto` remembers between iterations; `image` is the x of the module's formula.
 
     `age` sets the momentum. It grows by one in each subiteration, and returns to 0 when the
-    objective has risen.
+    objective has risen. The last three fields serve only to estimate the remaining distance.
+    `moves` has shape (iterations, 2, 2): the whole image's and the body's relative moves, over one
+    iteration and over two, scaled to the full step.
     """
 
     ahead: np.ndarray  # y
@@ -51,7 +61,22 @@ class AutoState(State):
     age: int
     step: float
     largest_move: float  # of any voxel, in the last iteration
-    changes: np.ndarray  # how far each iteration moved the image, scaled to the full step
+    previous: np.ndarray  # x, an iteration ago
+    moves: np.ndarray
+    strength: float  # of the prior, at x
+
+
+def upgraded_state(fields: dict[str, Any]) -> dict[str, Any]:
+    """Turn the fields of a state that release 0.1.0 stored into those of today's.
+
+    Those of other solvers stay as they are. The moves that `auto` did not record are unknown, so
+    its estimate returns after three or four iterations. Its iterates do not depend on them.
+    """
+    if "changes" not in fields:
+        return fields
+    kept = {name: value for name, value in fields.items() if name != "changes"}
+    moves = np.full((len(fields["changes"]), 2, 2), math.nan)
+    return kept | {"previous": fields["image"], "moves": moves, "strength": math.nan}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +104,7 @@ class Auto(Solver[AutoState]):
         background = likelihood.measurement.background.sum(dtype=np.float64)
         level = background / likelihood.sensitivity.sum(dtype=np.float64)
         self._offset = least + _BACKGROUND_SHARE * level
+        self._background_per_true = level / likelihood.uniform_level
         self._slack = least / (2 * objective.beta * objective.prior.weights.sum() or 1)
         self._stiffness = np.zeros_like(likelihood.sensitivity)
         # These follow from the anchor, so a checkpoint does without them.
@@ -86,14 +112,22 @@ class Auto(Solver[AutoState]):
         self._snapshot: _Snapshot | None = None
 
     def start(self, image: np.ndarray) -> AutoState:
-        return AutoState(image, 0, image, image, _FIRST_AGE, _STEP, math.inf, np.zeros(0))
+        history = image, np.zeros((0, 2, 2)), math.nan
+        return AutoState(image, 0, image, image, _FIRST_AGE, _STEP, math.inf, *history)
 
     def prepare(self, state: AutoState) -> None:
         if state.iteration:
             self._snapshot_at(state.anchor)
 
-    def remaining(self, state: AutoState) -> float:
-        return remaining_distance(state.changes)
+    def remaining(self, state: AutoState) -> Distance:
+        whole, body = (remaining_distance(state.moves[:, n], state.strength) for n in range(2))
+        if math.isinf(whole):
+            return Distance(whole, body, "there are too few iterations to judge by")
+        restarted = state.age != _FIRST_AGE + state.iteration * len(self.subsets)
+        doubt = reason_to_doubt(
+            state.iteration, state.strength, self._background_per_true, restarted
+        )
+        return Distance(whole, body, doubt)
 
     def _snapshot_at(self, anchor: np.ndarray) -> _Snapshot:
         if self._snapshot is not None and self._snapshot.anchor is anchor:
@@ -149,7 +183,7 @@ class Auto(Solver[AutoState]):
             gradient = Corrected(snapshot.gradient, 1 / subset.share, self._ratios[i], pull)
             pace = Pace(state.step, min(_MOST_MOMENTUM, age / (age + _LAG)), speed_limit)
             self.each_voxel(momentum_update, image, ahead, gradient, curve, pace)
-        change = relative_change(image, state.image) * _STEP / state.step
+        moves = relative_changes(image, state.image, state.previous) * _STEP / state.step
         return replace(
             state,
             image=image,
@@ -157,5 +191,7 @@ class Auto(Solver[AutoState]):
             ahead=ahead,
             largest_move=float(np.abs(image - state.image).max()),
             age=state.age + len(self.subsets),
-            changes=np.append(state.changes, change),
+            previous=state.image,
+            moves=np.append(state.moves, [moves], axis=0),
+            strength=prior_strength(objective, image),
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdprecon.compute.threads import run_ranges
 from sdprecon.model.objective import Objective
+from sdprecon.solvers.distance import Distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,8 @@ class Solver(ABC, Generic[SolverState]):
         Doing this first keeps that work out of the count for the resumed iterations.
         """
 
-    def remaining(self, state: SolverState) -> float | None:
-        """Return the estimated relative L2 distance to the minimiser, or None if it cannot tell."""
+    def remaining(self, state: SolverState) -> Distance | None:
+        """Return the estimated distance to the minimiser, or None if this solver makes none."""
         return None
 
     def each_voxel(self, kernel: Callable[..., None], *arguments: Any) -> None:

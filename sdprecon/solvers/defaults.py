@@ -9,6 +9,7 @@ from sdprecon.model.likelihood import Likelihood, dot
 from sdprecon.model.objective import Objective
 from sdprecon.model.prior import RelativeDifferencePrior
 from sdprecon.projection.filters import Gaussian
+from sdprecon.solvers.body import body_ceiling
 from sdprecon.solvers.order import golden_order
 from sdprecon.solvers.osem import Osem
 from sdprecon.solvers.sdp import Alpha, SdpParameters
@@ -27,6 +28,8 @@ _PILOT_SUBSETS = 12
 _PILOT_FWHM_MM = 6.0
 _PILOT_COUNTS_PER_SUBSET = 5_000  # with fewer, OSEM leaves holes
 _BETA_SCALE = 0.45  # between the paper's two 2D choices
+_KAPPA_SQUARED = 0.7, 8.0  # the least and the most; noise goes nearly as 1 / kappa^2
+_MIDDLE_PER_MEAN = 1.25  # in 3D the mean takes in the end slices, where the Hessian is lower
 
 
 def default_subsets(views: int) -> int:
@@ -92,12 +95,10 @@ def default_beta(objective: Objective, pilot: Pilot) -> float:
     return float(f"{_BETA_SCALE * scale / max(_prior_weight(objective.prior, pilot), 1e-30):.2g}")
 
 
-def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
-    """Return an (x, y, z) image of prior weights kappa that evens out the resolution.
+def hessian_rows(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
+    """Return the row sums of the likelihood's expected Hessian, A^T ((A 1) / mean), as an image.
 
-    Kappa^2 is the row sums of the likelihood's expected Hessian, A^T ((A 1) / mean), taken at the
-    pilot image and without TOF. It is scaled to average 1 over the object, so that beta keeps its
-    meaning, and is zero outside the support.
+    They are taken at the pilot image and without TOF, and are zero outside the support.
     """
     lines, system = likelihood.without_tof(), likelihood.system
     rows = np.zeros(system.grid.shape, np.float32)
@@ -105,7 +106,32 @@ def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
         mean, factors = lines.mean(pilot.image, views), lines.measurement.factors[views]
         lengths = system.forward(likelihood.support.astype(np.float32), views)
         rows += system.back(factors * lengths * (factors / (mean + 0.01 * mean.mean())), views)
-    rows = np.maximum(rows, 0) * likelihood.support
+    return np.maximum(rows, 0) * likelihood.support
+
+
+def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
+    """Return an (x, y, z) image of prior weights kappa that evens out the resolution.
+
+        kappa^2 = h / (h in the middle of the body), kept within 0.7 to 8
+
+    h is `hessian_rows`. It rises towards the skin, and is hundreds of times larger in air. So its
+    value in the middle comes from a geometric mean with the weights activity x sensitivity / h, in
+    which a hot spot counts as ordinary tissue. Beta then keeps its meaning there. The lower limit
+    is for the end slices, which have too few counts for the middle's resolution. Kappa is zero
+    outside the support.
+    """
+    rows = hessian_rows(likelihood, pilot)
+    seen = rows > 0
+    activity = np.minimum(pilot.image, body_ceiling(pilot.image))
+    weights = (activity * likelihood.sensitivity)[seen].astype(np.float64) / rows[seen]
+    middle = math.exp(np.average(np.log(rows[seen]), weights=weights))
+    middle *= _MIDDLE_PER_MEAN if rows.shape[2] > 1 else 1
+    return np.sqrt(np.clip(rows / np.float32(middle), *_KAPPA_SQUARED)) * likelihood.support
+
+
+def first_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
+    """Return kappa as release 0.1.0 computed it, which is only for continuing its runs."""
+    rows = hessian_rows(likelihood, pilot)
     return np.sqrt(rows / np.float32(pilot.mean(rows)))
 
 

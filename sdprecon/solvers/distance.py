@@ -1,10 +1,36 @@
-"""Estimates of how far an image is from the minimiser, judged by how its changes shrink."""
+"""Estimates of how far `auto` is from the minimiser, judged by how its moves shrink.
+
+A distance is measured in two ways. That of the whole image f is ||f - minimiser|| / ||f||. That of
+the body is the same with each voxel weighted by min(1, `body_ceiling` / f), so that a hot spot
+counts as ordinary tissue and cannot hide the rest. The constants were fitted on the training half
+of scripts/stopping_grid.py.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from sdprecon.model.likelihood import dot
+from sdprecon.model.objective import Objective
+from sdprecon.solvers.body import body_ceiling
+
+_USUAL_STRENGTHS = 1.5e-3, 50.0  # beyond these, the last moves say little about those to come
+_WEAK, _STRONG = 0.01, 0.5  # beyond these, the estimate is not trusted
+_MOST_ITERATIONS = 10
+_LEAST_BACKGROUND = 0.02  # of the true counts
+
+
+@dataclass(frozen=True)
+class Distance:
+    """Estimates of the relative distance to the minimiser, which are infinite until there are any.
+
+    `doubt` is None if they can be trusted within a factor of 2, and otherwise says why not.
+    """
+
+    whole: float
+    body: float
+    doubt: str | None
 
 
 def relative_change(new: np.ndarray, old: np.ndarray) -> float:
@@ -13,16 +39,74 @@ def relative_change(new: np.ndarray, old: np.ndarray) -> float:
     return math.sqrt(dot(move, move) / max(dot(new, new), 1e-300))
 
 
-def remaining_distance(changes: np.ndarray) -> float:
-    """Estimate the relative L2 distance to the minimiser from each iteration's relative change.
+def relative_changes(new: np.ndarray, *olds: np.ndarray) -> np.ndarray:
+    """Return the distances from `new` to each old image: a row for the whole, one for the body."""
+    with np.errstate(divide="ignore", over="ignore"):
+        weights = np.fmin(1, body_ceiling(new) / np.abs(new))
+    body = new * weights
+    return np.array(
+        [
+            [relative_change(new, old) for old in olds],
+            [relative_change(body, old * weights) for old in olds],
+        ]
+    )
 
-    The changes still to come are summed as a geometric series, and discounted because they do not
-    all point one way. Odd and even iterations differ, so the rate is taken over two. The result is
-    an estimate, not a bound, and is infinite until there are three changes. The constants were
-    fitted on the training half of scripts/solver_grid.py.
+
+def prior_strength(objective: Objective, image: np.ndarray) -> float:
+    """Return beta x sum(w kappa^2) / sensitivity, with both averaged over the image's activity.
+
+    It compares the prior's curvature with the likelihood's, and has no unit.
     """
-    if len(changes) < 3:
+    prior, kappa = objective.prior, objective.prior.settings.kappa
+    activity = float(image.sum(dtype=np.float64)) if kappa is None else dot(image * kappa, kappa)
+    counts = max(dot(image, objective.likelihood.sensitivity), 1e-300)
+    return objective.beta * float(prior.weights.sum()) * activity / counts
+
+
+def remaining_distance(moves: np.ndarray, strength: float) -> float:
+    """Estimate the relative distance to the minimiser after k iterations, in one of the two ways.
+
+    `moves` has shape (k, 2). Its columns are c, how far the image moved in each iteration, and d,
+    how far in that one and the one before together. Moves that point one way make d large, while
+    noise cancels in it; and the more slowly they shrink, the more is still to come:
+
+        distance = 0.32 sqrt(k) d_k sqrt(c_k / c_(k-2))
+
+    The factor is 0.28 for an even k, where d begins with the long move that follows a snapshot. The
+    first move only leaves the start, so at k = 3 the distance is 0.25 sqrt(c_3 d_3), or 0.5 d_3 if
+    the last two moves ran straight on. With a very weak or very strong prior, as `prior_strength`
+    measures it, the image creeps or swings. The estimate is then the cautious k / 5 times the
+    longest of the last four moves.
+    """
+    k, (c, d) = len(moves), moves.T
+    if k < 3:
         return math.inf
-    rate = min(math.sqrt(changes[-1] / max(changes[-3], 1e-300)), 0.9)
-    moves = min(max(0.5 * rate / (1 - rate), 0.2), 1.5)
-    return moves * math.sqrt(changes[-1] * changes[-2])
+    if not _USUAL_STRENGTHS[0] < strength < _USUAL_STRENGTHS[1]:
+        distance = k / 5 * c[1:][-4:].max()
+    elif k == 3:
+        straight = d[2] > 0.9 * (c[1] + c[2])
+        distance = 0.5 * d[2] if straight else 0.25 * math.sqrt(c[2] * d[2])
+    else:
+        distance = (0.32 if k % 2 else 0.28) * d[-1] * math.sqrt(k * c[-1] / max(c[-3], 1e-30))
+    return math.inf if math.isnan(distance) else float(distance)
+
+
+def reason_to_doubt(
+    iterations: int, strength: float, background_per_true: float, restarted: bool
+) -> str | None:
+    """Say why `remaining_distance` may be out by more than a factor of 2, or return None.
+
+    `background_per_true` is the scan's background counts over its true ones, and `restarted` says
+    whether the solver's safeguard has ever acted.
+    """
+    if strength > _STRONG:
+        return "the prior outweighs the counts"
+    if strength < _WEAK:
+        return "the prior is so weak that fine detail converges very slowly"
+    if background_per_true < _LEAST_BACKGROUND:
+        return "without a background, nearly empty voxels converge unevenly"
+    if restarted:
+        return "the steps had to be shortened on the way"
+    if iterations > _MOST_ITERATIONS:
+        return f"after more than {_MOST_ITERATIONS} iterations, only the slowest parts are left"
+    return None

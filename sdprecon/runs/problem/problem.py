@@ -13,6 +13,7 @@ from sdprecon.model.memory import check_memory
 from sdprecon.model.objective import Objective
 from sdprecon.model.prior import PriorSettings, RelativeDifferencePrior
 from sdprecon.model.system import System
+from sdprecon.runs.problem.derived import FIRST_DERIVATION, Derived
 from sdprecon.runs.problem.frame import choose_frame, refuse_unseen_grid, warn_if_too_short
 from sdprecon.runs.problem.given import read_given
 from sdprecon.runs.problem.stages import images_held, plan_stages
@@ -26,15 +27,20 @@ class Problem:
 
     Making one reads and checks every input. Nothing is projected until `likelihood` is first used,
     which `pilot` and `objective` also do, so that bad input is refused before any long work.
+    `settled` holds what a run that is being continued has already derived.
     """
 
-    def __init__(self, request: Request, dataset: Dataset, threads: int) -> None:
+    def __init__(
+        self, request: Request, dataset: Dataset, threads: int, settled: Derived | None = None
+    ) -> None:
         self.config, self.dataset, self.threads = request.config, dataset, threads
+        self._settled = settled or Derived()
+        self._pilots: dict[tuple[int, bool], defaults.Pilot] = {}
         layout, tof = dataset.measurement.layout, dataset.measurement.tof
         self.frame = choose_frame(request, layout, dataset.placement, dataset.grid)
         self.grid = self.frame.grid
         self.stages = plan_stages(request, layout)
-        images = images_held(self.stages, threads)
+        images = images_held(self.stages, threads, layout.views if self._derives() else None)
         check_memory(layout, self.grid, len(tof.bins) if tof else 0, images, "The reconstruction")
         refuse_unseen_grid(request, dataset, self.grid)
         self.given = read_given(request, dataset, self.frame)
@@ -55,25 +61,43 @@ class Problem:
     def _unweighted(self) -> Objective:
         """The objective with beta 0 and no computed kappa: enough for the pilot that gives both."""
         prior, petric = self.config.prior, self.dataset.petric
-        epsilon = (
-            petric.epsilon if petric else defaults.EPSILON_PER_LEVEL * self.likelihood.uniform_level
-        )
-        settings = PriorSettings(
-            prior.gamma,
-            epsilon if prior.epsilon is None else prior.epsilon,
-            prior.convention or ("stir" if petric else "paper"),
-            self.given.kappa,
-        )
+        epsilon = prior.epsilon if self._settled.epsilon is None else self._settled.epsilon
+        if epsilon is None:
+            level = self.likelihood.uniform_level
+            epsilon = petric.epsilon if petric else defaults.EPSILON_PER_LEVEL * level
+        convention = prior.convention or ("stir" if petric else "paper")
+        settings = PriorSettings(prior.gamma, epsilon, convention, self.given.kappa)
         return Objective(self.likelihood, self._prior(settings), 0.0)
 
     def _prior(self, settings: PriorSettings) -> RelativeDifferencePrior:
         return RelativeDifferencePrior(self.grid, settings, self.likelihood.support, self.threads)
 
-    @cached_property
+    def _pilot(self, subsets: int, tof: bool) -> defaults.Pilot:
+        key = subsets, tof and self.likelihood.uses_tof
+        if key not in self._pilots:
+            objective = self._unweighted if tof else self._unweighted.without_tof()
+            self._pilots[key] = defaults.run_pilot(objective, subsets)
+        return self._pilots[key]
+
+    @property
     def pilot(self) -> defaults.Pilot:
-        """A quick, smooth image, from which the settings that the config leaves out are derived."""
-        objective = self._unweighted if self.stages[0].tof else self._unweighted.without_tof()
-        return defaults.run_pilot(objective, self.stages[0].subsets)
+        """A quick, smooth image made as the first stage would: its start, and its steps' guide."""
+        return self._pilot(self.stages[0].subsets, self.stages[0].tof)
+
+    @property
+    def _standard_pilot(self) -> defaults.Pilot:
+        """The pilot of a default run. The objective comes from it, so no stage can change that."""
+        return self._pilot(defaults.default_subsets(self.likelihood.system.layout.views), True)
+
+    def _known_beta(self) -> float | None:
+        """Beta, unless it must be derived from the data."""
+        petric = self.dataset.petric
+        unused = 0.0 if all(stage.name == "osem" for stage in self.stages) else None
+        sources = self._settled.beta, self.config.prior.beta, petric.beta if petric else unused
+        return next((beta for beta in sources if beta is not None), unused)
+
+    def _derives(self) -> bool:
+        return self._known_beta() is None or self.config.prior.kappa == "computed"
 
     @cached_property
     def objective(self) -> Objective:
@@ -81,18 +105,28 @@ class Problem:
 
         Beta is the config's, or else a PETRIC dataset's. Failing those it is derived from the data,
         or is 0 if every stage is OSEM. Kappa is derived from the data if the config says
-        "computed".
+        "computed", and then leaves a derived beta as it is. Both depend on the data and the model
+        alone.
         """
-        objective, prior, petric = self._unweighted, self.config.prior, self.dataset.petric
-        if prior.kappa == "computed":
-            kappa = defaults.data_kappa(self.likelihood, self.pilot)
+        objective, kappa, beta = self._unweighted, self._settled.kappa, self._known_beta()
+        first = self._settled.derivation == FIRST_DERIVATION
+        if self.config.prior.kappa == "computed":
+            if kappa is None and first:
+                kappa = defaults.first_kappa(self.likelihood, self.pilot)
+            elif kappa is None:
+                kappa = defaults.data_kappa(self.likelihood, self._standard_pilot)
             objective = replace(
                 objective, prior=self._prior(replace(objective.prior.settings, kappa=kappa))
             )
-        beta = petric.beta if petric and prior.beta is None else prior.beta
-        if beta is None and all(stage.name == "osem" for stage in self.stages):
-            beta = 0.0
         if beta is None:
-            beta = defaults.default_beta(objective, self.pilot)
+            basis = (objective, self.pilot) if first else (self._unweighted, self._standard_pilot)
+            beta = defaults.default_beta(*basis)
             _log.info(f"beta = {beta:g}, derived from the data; --beta changes it")
         return replace(objective, beta=beta)
+
+    @property
+    def derived(self) -> Derived:
+        """What a checkpoint must hold for a later run to have this same objective."""
+        prior = self.objective.prior.settings
+        kappa = prior.kappa if self.config.prior.kappa == "computed" else None
+        return Derived(self._settled.derivation, self.objective.beta, prior.epsilon, kappa)

@@ -61,10 +61,14 @@ def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> Step:
     return Step(name, subsets, iterations, tolerance, stage.tof, row or Parameters(), listed)
 
 
-def images_held(stages: list[Step], threads: int) -> int:
+def images_held(stages: list[Step], threads: int, pilot_views: int | None = None) -> int:
     """Estimate how many image-sized arrays a run holds, for the check of its memory.
 
-    Beyond what every solver needs, auto and svrg keep one more for each subset.
+    Beyond what every solver needs, auto and svrg keep one more for each subset. If beta or kappa is
+    derived, `pilot_views` is the number of views, since that needs the default subsets too.
     """
+    splits = {step.subsets for step in stages}
+    if pilot_views:
+        splits.add(default_subsets(pilot_views))
     tables = sum(step.subsets for step in stages if step.name in ("auto", "svrg"))
-    return 16 + threads + sum({step.subsets for step in stages}) + tables
+    return 16 + threads + sum(splits) + tables

@@ -13,6 +13,7 @@ from sdprecon.runs.checkpoint import Checkpoint, read_checkpoint, saving
 from sdprecon.runs.fingerprint import file_digests, measurement_digest, settings_of
 from sdprecon.runs.folder import Results, Run, log_text, write_run
 from sdprecon.runs.loop import Diverged, Loop
+from sdprecon.runs.problem.derived import Derived
 from sdprecon.runs.problem.given import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.record import describe
@@ -23,13 +24,20 @@ LAST_GOOD_IMAGE, LAST_GOOD_LOG = "last_good.nii.gz", "last_good.csv"
 
 
 def run_bed(
-    request: Request, source: Source, bed: int, folder: Path, threads: int, forced: Path | None
+    request: Request,
+    source: Source,
+    bed: int,
+    folder: Path,
+    threads: int,
+    forced: Path | None,
+    settled: Derived | None = None,
 ) -> Run:
     """Reconstruct bed position `bed`, counted from 0, into `folder`, and return the run.
 
     If `forced` is None, this goes on from what the folder holds: a finished run of the same request
     is returned as it is, and a checkpoint is continued. Otherwise `forced` is the folder whose work
-    is to be started again, which is `folder` or, with several beds, its parent.
+    is to be started again, which is `folder` or, with several beds, its parent. `settled` is what
+    a bed without a checkpoint takes over from the others.
 
     If the solver diverges, the last good image and the log are written, and `RunError` is raised.
     """
@@ -39,11 +47,12 @@ def run_bed(
             return run
         if (folder / CHECKPOINT).exists():
             saved = read_checkpoint(folder / CHECKPOINT)
+            settled = saved.derived.completed_by(resuming.standing_record(folder))
         else:
             resuming.check_settings(folder, config)
             resuming.check_no_results(folder)
 
-    problem = Problem(request, source.load(bed), threads)
+    problem = Problem(request, source.load(bed), threads, settled)
     identity = {
         "settings": settings_of(config),
         "inputs": file_digests([*problem.dataset.files, *given_files(config)]),

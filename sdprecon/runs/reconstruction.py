@@ -12,6 +12,7 @@ from sdprecon.runs import resuming
 from sdprecon.runs.bed import run_bed
 from sdprecon.runs.fingerprint import config_record, settings_of
 from sdprecon.runs.folder import Run, write_run
+from sdprecon.runs.problem.derived import Derived, derivation_of
 from sdprecon.runs.stitching import stitch
 from sdprecon.system.locks import claimed
 from sdprecon.system.resources import choose_threads
@@ -86,9 +87,10 @@ def _run_beds(request: Request, source: Source, folder: Path, threads: int, forc
     for bed in sorted(range(source.beds), key=lambda bed: bed != middle):
         _log.info(f"Bed position {bed + 1} of {source.beds}")
         shared = _with_prior_of(request, runs[middle]) if runs else request
+        settled = Derived(derivation_of(runs[middle].record)) if runs else None
         forced = folder if force and not runs else None
         with claimed(bed_folder := folder / f"bed{bed + 1}"):
-            runs[bed] = run_bed(shared, source, bed, bed_folder, threads, forced)
+            runs[bed] = run_bed(shared, source, bed, bed_folder, threads, forced, settled)
     results = stitch([runs[bed] for bed in sorted(runs)], request.name)
     results.record["config"] = config_record(request.config)
     results.record["settings"] = settings_of(request.config)

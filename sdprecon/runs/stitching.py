@@ -78,8 +78,10 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
     rows, middle = _joint_log([run.log() for run in runs]), runs[len(runs) // 2].record
     shared = ("stages", "prior", "unit", "seeds", "threads", "versions")
     reasons = {run.record["stopped"] for run in runs}
+    doubts = [run.record.get("distance_doubt") for run in runs]
     record = {
         "stopped": "iterations" if "iterations" in reasons else "tolerance",
+        "distance_doubt": next(filter(None, doubts), None),
         "final": rows[-1],
         "reference": {"kind": middle["reference"]["kind"]},
         "beds": [run.folder.name for run in runs],

@@ -2,6 +2,10 @@
 
 In tests/stored/v1, `config.yaml` gave `dataset`; from that came `run`, the checkpoint in `stopped`
 after three of the six iterations, and `batch` over two betas. Their previews are left out.
+
+In `derived`, `config.yaml` asks auto for three iterations with a derived beta and a computed kappa,
+which in 0.1.0 depended on its two subsets. `run` and `batch` are of `dataset`, and `beds` is of
+`beds_dataset`. The images `*_after_6` are what 0.1.0 gave in six iterations.
 """
 
 import shutil
@@ -12,6 +16,9 @@ import pytest
 from cluster_support import summary
 
 import sdprecon
+from sdprecon.comparison.comparability import objective_differences
+from sdprecon.formats.images import read_image
+from sdprecon.solvers import defaults
 
 
 @pytest.fixture(autouse=True)
@@ -55,3 +62,65 @@ def test_a_batch_is_evaluated_and_grows():
     assert after.pop("beta4")["status"] == "done"
     assert after.keys() == before.keys()
     assert all(after[name].items() >= before[name].items() for name in before)
+
+
+def derived_run(data, out, iterations=6, **changes):
+    settings = {"algorithm.iterations": iterations} | changes
+    return sdprecon.reconstruct(
+        data, config="derived/config.yaml", settings=settings, out=out, resume=True, threads=1
+    )
+
+
+def error_after_6(run, name):
+    expected = read_image(Path(f"derived/{name}_after_6.nii.gz")).data
+    return np.abs(run.image().data - expected).max() / expected.max()
+
+
+def keep_only(folder, kept):
+    """Leave what a run that was killed after that checkpoint would have left."""
+    for path in Path(folder).rglob("*"):
+        if path.is_file() and path != Path(folder, kept):
+            path.unlink()
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_auto_goes_on_with_the_beta_and_kappa_that_it_began_with(finished, monkeypatch):
+    old = sdprecon.open_run("derived/run")
+    if not finished:
+        keep_only("derived/run", "checkpoint.npz")
+    derived_run("dataset", "derived/run", 4)
+    # The checkpoint that this wrote holds the values, so no formula is needed any more.
+    for name in ("first_kappa", "data_kappa", "default_beta"):
+        monkeypatch.delattr(defaults, name)
+    run = derived_run("dataset", "derived/run")
+    assert error_after_6(run, "run") < 1e-3
+    assert run.record["prior"]["beta"] == old.record["prior"]["beta"]
+    assert run.record["final"]["estimated_body_distance"] > 0
+    assert not objective_differences(run, old)
+
+
+def test_old_and_new_kappa_are_told_apart():
+    old = sdprecon.open_run("derived/run")
+    new = derived_run("dataset", "new", **{"prior.beta": old.record["prior"]["beta"]})
+    assert error_after_6(new, "run") > 0.01
+    assert objective_differences(old, new) == ["kappa"]
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_all_bed_positions_keep_the_old_kappa_even_those_not_begun(finished):
+    if not finished:
+        keep_only("derived/beds", "bed2/checkpoint.npz")
+    assert error_after_6(derived_run("derived/beds_dataset", "derived/beds"), "beds") < 1e-3
+
+
+def test_a_job_of_a_batch_is_extended_with_its_beta_and_kappa():
+    out = sdprecon.batch(
+        "dataset",
+        config="derived/config.yaml",
+        settings={"algorithm.iterations": 6},
+        sweep={"algorithm.subsets": [2]},
+        out="derived/batch",
+        workers=1,
+    )
+    (job,) = summary(out)
+    assert error_after_6(sdprecon.open_run(out / job), "run") < 1e-3

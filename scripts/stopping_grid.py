@@ -51,6 +51,8 @@ _VARIANTS: dict[str, tuple[dict[str, Any], float]] = {
 
 @dataclass(frozen=True)
 class Case:
+    """One problem. `strength` multiplies the beta that its `settings` would give."""
+
     name: str
     settings: dict[str, Any]
     strength: float

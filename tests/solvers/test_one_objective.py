@@ -9,8 +9,10 @@ from support import SMALL_TOF
 
 from sdprecon.config.request import as_changes, load_request
 from sdprecon.datasets.sources import open_source
+from sdprecon.runs.problem.derived import FIRST_DERIVATION, Derived
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
+from sdprecon.runs.references import find_reference
 from sdprecon.solvers import defaults
 from sdprecon.solvers.auto import Auto
 
@@ -62,6 +64,18 @@ def test_no_setting_of_the_solver_changes_the_objective(settings):
     assert other.beta == usual.beta
     assert other.epsilon == pytest.approx(usual.epsilon, rel=1e-5)
     np.testing.assert_allclose(other.kappa, usual.kappa, rtol=1e-4)
+
+
+def test_a_cached_reference_of_the_old_kappa_does_not_serve_the_new(tmp_path, monkeypatch):
+    monkeypatch.setenv("SDPRECON_CACHE", str(tmp_path))
+    settings = scan("uniform", scanner={"detectors": 96, "radius_mm": 400, "bins": 41}) | COMPUTED
+    request = request_for(settings | {"prior.beta": 0.5, "output.reference": "converged"})
+    dataset = open_source(request, 1).load(0)
+    old, new = (
+        find_reference(Problem(request, dataset, 1, settled), "the same data")[0]
+        for settled in (Derived(FIRST_DERIVATION), None)
+    )
+    assert np.abs(new - old).max() > 0.01 * new.max()
 
 
 def test_a_default_run_makes_one_pilot(monkeypatch):

@@ -74,14 +74,12 @@ def test_the_estimate_on_the_papers_brain_needs_no_excuse(config):
 
 def test_an_ordinary_scan_stops_soon_and_without_a_warning():
     record = solved(DISC, 1e6).record
-    assert (record["stopped"], record["distance_doubt"], record["doubts"]) == (
-        "tolerance",
-        None,
-        [],
-    )
+    assert (record["stopped"], record["distance_doubt"]) == ("tolerance", None)
+    assert not record["doubts"]
     assert record["final"]["data_passes"] < 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "beta", "cause"), [(1e6, 0, "weak"), (1e6, 1e6, "outweighs"), (1e11, None, "weak")]
 )

@@ -97,6 +97,7 @@ class Problem:
         return next((beta for beta in sources if beta is not None), unused)
 
     def _derives(self) -> bool:
+        """Whether the objective may need the standard pilot."""
         return self._known_beta() is None or self.config.prior.kappa == "computed"
 
     @cached_property

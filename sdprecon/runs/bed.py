@@ -19,6 +19,7 @@ from sdprecon.runs.fingerprint import file_digests, measurement_digest, settings
 from sdprecon.runs.folder import Results, Run, log_text, run_files, write_run
 from sdprecon.runs.kept_data import KeptData
 from sdprecon.runs.loop import Diverged, Loop
+from sdprecon.runs.problem.derived import Derived
 from sdprecon.runs.problem.given import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.record import describe
@@ -38,6 +39,7 @@ def run_bed(
     threads: int,
     forced: Output | None,
     later: Sequence[Output] = (),
+    settled: Derived | None = None,
 ) -> Run:
     """Reconstruct bed position `bed`, counted from 0, into the open `output`, and return the run.
 
@@ -45,6 +47,7 @@ def run_bed(
     is returned as it is, and a checkpoint is continued. Otherwise `forced` is the folder whose work
     is to be started again, which is `output` or, with several beds, its parent. `later` has the
     folders that are written after this one, so that a file in their way is found before the work.
+    `settled` is what a bed without a checkpoint takes over from the others.
 
     If the solver diverges, the last good image and the log are written, and `RunError` is raised.
     """
@@ -56,12 +59,13 @@ def run_bed(
     if not forced:
         if (folder / CHECKPOINT).exists():
             saved = read_checkpoint(folder / CHECKPOINT)
+            settled = saved.derived.completed_by(resuming.standing_record(folder))
         else:
             resuming.check_settings(folder, config)
             resuming.check_no_results(folder)
 
     with collected_warnings(quiet=False) as doubts:
-        results = _solve(request, source, bed, output, threads, forced, later, saved)
+        results = _solve(request, source, bed, output, threads, forced, later, saved, settled)
     results.record["doubts"] = list(dict.fromkeys([*results.record["doubts"], *doubts]))
     return write_run(output, results)
 
@@ -75,13 +79,14 @@ def _solve(
     forced: Output | None,
     later: Sequence[Output],
     saved: Checkpoint | None,
+    settled: Derived | None,
 ) -> Results:
     config, folder = request.config, output.folder
     # A checkpoint of 0.1.0 lacks this key, and goes on with the data that it began with.
     rules = saved.identity.get("reading_rules", FIRST_RULES) if saved else RULES
     kept_data = KeptData(output, saved)
     with reading_rules(rules), kept_data.reused():
-        problem = Problem(request, source.load(bed), threads)
+        problem = Problem(request, source.load(bed), threads, settled)
     identity = {
         "settings": settings_of(config),
         "inputs": file_digests([*problem.dataset.files, *given_files(config)]),

@@ -142,3 +142,20 @@ def test_a_template_and_a_map_give_the_simulation_its_scanner_and_attenuation(co
     factors = np.load("d/factors.npy")
     assert factors.shape == layout.shape
     assert factors[:, 15].mean() == pytest.approx(np.exp(-0.005 * 140), 0.02)
+
+
+def test_interfile_factors_for_each_tof_bin_are_in_voxel_units_too(tmp_path):
+    scanner = RINGS | {"rings": 2, "view_mashing": 4, "tof": TOF | {"mashing": 3}}
+    grid, layout = {"shape": 6, "voxel_mm": 24}, layout_of(scanner)
+    A = sdprecon.Projector(scanner, grid)
+    factors = np.geomspace(0.2, 3, 5)[:, None, None, None] * np.ones(A.sinogram_shape)
+    counts = factors * np.maximum(A.forward(np.full(A.image_shape, 50.0)), 0) / 24
+    for name, values in (("counts", counts), ("factors", factors)):
+        write_sinogram(tmp_path / f"{name}.hs", layout, Placement(), values)
+    image = grid | {"shape": [6, 6, 5]}
+    values = {"image": image, "input": {"counts": "counts.hs", "factors": "factors.hs"}}
+    config = write_config(tmp_path, values | {"model": {"support": "full"}})
+    run = sdprecon.reconstruct(config, out=tmp_path / "run")
+    assert np.median(run.image().data) == pytest.approx(50, 0.01)
+    with pytest.raises(InputError, match="tof: false needs"):
+        sdprecon.reconstruct(config, settings={"algorithm.tof": False}, out=tmp_path / "other")

@@ -97,7 +97,7 @@ def test_lengths_in_another_unit_are_doubted_or_refused(command, tmp_path):
     assert any("both in mm" in doubt for doubt in doubts)
     for size in (1e-6, 1e9):
         flags = "--set", f"image.fov_mm={size}", "--out", "other"
-        assert "are in mm" in command.refusal("reconstruct", path, *flags)
+        assert "are in mm" in command.refusal("reconstruct", "--config", path, *flags)
 
 
 def test_odd_surroundings_give_no_traceback(tmp_path):

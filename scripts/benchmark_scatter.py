@@ -174,6 +174,11 @@ def _cells(sinogram: np.ndarray) -> np.ndarray:
     return summed.reshape(12, views // 12, -1, 19).sum(axis=(1, 3))
 
 
+def with_scatter(data: Measurement, sinogram: np.ndarray, listed: np.ndarray | None) -> Measurement:
+    tof = replace(data.tof, background=listed) if data.tof else None
+    return replace(data, background=sinogram, tof=tof)
+
+
 def report(text: str, passed: bool) -> bool:
     print(text + ("" if passed else "   MISSED"), flush=True)
     return passed
@@ -197,9 +202,8 @@ def images(scan: Scan, threads: int) -> list[bool]:
     """
     data, unscattered = scan.data(), scan.data(scan.labels == 0)
     _, sinogram, listed = scan.corrected(data, threads)
-    tof = replace(data.tof, background=listed) if data.tof else None
-    kinds = {"unscattered": unscattered, "corrected": replace(data, background=sinogram, tof=tof)}
-    if not tof:
+    kinds = {"unscattered": unscattered, "corrected": with_scatter(data, sinogram, listed)}
+    if not data.tof:
         counts = unscattered.counts + np.random.default_rng(0).poisson(sinogram).astype(np.float32)
         kinds["with exact scatter"] = replace(data, counts=counts, background=sinogram)
     truth = read_image(scan.folder / "decays_per_ml.nii.gz")
@@ -262,9 +266,9 @@ def timed(work) -> tuple[float, float]:
 def speed(scan: Scan, threads: int) -> tuple[tuple[float, float], list[bool]]:
     """The whole estimate with compiled kernels, and whether it costs less than reconstruction."""
     data = scan.data()
-    scan.corrected(data, threads)
+    corrected = with_scatter(data, *scan.corrected(data, threads)[1:])
     ours = timed(lambda: scan.corrected(data, threads))
-    after = timed(lambda: reconstruct(data, threads))
+    after = timed(lambda: reconstruct(corrected, threads))
     text = "  estimate {:.2f} s ({:.2f} s of CPU), reconstruction {:.1f} s ({:.1f} s)"
     return ours, [report(text.format(*ours, *after), ours[0] <= after[0])]
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from sdprecon.config.array_source import ArraySource, Axes
 from sdprecon.config.attenuation_map import AttenuationMap
@@ -29,14 +29,11 @@ def _across(value: object) -> object:
     return [value, value]
 
 
-def _rising(frame: tuple[float, ...]) -> tuple[float, ...]:
-    if len(frame) != 2 or not frame[0] < frame[1] < 1e12:
-        given = ", ".join(f"{seconds:g}" for seconds in frame[:3])
-        raise InputError(f"expected [start, end] in seconds with start < end, not [{given}]")
-    return frame
+def _each_frame(given: Any) -> list[Any]:
+    return list(given) if given and isinstance(given[0], tuple) else [given]
 
 
-Frame = Annotated[tuple[NonNegative, ...], AfterValidator(_rising)]
+Times = tuple[NonNegative, ...]
 FormatVersion = Annotated[Count, BeforeValidator(_version)]
 _WORD_FIRST = Field(union_mode="left_to_right")
 _TWO_OR_THREE = Field(min_length=2, max_length=3)
@@ -96,7 +93,7 @@ class MeasuredInput(Section):
     """The prompts, with no correction applied: an array, or a Siemens sinogram."""
     events: ArraySource | None = None
     """Instead of `counts`: a Siemens list, a GATE .root file, or rows of crystal numbers."""
-    frame_s: Frame | Annotated[tuple[Frame, ...], Field(min_length=1)] | None = None
+    frame_s: Times | tuple[Times, ...] | None = None
     """The [start, end] of the events to take, in seconds; for `batch`, also a list of those."""
     half_life_s: Positive | None = None
     """The isotope's half-life, to correct raw data for decay; by default the header's."""
@@ -141,6 +138,17 @@ class MeasuredInput(Section):
             raise InputError("is empty; give HFS, HFP, FFS or FFP, or remove the key")
         return value
 
+    @field_validator("frame_s")
+    @classmethod
+    def _rising(cls, given: Any) -> Any:
+        for frame in () if given is None else _each_frame(given):
+            if len(frame) != 2 or not frame[0] < frame[1] < 1e12:
+                times = ", ".join(f"{seconds:g}" for seconds in frame[:3])
+                raise InputError(
+                    f"expected [start, end] in seconds with start < end, not [{times}]"
+                )
+        return given
+
     @model_validator(mode="after")
     def _each_effect_once(self) -> "MeasuredInput":
         for rivals in (
@@ -167,9 +175,7 @@ class MeasuredInput(Section):
     @property
     def frames(self) -> list[tuple[float, float]]:
         """The start and end of each time frame: none, one or several."""
-        given: Any = self.frame_s or ()
-        listed = [given] if given and not isinstance(given[0], tuple) else given
-        return [(start, end) for start, end in listed]
+        return _each_frame(self.frame_s) if self.frame_s else []
 
     def placement(self, default: Placement | None = None) -> Placement:
         """Give the patient's position and the scanner's centre in the patient's RAS frame, in mm.

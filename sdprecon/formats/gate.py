@@ -35,7 +35,7 @@ class Tree:
     def read(self, branches: tuple[str, ...], start: int, stop: int) -> dict[str, np.ndarray]:
         """Read some rows of each branch, as float64. Values that are not finite are refused."""
         stop = min(stop, self.count)
-        with reading(self.path, _KIND):
+        with reading(self.path, _KIND), np.errstate(invalid="ignore"):
             found = self.table.arrays(
                 list(branches), entry_start=start, entry_stop=stop, library="np"
             )

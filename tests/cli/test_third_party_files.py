@@ -46,9 +46,9 @@ def test_ge_headers_are_understood(command, shared_data, name):
     assert "data file is missing" in facts["doubts"][-1]
 
 
-def test_a_siemens_header_is_refused_by_name(command, shared_data):
-    header = shared_data / "mmr-listmode" / "PET_ACQ_small.l.hdr.STIR"
-    assert "Siemens" in command.refusal("info", header)
+def test_a_compressed_siemens_sinogram_is_refused_by_name(command, shared_data):
+    header = shared_data / "mmr-norm" / "mMR_sinogram.s.hdr"
+    assert "Siemens' compressed" in command.refusal("info", header)
 
 
 def test_the_dicom_series_has_the_values_of_its_note(command, shared_data):

@@ -1,0 +1,254 @@
+from contextlib import suppress
+
+import numpy as np
+import pytest
+import siemens_files as files
+from siemens_files import BINS, PLANES, VIEWS
+
+import sdprecon
+from sdprecon.config.data import MeasuredInput
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.datasets.events import histogram, siemens
+from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.terms.geometry import geometry_of
+from sdprecon.datasets.terms.options import reading_options
+from sdprecon.errors import InputError
+from sdprecon.geometry.layout import Segment
+
+SIZE = BINS * VIEWS * PLANES
+# The two rings of each stored plane: ring differences 0, -1, +1, -2, +2.
+RINGS = np.array(
+    [(a + max(-k, 0), a + max(k, 0)) for k in (0, -1, 1, -2, 2) for a in range(64 - abs(k))]
+)
+MCT = {"%axial compression": 11, "%maximum ring difference": 5, "%number of TOF time bins": 13}
+
+
+def read(scanner=None, **input):
+    return dataset_from(ScannerSection(**scanner or {}), None, MeasuredInput(**input))
+
+
+def detectors(view, signed):
+    return (view + signed // 2) % 504, (view - (signed + 1) // 2 + 252) % 504
+
+
+@pytest.fixture
+def addresses():
+    return np.random.default_rng(0).integers(SIZE, size=(200, 30))
+
+
+@pytest.mark.parametrize(
+    "binning",
+    [{}, {"span": 1}, {"span": 3, "view_mashing": 4}, {"span": 1, "max_ring_difference": 1}],
+)
+def test_a_list_bins_as_its_crystals_do(tmp_path, addresses, binning, monkeypatch):
+    monkeypatch.setattr(siemens, "_PIECE", 1001)
+    with reading_options(threads=2):
+        data = read(binning, events=files.write_list(tmp_path, files.timed(addresses)))
+    plane, view, radial = np.unravel_index(addresses.ravel(), (PLANES, VIEWS, BINS))
+    one, other = detectors(view, radial - BINS // 2)
+    np.save(tmp_path / "e.npy", np.stack([RINGS[plane, 0], one, RINGS[plane, 1], other], axis=1))
+    scanner = {"preset": "mmr", "bins": BINS, "max_ring_difference": 2} | binning
+    expected = read(scanner, events=tmp_path / "e.npy").measurement
+    assert data.measurement.layout == expected.layout and expected.counts.sum() > 3000
+    np.testing.assert_array_equal(data.measurement.counts, expected.counts)
+    assert data.files == (tmp_path / "scan.l.hdr", tmp_path / "scan.l")
+    assert (data.unit, data.energy.low_kev) == ("counts/mm", 430)
+
+
+def test_delayeds_become_randoms_unless_those_are_given(tmp_path, addresses):
+    live = 9 * BINS + BINS // 2 + 2 + BINS * VIEWS * (addresses % PLANES)  # detectors 10 and 260
+    path = files.write_list(tmp_path, files.timed(addresses, live[:, :10]))
+    assert read(events=path).measurement.background.sum() == pytest.approx(2000, rel=1e-3)
+    assert not read(events=path, randoms=0).measurement.background.any()
+
+
+def test_tof_bins_alternate_about_the_middle(tmp_path, monkeypatch):
+    monkeypatch.setattr(histogram, "_LEAST_WAITING", 2)
+    monkeypatch.setattr(siemens, "_PIECE", 3)
+    lines = BINS * 168 * 109
+    words = files.timed([[777 + place * lines for place in (0, 1, 1, 2, 11, 12, 12, 12)]])
+    path = files.write_list(tmp_path, words, 1104, **MCT, **{"%number of views": 168})
+    tof = read(events=path).measurement.tof
+    assert (tof.bins.tof_bin.tolist(), tof.counts.tolist()) == ([0, 5, 6, 7, 12], [3, 1, 1, 2, 1])
+    summed = read({"tof": False}, events=path).measurement
+    assert summed.tof is None and summed.counts[777 // BINS, 777 % BINS, 0] == 8
+    assert read({"tof": {"mashing": 13}}, events=path).measurement.tof.counts.tolist() == [8]
+    with pytest.raises(InputError, match=r"span 11 .* not split"):
+        read({"span": 1}, events=path)
+
+
+def containers(folder, addresses):
+    text, payload = files.list_header(), files.timed(addresses).tobytes()
+    contents = {
+        "a.dcm": files.dicom(text, payload),
+        "b.IMA": files.dicom(text, payload, csa=True, implicit=True),
+        "c.dcm": files.dicom(text),
+        "c.bf": payload,
+        "d.ptd": files.ptd(text, payload),
+    }
+    for name, content in contents.items():
+        (folder / name).write_bytes(content)
+    return [folder / name for name in contents]
+
+
+def test_every_container_gives_the_same_counts(tmp_path, addresses):
+    expected = read(events=files.write_list(tmp_path, files.timed(addresses))).measurement.counts
+    for path in [tmp_path / "scan.l", *containers(tmp_path, addresses)]:
+        np.testing.assert_array_equal(sdprecon.open_dataset(path).counts, expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("a.dcm", "is truncated"), ("c.bf", "middle of a 4-byte word"), ("d.ptd", "may be truncated")],
+)
+def test_a_cut_file_is_refused(tmp_path, addresses, command, name, message):
+    containers(tmp_path, addresses)
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-101])
+    assert message in command.refusal("info", name)
+
+
+def test_altered_files_are_read_or_refused(tmp_path, addresses):
+    random, refused = np.random.default_rng(1), 0
+    paths = [files.write_list(tmp_path, files.timed(addresses[:2])), tmp_path / "scan.l"]
+    for path in [*paths, *containers(tmp_path, addresses[:2])]:
+        whole = path.read_bytes()
+        for attempt in range(8):
+            altered = np.frombuffer(whole, np.uint8).copy()
+            altered[random.integers(len(whole), size=3)] = random.integers(256, size=3)
+            path.write_bytes(altered[: random.integers(len(whole)) if attempt % 2 else None].data)
+            refused += 1
+            with suppress(InputError):
+                read({"view_mashing": 12}, events=path, randoms=0, frame_s=[0, 0.001])
+                refused -= 1
+        path.write_bytes(whole)
+    assert 20 < refused < 56
+
+
+def write_sinogram(folder, values, **keys):
+    values.astype("<i2").tofile(folder / "scan.s")
+    described = {
+        **files.SMALL,
+        **{f"matrix size [{n}]": size for n, size in enumerate((BINS, VIEWS, PLANES), 1)},
+        "number format": "signed integer",
+        "!number of bytes per pixel": 2,
+        "image data byte order": "LITTLEENDIAN",
+        "number of scan data types": 2,
+        "scan data type description [1]": "prompts",
+        "scan data type description [2]": "randoms",
+        "data offset in bytes [2]": 2 * SIZE,
+        "!image duration (sec)": 0.2,
+    }
+    (folder / "scan.s.hdr").write_text(files.header("sinogram subheader", **described | keys))
+    return folder / "scan.s.hdr"
+
+
+@pytest.mark.parametrize("binning", [{}, {"span": 3, "view_mashing": 7}])
+def test_a_sinogram_equals_the_list_of_its_events(tmp_path, addresses, binning):
+    kinds = addresses[:, :20], addresses[:, 20:]
+    values = np.stack([np.bincount(kind.ravel(), minlength=SIZE) for kind in kinds])
+    listed = read(binning, events=files.write_list(tmp_path, files.timed(*kinds)), calibration=3)
+    stored = read(binning, counts=write_sinogram(tmp_path, values), calibration=3)
+    assert stored.unit == "Bq/ml" and stored.measurement.background.any()
+    for name in ("counts", "factors", "background"):
+        np.testing.assert_array_equal(*(getattr(d.measurement, name) for d in (stored, listed)))
+
+
+def test_a_tof_sinogram_has_its_delayeds_after_the_last_bin(tmp_path):
+    values = np.zeros((14, 109, 12, BINS))
+    values[1, 5, 7, 3], values[12, 5, 7, 3], values[13, 5, 7, 3] = 2, 3, 40
+    sizes = {"matrix size [2]": 12, "matrix size [3]": 109}
+    keys = (
+        MCT | sizes | {"!originating system": 1104, "data offset in bytes [2]": 26 * values[0].size}
+    )
+    data = read(counts=write_sinogram(tmp_path, values, **keys)).measurement
+    assert (data.tof.bins.tof_bin.tolist(), data.tof.counts.tolist()) == ([0, 7], [3, 2])
+    assert data.counts[7, 3, 5] == 5 and data.background.sum() == pytest.approx(40, rel=1e-3)
+
+
+def test_wrong_sinograms_are_refused(tmp_path):
+    values = np.ones(2 * SIZE)
+    with pytest.raises(InputError, match=r"%compression: .*intfcompr"):
+        read(counts=write_sinogram(tmp_path, values, **{"%compression": "on"}))
+    with pytest.raises(InputError, match=r"describes [\d,]+ bytes of randoms"):
+        read(counts=write_sinogram(tmp_path, values[:-1]))
+    with pytest.raises(InputError, match="a Siemens sinogram, which goes under counts"):
+        read(events=tmp_path / "scan.s.hdr")
+
+
+def test_efficiencies_are_sums_over_crystal_pairs(tmp_path, addresses):
+    random = np.random.default_rng(2)
+    norm, (geometric, interference, crystals, axial) = files.write_norm(tmp_path, random)
+    crystals = np.roll(crystals, 1, axis=1) * (np.arange(504) % 9 > 0)
+    events = files.write_list(tmp_path, files.timed(addresses))
+    factors = read({"view_mashing": 3}, events=events, normalisation=norm).measurement.factors
+    for view, radial, plane in random.integers(factors.shape, size=(40, 3)):
+        signed, expected = radial - BINS // 2, 0
+        for fine in range(3 * view, 3 * view + 3):
+            one, other = detectors(fine, signed)
+            for first, second in RINGS[RINGS.sum(axis=1) == plane]:
+                pair = crystals[first, one] * crystals[second, other] / axial[plane]
+                expected += (
+                    pair * geometric[plane, 172 + signed] * interference[172 + signed, fine % 9]
+                )
+        assert factors[view, radial, plane] == pytest.approx(expected, rel=1e-5)
+
+
+def test_wrong_norm_files_are_refused(tmp_path):
+    norm, _ = files.write_norm(tmp_path, np.random.default_rng(0))
+    mct = files.write_list(tmp_path, files.timed([[0]]), 1104, **MCT, **{"%number of views": 12})
+    with pytest.raises(InputError, match=r"norm\.n\.hdr: is of another scanner: it has 64 rings"):
+        read(events=mct, normalisation=norm)
+    mmr, whole = files.write_list(tmp_path, files.timed([[0]])), (tmp_path / "norm.n").read_bytes()
+    for content, message in ((whole[:-4], "is truncated"), (b"\xff" * len(whole), "is damaged")):
+        (tmp_path / "norm.n").write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            read(events=mmr, normalisation=norm)
+
+
+@pytest.mark.parametrize(
+    ("preset", "shape", "outermost"),
+    [
+        ("mmr", (252, 344, 837), Segment(50, 60, 27)),
+        ("mct", (168, 400, 621), Segment(39, 49, 31)),
+        ("vision", (50, 520, 815), Segment(67, 79, 25)),
+    ],
+)
+def test_presets_have_the_scanners_own_sinograms(preset, shape, outermost):
+    layout = ScannerSection(preset=preset).layout()
+    assert (layout.shape, layout.segments[-1]) == (shape, outermost)
+
+
+def test_gaps_are_dead_without_a_norm_file(tmp_path):
+    scanner = {"preset": "mct", "span": 1, "max_ring_difference": 0, "view_mashing": 1, "bins": 3}
+    np.save(tmp_path / "counts.npy", np.ones((336, 3, 55)))
+    middle = read(scanner, counts=tmp_path / "counts.npy").measurement.factors[:, 1]
+    assert np.flatnonzero(middle[1] == 0).tolist() == [13, 27, 41]
+    assert np.flatnonzero(middle[:, 0] == 0).tolist() == list(range(0, 336, 14))
+
+
+def test_real_headers_describe_the_mmr(shared_data, command):
+    folder = shared_data / "mmr-norm"
+    geometry = geometry_of(None, MeasuredInput(events=folder / "list.l.hdr"), [])
+    assert geometry.layout == ScannerSection(preset="mmr").layout()
+    assert "is not beside it" in command.json("info", folder / "list.l.hdr")["doubts"][0]
+    assert command.json("info", folder / "norm.n.hdr")["model"] == "mMR"
+
+
+@pytest.mark.slow
+def test_the_measured_list_and_norm_give_stirs_values(shared_data, tmp_path):
+    events = shared_data / "mmr-listmode" / "PET_ACQ_small.l.hdr.STIR"
+    norm, path = shared_data / "mmr-norm" / "norm.n.hdr", tmp_path / "scan.yaml"
+    path.write_text(f"input: {{events: '{events}', normalisation: '{norm}', randoms: 0}}")
+    data, stir = sdprecon.open_dataset(path), np.load(norm.with_name("stir_span11.npz"))
+    bins, counts = np.unique(stir["prompts"], return_counts=True)
+    assert np.count_nonzero(data.counts) == len(bins)
+    np.testing.assert_array_equal(data.counts.ravel()[bins], counts)
+    np.testing.assert_allclose(
+        data.factors.ravel()[stir["sample"]], stir["efficiency"], 1e-5, 1e-15
+    )
+    assert "the list has 254,816 words and 0.613 s" in data.doubts[0]
+    given = MeasuredInput(events=events)
+    layout = geometry_of(None, given, [])
+    delayeds = siemens.bin_list(layout.raw, layout.layout, None, True, 1, []).delayeds.ravel()
+    bins, counts = np.unique(stir["delayeds"], return_counts=True)
+    assert np.array_equal(delayeds[bins], counts) and np.count_nonzero(delayeds) == len(bins)

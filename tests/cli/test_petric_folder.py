@@ -139,6 +139,8 @@ def small(tmp_path):
         values = np.full(grid.shape, everywhere)
         for voxel, value in dict(voxels).items():
             values[voxel] = value
+        for earlier in folder.glob(f"{name}.*"):
+            earlier.unlink()
         write_image(folder / f"{name}.hv", Image(values, Placement().affine(grid)))
 
     put("OSEM_image")

@@ -20,7 +20,7 @@ def discs(tmp_path):
 
 def test_a_good_fit_is_recorded_drawn_and_passes_strict(command, discs):
     outcome = command.ok("reconstruct", discs, "--out", "run", "--strict")
-    assert (outcome.out.endswith("fit ok\n"), "Warning" in outcome.err) == (True, False)
+    assert (outcome.out.endswith("fit ok\n"), "explain" in outcome.err) == (True, False)
     assert json.loads(Path("run/run.json").read_text())["fit"]["ok"] is True
     assert len(Image.open("run/fit.png").getcolors(10**6)) > 100
 

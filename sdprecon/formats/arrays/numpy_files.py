@@ -1,5 +1,6 @@
 """Opens NumPy's .npy and .npz files, without ever loading a pickle."""
 
+import functools
 import math
 import zipfile
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from sdprecon.errors import InputError, reading
 from sdprecon.formats.arrays.raw import Order, mapped, size_mismatch, unpacked
 from sdprecon.formats.arrays.stored import (
+    Index,
     Shape,
     StoredArray,
     check_type,
@@ -77,7 +79,8 @@ def open_npz(path: Path, name: str | None) -> StoredArray:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         member = members.get(name) or refuse_name(path, name, npz_shapes(path))
         with archive.open(member) as stream:
-            shape, _, dtype = _header(path, stream)
+            shape, fortran, dtype = _header(path, stream)
+            start = stream.tell()
     check_type(f"{path}: {name}", dtype)
     needed = math.prod(shape) * dtype.itemsize
     if needed > member.file_size:
@@ -89,4 +92,20 @@ def open_npz(path: Path, name: str | None) -> StoredArray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
-    return loaded(path, shape, load)
+    @functools.cache
+    def kept_open() -> IO[bytes]:  # a zipped stream is quick only while it moves forward
+        with zipfile.ZipFile(path) as archive:
+            return archive.open(member)
+
+    def fetch(index: Index) -> np.ndarray:
+        """Some rows of a table, such as one of events, are read without the others."""
+        rows = range(shape[0])[index[0]] if index[1:] == (slice(None),) else None
+        if fortran or not isinstance(rows, range) or rows.step != 1:
+            return whole.fetch(index)
+        stream, row_bytes = kept_open(), shape[1] * dtype.itemsize
+        stream.seek(start + rows.start * row_bytes)
+        values = np.frombuffer(stream.read(len(rows) * row_bytes), dtype)
+        return values.reshape(len(rows), shape[1]).copy()
+
+    whole = loaded(path, shape, load)
+    return StoredArray(path, shape, fetch)

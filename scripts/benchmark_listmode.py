@@ -139,7 +139,8 @@ def main() -> None:
 def compare_with_stir(prefix: Path, folder: Path, times: dict[str, float]) -> None:
     write_template(folder)
     (folder / "lm.par").write_text(PARAMETERS)
-    env = {"STIR_CONFIG_DIR": str(found) for found in prefix.glob("share/STIR-*/config")}
+    config = next(prefix.glob("share/STIR-*/config"), None)
+    env = {"STIR_CONFIG_DIR": str(config)} if config else {}
     seconds = measure("STIR, prompts", [prefix / "bin" / "lm_to_projdata", "lm.par"], folder, env)
     stored = read_sinogram_header(next(folder.glob("stir*.hs")))
     if not np.array_equal(

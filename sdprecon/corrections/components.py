@@ -87,10 +87,10 @@ def live_shares(gaps: Gaps, layout: Layout) -> list[np.ndarray]:
     They have shapes (views, bins, 1) and (planes,).
     """
     live, table = gaps.live(layout.scanner), plane_table(layout)
-    across = np.take(live.any(axis=0), detector_pairs(layout)).all(axis=0).astype(np.float32)
-    firsts = np.searchsorted(merged_views(len(across), layout.views), np.arange(layout.views))
-    shares = [np.add.reduceat(across, firsts) / np.diff(firsts, append=len(across))[:, None]]
-    shares[0] = shares[0][..., None]
+    one, other = np.take(live.any(axis=0), detector_pairs(layout))
+    merged, sums = merged_views(len(one), layout.views), np.zeros((layout.views, layout.bins))
+    np.add.at(sums, merged, one & other)
+    shares = [sums[..., None] / np.bincount(merged)[:, None, None]]
     if not (rings := live.any(axis=1)).all():
         planes, both = table[table >= 0], np.outer(rings, rings)[table >= 0]
         pairs = np.bincount(planes, minlength=layout.planes)

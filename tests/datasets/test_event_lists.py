@@ -1,8 +1,11 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
+from sdprecon.datasets.events import crystals, histogram
 from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError
 
@@ -68,6 +71,23 @@ def test_span_and_mashing_merge_bins(binned):
 def test_bad_events(binned, events, message):
     with pytest.raises(InputError, match=message):
         binned(events, **RINGS)
+
+
+@pytest.mark.parametrize("name", ["events.npy", "events.npz"])
+def test_more_events_take_no_more_memory(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(crystals, "_PIECE", 5000)
+    monkeypatch.setattr(histogram, "_LEAST_WAITING", 5000)
+    events = np.random.default_rng(0).integers([0, 0, 0, 40, -4], [5, 9, 5, 56, 5], (1000, 5))
+    scanner = ScannerSection(**RINGS, tof={"bins": 9, "bin_ps": 100, "fwhm_ps": 300})
+    save, found = np.save if name.endswith("y") else np.savez_compressed, {}
+    for repeats in (1, 40, 160):
+        save(tmp_path / name, np.tile(events, (repeats, 1)))
+        tracemalloc.start()
+        data = dataset_from(scanner, None, MeasuredInput(events=tmp_path / name)).measurement
+        found[repeats] = data.tof.counts, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    np.testing.assert_array_equal(found[160][0], 160 * found[1][0])
+    assert found[160][1] < found[40][1] + 4 * 120_000  # half a key for each further event
 
 
 def test_measured_events_avoid_the_gaps_and_give_the_known_sinogram(binned, shared_data):

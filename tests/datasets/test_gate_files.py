@@ -99,6 +99,7 @@ def test_bad_files_are_refused(tmp_path):
     assert accepted < 10
 
 
+@pytest.mark.slow
 def test_gates_line_sources_come_out_where_they_were(shared_data, command):
     columns = dict(np.load(shared_data / "gate-coincidences" / "gate_9.0.npz"))
     write_root("gate.root", Coincidences=columns)

@@ -53,6 +53,7 @@ def test_a_list_bins_as_its_crystals_do(tmp_path, addresses, binning, monkeypatc
     np.testing.assert_array_equal(data.measurement.counts, expected.counts)
     assert data.files == (tmp_path / "scan.l.hdr", tmp_path / "scan.l")
     assert (data.unit, data.energy.low_kev) == ("counts/mm", 430)
+    assert data.grid.voxel_mm == pytest.approx([6.26, 6.26, 6.09], abs=0.01)
 
 
 def test_delayeds_become_randoms_unless_those_are_given(tmp_path, addresses):
@@ -149,6 +150,7 @@ def test_a_sinogram_equals_the_list_of_its_events(tmp_path, addresses, binning):
     listed = read(binning, events=files.write_list(tmp_path, files.timed(*kinds)), calibration=3)
     stored = read(binning, counts=write_sinogram(tmp_path, values), calibration=3)
     assert stored.unit == "Bq/ml" and stored.measurement.background.any()
+    assert stored.grid.voxel_mm == pytest.approx([4.18, 4.18, 2.03], abs=0.01)
     for name in ("counts", "factors", "background"):
         np.testing.assert_array_equal(*(getattr(d.measurement, name) for d in (stored, listed)))
 

@@ -1,6 +1,7 @@
 """Settles the geometry of a scan from its `scanner` section and the header of its counts."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.rebinning import rebinning
 from sdprecon.geometry.scanner import Energy
+
+# From this many words in a list, a voxel is so many bins wide and so many half pitches thick.
+_COARSENESS = {20e6: (2, 1), 2e6: (2, 2), 0: (3, 3)}
 
 
 class Geometry(NamedTuple):
@@ -115,12 +119,21 @@ def _of_siemens(
         gaps=known.gaps(layout),
         raw=raw,
         stated=stated,
-        grid=_clinical_grid(layout),
+        grid=_suggested_grid(layout, raw),
     )
 
 
-def _clinical_grid(layout: Layout) -> Grid:
-    """Voxels are two bins wide, as in the scanners' own default images."""
+def _suggested_grid(layout: Layout, raw: RawFile) -> Grid:
+    """Voxels are two bins wide, as in the scanners' own images, and larger for a short list.
+
+    Voxels that hang on single events converge slowly. The whole list decides, and not the frame,
+    so that all its frames have one grid.
+    """
+    words = math.inf
+    with suppress(InputError):  # a header describes its geometry even without its data
+        words = raw.payload().size // 4 if raw.kind == "list" else words
+    across, axial = next(sizes for least, sizes in _COARSENESS.items() if words >= least)
     fine = default_grid(layout)
-    across, voxel = math.ceil(fine.shape[0] / 2), 2 * fine.voxel_mm[0]
-    return Grid((across, across, fine.shape[2]), (voxel, voxel, fine.voxel_mm[2]))
+    (nx, _, nz), (dx, _, dz) = fine.shape, fine.voxel_mm
+    nx, nz = math.ceil(nx / across), math.ceil(nz / axial)
+    return Grid((nx, nx, nz), (across * dx, across * dx, axial * dz))

@@ -25,7 +25,7 @@ from sdprecon.corrections.attenuation import per_mm, survival
 from sdprecon.corrections.normalisation import geometric_efficiencies
 from sdprecon.corrections.scatter import estimate_scatter
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.events import bin_events
+from sdprecon.datasets.events.crystals import bin_array
 from sdprecon.formats.arrays import StoredArray
 from sdprecon.formats.images import read_image, write_image
 from sdprecon.formats.interfile.layout import read_sinogram_header
@@ -138,7 +138,7 @@ class Scan:
         random, layout = np.random.default_rng(seed), self.layout
         if chosen is None:
             chosen = random.random(len(self.events)) < self._share
-        counts, listed, _ = self._binned(chosen)
+        counts, listed = self._binned(chosen)
         background, tof = np.zeros(layout.shape, np.float32), None
         if self._randoms:
             each = self.efficiencies / (self.efficiencies.sum() * layout.views)
@@ -150,7 +150,8 @@ class Scan:
 
     def _binned(self, chosen: np.ndarray) -> tuple:
         rows = self.events[chosen]
-        return bin_events(StoredArray(self.folder, rows.shape, rows.__getitem__), self.layout, 1)
+        stored = StoredArray(self.folder, rows.shape, rows.__getitem__)
+        return bin_array(stored, self.layout, 1, 1, [])[:2]
 
     def corrected(self, data: Measurement, threads: int, **options: bool) -> tuple:
         """All that a reconstruction needs: the estimate, its sinogram, and its listed TOF bins."""

@@ -11,7 +11,7 @@ from geometries import distance, layout_of, places
 from sdprecon.corrections.attenuation import per_mm, survival
 from sdprecon.corrections.normalisation import geometric_efficiencies
 from sdprecon.corrections.scatter import estimate_scatter
-from sdprecon.datasets.events import bin_events
+from sdprecon.datasets.events.crystals import bin_array
 from sdprecon.formats.arrays import StoredArray
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.grid import Grid, Placement
@@ -48,7 +48,7 @@ class Labelled:
     def binned(self, layout, chosen):
         """The sinogram of the chosen events, and their list of TOF bins."""
         rows = self.rows[chosen]
-        return bin_events(StoredArray(Path(), rows.shape, rows.__getitem__), layout, 1)[:2]
+        return bin_array(StoredArray(Path(), rows.shape, rows.__getitem__), layout, 1, 1, [])[:2]
 
     def measurement(self, layout, chosen=np.s_[:]):
         """The data and its efficiencies."""

@@ -56,6 +56,14 @@ def test_the_misfit_is_the_relative_error_whatever_the_noise(level, error, seed)
     assert sigmas > 5 or error**2 * level * np.sqrt(len(expected) / 2) < 15
 
 
+@pytest.mark.parametrize("level, scale", [(0.3, 1), (4, 1), (4, 7), (100, 0.01)])
+def test_noise_alone_gives_no_misfit_on_average(level, scale):
+    expected, random = np.full(20_000, float(level)), np.random.default_rng(0)
+    pairs = (Pair(scale * random.poisson(expected), scale * expected) for _ in range(50))
+    sigmas = [misfit(pair, pair.expected.sum(), scale)[1] for pair in pairs]
+    assert abs(np.mean(sigmas)) < 0.5 and np.std(sigmas) < 1.5
+
+
 @given(st.floats(0.05, 100), st.sampled_from([1e-3, 1, 7]), st.floats(0.5, 2))
 def test_the_dispersion_is_the_scale_of_the_counts_even_if_the_model_is_off(level, scale, off):
     mean = level * np.random.default_rng(0).uniform(0.6, 1.4, (2, 100_000))

@@ -94,9 +94,13 @@ def misfit(pair: Pair, trues: float, noise: float) -> Figure:
     raised by a quarter of the average cell's, so that nearly empty cells do not decide.
     """
     mean = (pair.counts + pair.expected) / 2
-    level, variance = mean + 0.25 * mean.mean() + 1e-300, noise * mean
+    floor = 0.25 * mean.mean() + 1e-300
+    level, variance = mean + floor, noise * mean
     squares = float(((pair.counts - pair.expected) ** 2 / level).sum())
-    usual = max(float((variance / level).sum()), 1e-300)
+    # A level rises with its own cell's noise. By Stein's identity for Poisson counts, this sum has
+    # the same mean as `squares` all the same.
+    weights = (pair.expected + floor) / (level + noise / 2) / level
+    usual = max(noise * float((pair.expected * weights).sum()), 1e-300)
     spread = math.sqrt((variance / level * (2 * variance + noise**2) / level).sum()) + 1e-300
     # A chi-square of few cells has a long tail, which its cube root has not.
     sigmas = 3 * usual / spread * ((squares / usual) ** (1 / 3) - 1)

@@ -61,6 +61,7 @@ def test_each_job_is_the_run_that_reconstruct_gives(finished, tmp_path):
     assert [(group["beta"], group["realisations"]) for group in groups] == [(0.5, 2), (2, 2)]
 
 
+@pytest.mark.slow
 def test_shards_divide_the_jobs_and_give_the_same_results(finished, tmp_path):
     config, whole = finished
     sdprecon.batch(config, out=tmp_path, shard="2/2", workers=1)
@@ -73,6 +74,7 @@ def test_shards_divide_the_jobs_and_give_the_same_results(finished, tmp_path):
         assert untimed[0] == untimed[1]
 
 
+@pytest.mark.slow
 def test_a_second_batch_does_only_what_is_missing(finished, tmp_path, launches):
     config, out = finished[0], shutil.copytree(finished[1], tmp_path / "batch")
     before = contents(out)
@@ -92,6 +94,7 @@ def test_a_second_batch_does_only_what_is_missing(finished, tmp_path, launches):
     assert {sdprecon.open_run(out / name).record["prior"]["gamma"] for name in NAMES} == {3}
 
 
+@pytest.mark.slow
 def test_a_failed_job_stops_no_other_and_is_tried_again(tmp_path):
     config = write_config(tmp_path, SMALL_2D)
     for name in ("=1+1", "good"):
@@ -116,6 +119,7 @@ def test_a_failed_job_stops_no_other_and_is_tried_again(tmp_path):
     assert not list(out.glob("*/error.txt"))
 
 
+@pytest.mark.slow
 def test_bed_positions_on_one_cpu_take_one_worker(tmp_path, monkeypatch, launches):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
     config = write_config(tmp_path, SMALL_3D)
@@ -130,6 +134,7 @@ def test_bed_positions_on_one_cpu_take_one_worker(tmp_path, monkeypatch, launche
 
 
 @two_cpus
+@pytest.mark.slow
 def test_jobs_that_do_not_fit_side_by_side_run_one_at_a_time(
     finished, tmp_path, monkeypatch, caplog
 ):

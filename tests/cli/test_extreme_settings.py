@@ -57,6 +57,7 @@ def settings(count, seed):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("base", "count"), [(SMALL_2D, 120), (SMALL_TOF, 25)], ids=["2d", "tof"])
+@pytest.mark.slow
 def test_no_setting_ends_in_a_traceback(command, tmp_path, base, count):
     config = write_config(tmp_path, base | {"algorithm": {"iterations": 1}, "prior": {}})
     for n, setting in enumerate(settings(count, 0)):

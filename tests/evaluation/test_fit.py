@@ -81,6 +81,7 @@ def test_the_smallest_sinograms_get_a_verdict(shape):
     assert json.loads(json.dumps(fit, allow_nan=False))["ok"] in (True, False)
 
 
+@pytest.mark.slow
 def test_every_sinogram_of_stirs_passes(shared_data, tmp_path):
     for folder in sorted(path for path in (shared_data / "stir-cases").iterdir() if path.is_dir()):
         data = folder / "sino.hs" if (folder / "sino.hs").exists() else folder

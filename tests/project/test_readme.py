@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
 from support import cli
 
 from sdprecon.config.bundled import bundled_configs
@@ -33,6 +34,7 @@ def needs_more_than_a_2d_config(arguments):
     return False
 
 
+@pytest.mark.slow
 def test_the_commands_run(tmp_path):
     found = [a for a in commands(README.read_text()) if not needs_more_than_a_2d_config(a)]
     assert found[0] == ["reconstruct", "--config", "brain_high.yaml"]

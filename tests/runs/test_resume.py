@@ -78,6 +78,7 @@ def test_every_stage_of_a_tof_protocol_resumes(run):
     assert {stage for _, stage, _ in places} == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_every_bed_resumes_and_shares_the_derived_beta(run, tmp_path):
     settings = {"input.simulation.beds": 3, "algorithm.iterations": 2, "prior.beta": None}
     places = cut_at_every_checkpoint(run, settings, SMALL_3D)

@@ -35,6 +35,7 @@ def iterations_needed(config, settings):
 
 
 @pytest.mark.parametrize("phantom", ["generated", "template"])
+@pytest.mark.slow
 def test_p1_and_p2_reach_bsrems_40_iterations_in_26_on_average_and_30_at_worst(phantom, request):
     settings = {}
     if phantom == "template":

@@ -21,6 +21,7 @@ def config(tmp_path):
     return write_config(tmp_path, SMALL_2D)
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_every_way_ends_as_if_left_alone(config, tmp_path):
     out, reached = tmp_path / "run", 0
     for number in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
@@ -108,6 +109,7 @@ def test_json_pipes_into_jq(config, tmp_path):
 
 
 @pytest.mark.parametrize("stream", ["stdout", "stderr"])
+@pytest.mark.slow
 def test_a_closed_pipe_gives_no_traceback_and_costs_no_result(config, tmp_path, stream):
     reader, writer = os.pipe()
     os.close(reader)

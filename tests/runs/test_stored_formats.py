@@ -124,3 +124,16 @@ def test_a_job_of_a_batch_is_extended_with_its_beta_and_kappa():
     )
     (job,) = summary(out)
     assert error_after_6(sdprecon.open_run(out / job), "run") < 1e-3
+
+
+def test_a_checkpoint_of_version_2_is_extended(tmp_path, monkeypatch):
+    """`run` is three iterations of auto on `prepared`, and `converged.nii.gz` is forty."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "stored" / "v2", tmp_path / "v2"))
+    before = list(sdprecon.open_run("run").log()["seconds"])
+    run = sdprecon.reconstruct(
+        "prepared", settings={"algorithm.iterations": 20}, out="run", resume=True
+    )
+    expected = read_image(Path("converged.nii.gz")).data
+    assert np.linalg.norm(run.image().data - expected) < 3e-3 * np.linalg.norm(expected)
+    # These times could not come from a run that began again.
+    assert list(run.log()["seconds"][: len(before)]) == before

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import kernel
+from sdprecon.geometry.detectors import RingPairs
 
 
 class Lines(NamedTuple):
@@ -15,22 +16,16 @@ class Lines(NamedTuple):
     geometric: np.ndarray
 
 
-class RingPairs(NamedTuple):
-    """The two rings and the weight of each pair. Those of plane p begin at `starts[p]`."""
-
-    starts: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
-    weight: np.ndarray
-
-
 @kernel
-def add_view(sums: np.ndarray, lines: Lines, pairs: RingPairs) -> None:
-    """Add the efficiencies of one unmashed view to `sums`, which is (planes, bins)."""
+def add_view(sums: np.ndarray, lines: Lines, pairs: RingPairs, weights: np.ndarray) -> None:
+    """Add the efficiencies of one unmashed view to `sums`, which is (planes, bins).
+
+    `weights` has a factor for each of the `pairs`.
+    """
     for plane in range(len(sums)):
         row = sums[plane]
         for pair in range(pairs.starts[plane], pairs.starts[plane + 1]):
-            first, second, weight = pairs.first[pair], pairs.second[pair], pairs.weight[pair]
+            first, second, weight = pairs.first[pair], pairs.second[pair], weights[pair]
             one, other = lines.one[first], lines.other[second]
             geometric = lines.geometric[first + second]
             for radial in range(len(row)):

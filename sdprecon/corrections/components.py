@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.threads import run_ranges
-from sdprecon.corrections.component_kernels import Lines, RingPairs, add_view
+from sdprecon.corrections.component_kernels import Lines, add_view
 from sdprecon.errors import InputError
 from sdprecon.geometry.detectors import (
     Gaps,
     detector_pairs,
     has_own_bins,
     merged_views,
+    pairs_by_plane,
     plane_table,
 )
 from sdprecon.geometry.layout import Layout
@@ -58,12 +59,8 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
         np.ascontiguousarray(values[:, first_bin : first_bin + layout.bins], np.float32)
         for values in (parts.geometric, parts.interference)
     )
-    table, ends = plane_table(layout), detector_pairs(layout)
-    first, second = np.nonzero(table >= 0)
-    order = np.argsort(table[first, second], kind="stable")
-    first, second = first[order], second[order]
-    starts = np.searchsorted(table[first, second], np.arange(layout.planes + 1))
-    pairs = RingPairs(starts, first, second, parts.axial[first, second].astype(np.float32))
+    pairs, ends = pairs_by_plane(layout), detector_pairs(layout)
+    axial = parts.axial[pairs.first, pairs.second].astype(np.float32)
     merged, crystals = merged_views(ends.shape[1], layout.views), parts.crystals.astype(np.float32)
     out = np.empty(layout.shape, np.float32)
 
@@ -74,7 +71,7 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
             for fine in np.flatnonzero(merged == view):
                 one, other = (crystals.take(end[fine], axis=1) for end in ends)
                 one *= interference[fine % len(interference)]
-                add_view(sums, Lines(one, other, geometric), pairs)
+                add_view(sums, Lines(one, other, geometric), pairs, axial)
             out[view] = sums.T
 
     run_ranges(threads, layout.views, work, layout.bins * layout.planes)

@@ -34,6 +34,14 @@ class Gaps(NamedTuple):
         return rings[:, None] & (np.arange(scanner.detectors) % self.across > 0)
 
 
+class RingPairs(NamedTuple):
+    """Each pair's `first` and `second` ring, sorted by plane, and where each plane `starts`."""
+
+    first: np.ndarray
+    second: np.ndarray
+    starts: np.ndarray
+
+
 def has_own_bins(layout: Layout) -> bool:
     """Tell whether each bin joins whole detectors, as `detector_pairs` takes it to."""
     moved = layout.bin_size_mm or layout.radial_offset_bins
@@ -70,6 +78,15 @@ def plane_table(layout: Layout) -> np.ndarray:
         table[inside] = start + plane[inside]
         start += segment.planes
     return table
+
+
+def pairs_by_plane(layout: Layout) -> RingPairs:
+    """Return the pairs of rings that the layout collects, one plane after another."""
+    table = plane_table(layout)
+    first, second = np.nonzero(table >= 0)
+    order = np.argsort(planes := table[first, second], kind="stable")
+    starts = np.searchsorted(planes[order], np.arange(layout.planes + 1))
+    return RingPairs(first[order], second[order], starts)
 
 
 def ring_pairs(layout: Layout) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sdprecon.compute.threads import run_ranges
-from sdprecon.corrections.randoms.kernels import RingPairs, store_transposed, sum_products
-from sdprecon.geometry.detectors import detector_pairs, merged_views, plane_table
+from sdprecon.corrections.randoms.kernels import store_transposed, sum_products
+from sdprecon.geometry.detectors import RingPairs, detector_pairs, merged_views, pairs_by_plane
 from sdprecon.geometry.layout import Layout
 
 
@@ -29,11 +29,7 @@ class Fans:
     @classmethod
     def of(cls, layout: Layout, live: np.ndarray, threads: int) -> "Fans":
         """Give the fans of a layout that `has_own_bins`."""
-        scanner, table = layout.scanner, plane_table(layout)
-        first, second = np.nonzero(table >= 0)
-        order = np.argsort(planes := table[first, second], kind="stable")
-        starts = np.searchsorted(planes[order], np.arange(layout.planes + 1))
-        pairs = RingPairs(first[order], second[order], starts)
+        scanner, pairs = layout.scanner, pairs_by_plane(layout)
         return cls((scanner.detectors, scanner.rings), detector_pairs(layout), pairs, live, threads)
 
     def of_one_ring(self, weights: np.ndarray) -> "Fans":

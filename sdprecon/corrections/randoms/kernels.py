@@ -1,18 +1,9 @@
 """The kernels that turn the crystals' singles rates into the randoms of one view."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sdprecon.compute.jit import kernel
-
-
-class RingPairs(NamedTuple):
-    """Each pair's `first` and `second` ring, sorted by plane, and where each plane `starts`."""
-
-    first: np.ndarray
-    second: np.ndarray
-    starts: np.ndarray
+from sdprecon.geometry.detectors import RingPairs
 
 
 @kernel

@@ -12,6 +12,7 @@ from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.sinogram import ROUNDING
 from sdprecon.formats.text import parse_number, read_text
 from sdprecon.geometry.image import Image
 from sdprecon.system.paths import find_path, resolve_path
@@ -19,8 +20,6 @@ from sdprecon.system.paths import find_path, resolve_path
 PROMPTS = "prompts.hs"
 DEFAULT_BETA = 1 / 700
 EPSILON_PER_MAXIMUM = 1e-3
-
-_ROUNDING = 1e-6  # of an image's maximum; float32 has about seven digits
 
 
 def read_petric(folder: Path) -> Dataset:
@@ -79,7 +78,7 @@ def read_petric(folder: Path) -> Dataset:
 def _not_negative(path: Path, image: Image) -> Image:
     """The image with 0 where rounding has left it below. Any larger negative value is refused."""
     values = image.data
-    if values.min() < -_ROUNDING * values.max():
+    if values.min() < -ROUNDING * values.max():
         voxel = tuple(map(int, np.unravel_index(values.argmin(), values.shape)))
         raise InputError(
             f"{path}: voxel {voxel} (x, y, z, counted from 0) is {values.min():g}; values must "

@@ -84,11 +84,12 @@ def _bin_tree(
         return (tree.read(branches, start, start + _PIECE) for start in starts)
 
     def work(columns: Columns) -> _Seen:
-        events, inside = _crystals(columns, layout)
+        ends = np.stack([columns[name] for name in POSITIONS]).reshape(2, 3, -1)
+        events, inside = _crystals(ends, columns, layout)
         time = columns.get("time1", np.zeros(len(inside)))
         chosen = (frame[0] <= time) & (time < frame[1]) if frame else np.ones(len(time), bool)
         histogram.add_crystals(events[:, inside & chosen].astype(np.int32))
-        x, y, z = np.stack([columns[name] for name in POSITIONS]).reshape(2, 3, -1).swapaxes(0, 1)
+        x, y, z = ends.swapaxes(0, 1)
         window_ps = 1e12 * np.abs(columns.get("time2", time) - time).max()
         radius_mm = float(np.sqrt(x**2 + y**2).mean())
         extremes = (z.min(), z.max()), (time.min(), time.max())
@@ -105,10 +106,9 @@ def _bin_tree(
     )
 
 
-def _crystals(columns: Columns, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _crystals(ends: np.ndarray, columns: Columns, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The (5, events) array that a histogram takes, and the mask of those within the scanner."""
     scanner, tof = layout.scanner, layout.tof
-    ends = np.stack([columns[name] for name in POSITIONS]).reshape(2, 3, -1)
     x, y, z = ends.swapaxes(0, 1)
     turns = np.arctan2(x, -y) / (2 * math.pi) - scanner.view_offset_deg / 360
     events = np.zeros((5, ends.shape[2]))

@@ -3,7 +3,7 @@
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.components import check_components, component_efficiencies
 from sdprecon.datasets.axes import siemens_file
-from sdprecon.errors import InputError, naming
+from sdprecon.errors import naming
 from sdprecon.formats.siemens.norm import read_components
 from sdprecon.formats.siemens.sinogram import data_types, open_sinogram
 from sdprecon.formats.sinogram import Sinogram
@@ -33,10 +33,8 @@ def siemens_terms(input: MeasuredInput, layout: Layout, threads: int) -> dict[st
         name = f"normalisation: {norm.header.path}"
         with naming("normalisation"):
             parts = read_components(norm)
-        try:
+        with naming(name):
             check_components(parts, layout)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
         terms["normalisation"] = Sinogram(
             name, lambda _: component_efficiencies(parts, layout, threads), 1, norm.files()
         )

@@ -80,8 +80,9 @@ def reconstruct(
 ) -> Run:
     """Reconstruct an image into a run folder, and return the finished `Run`.
 
-    `data` is a folder from `simulate`, a dataset YAML, an Interfile header or a PETRIC folder, and
-    needs no config. Without it the config's input is used, and a phantom is simulated first.
+    `data` is a folder from `simulate` or `prepare`, a dataset YAML, an Interfile header, a PETRIC
+    folder or Siemens raw data, and needs no config. Without it the config's input is used, and a
+    phantom is simulated first.
     `config` is a YAML file or the name of a bundled config; with neither data nor a config,
     "brain_high.yaml" is run. `settings` maps dotted config keys to values:
 

@@ -18,7 +18,7 @@ Data = Annotated[
     str | None,
     typer.Argument(
         metavar="[DATA]",
-        help="A dataset folder or YAML, an Interfile header or a PETRIC folder.",
+        help="A dataset folder or YAML, an Interfile header, a PETRIC folder or raw data.",
         show_default=False,
     ),
 ]

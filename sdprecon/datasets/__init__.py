@@ -1,4 +1,4 @@
 """Turns a description of data, and the files that it names, into a `Dataset`.
 
-This package also writes data, for the `simulate` and `project` commands.
+This package also writes data, for the `simulate`, `prepare` and `project` commands.
 """

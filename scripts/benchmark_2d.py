@@ -95,7 +95,7 @@ def beside_sparse_matrices() -> dict[str, float]:
         state = ours.iterate(state)
 
     truth, views = (
-        problem.given.truth * ours.support,
+        problem.images.truth * ours.support,
         np.concatenate([s.views for s in ours.subsets]),
     )
     lines = system.forward(truth, views)

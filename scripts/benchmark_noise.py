@@ -86,7 +86,7 @@ def measure(settings: Settings, wanted: float, count: int, threads: int) -> tupl
     runs = [solved(given, seed + 1, threads)[1:] for seed in range(count)]
     images, plain = zip(*runs, strict=True)
     mean, variance = np.mean(images, axis=0), np.var(images, axis=0, ddof=1)
-    regions = uniform_region(problem.given.truth), problem.given.rois["background"]
+    regions = uniform_region(problem.images.truth), problem.images.rois["background"]
     whole, roi = (np.sqrt(variance[r].mean()) / mean[r].mean() / wanted for r in regions)
     seconds, passes = np.divide(cost, np.median(plain, axis=0))
     return whole, f"{roi:.2f} | {problem.objective.beta:g} | {seconds:.1f} | {passes:.1f}"

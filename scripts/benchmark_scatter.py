@@ -233,7 +233,7 @@ def reconstruct(data: Measurement, threads: int) -> Image:
     request, _ = request_of("benchmark", keys, image, {"algorithm.iterations": 12})
     problem = Problem(request, Dataset(data), threads)
     state, _ = Loop(problem, Checkpoint({}, threads)).run(None)
-    return problem.frame.image(state.image)
+    return problem.space.image(state.image)
 
 
 def stress(folder: Path, threads: int, seeds: int) -> None:

@@ -28,7 +28,7 @@ from sdprecon.config.schema import Parameters
 from sdprecon.formats.json_text import json_text
 from sdprecon.runs.fingerprint import digest
 from sdprecon.runs.problem.solving import make_solver, sdp_parameters
-from sdprecon.runs.problem.stages import Step
+from sdprecon.runs.problem.stages import PlannedStage
 from sdprecon.solvers.converged import RESIDUAL, converge, optimality_residual
 from sdprecon.solvers.distance import relative_change
 from sdprecon.solvers.svrg import svrg_subsets
@@ -88,11 +88,11 @@ class Track:
             np.save(stream, found.image)
         return found.image, found.residual
 
-    def step(self, name: str, values: Values) -> Step:
+    def step(self, name: str, values: Values) -> PlannedStage:
         row: dict[str, Any] = dict(values)
         usual = svrg_subsets(self.system.layout.views) if name == "svrg" else self.subsets
         subsets = row.pop("subsets", usual)
-        return Step(name, subsets, CAP, None, True, Parameters(**row), True, name == "auto")
+        return PlannedStage(name, subsets, CAP, None, True, Parameters(**row), True, name == "auto")
 
     def run(self, name: str, values: Values) -> Iterator[Point]:
         """From iteration 0 to the cap, or to divergence."""

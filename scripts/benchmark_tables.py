@@ -26,9 +26,9 @@ from sdprecon.formats.images import read_image
 from sdprecon.geometry.crystals import crystals_from
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.image import Image
-from sdprecon.model.listed.detection import Detection
-from sdprecon.model.listed.sensitivity import lines_needed, spread_factors
-from sdprecon.projection.listed.tracer import Tracer
+from sdprecon.model.listmode.detection import Detection
+from sdprecon.model.listmode.sensitivity import lines_needed, spread_factors
+from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop
 from sdprecon.runs.problem.problem import Problem
@@ -56,7 +56,7 @@ def solved(scanner: dict, events: Any, work: Path, **settings: Any) -> tuple[Ima
         image = Loop(problem, Checkpoint({}, THREADS)).run(None)[0].image
         seconds = np.diff([*times, working_clock()])
         facts = {"beta": problem.objective.beta, "ok": judge(problem, image).record["ok"]}
-    return problem.frame.image(image), facts | {"seconds": seconds}
+    return problem.space.image(image), facts | {"seconds": seconds}
 
 
 def unscattered() -> np.ndarray:
@@ -148,7 +148,7 @@ def sampling(_: Path) -> Iterator[str]:
     head = np.hypot(grid.radius_mm()[..., None], grid.axis_mm(2)) < 100
     detection = Detection(crystals, np.ones(count, np.float32), (grid, 0.0096 * head))
     tracer, stride = (
-        Tracer(grid, crystals.centres, THREADS),
+        RayProjector(grid, crystals.centres, THREADS),
         detection.stride_for(lines_needed(grid, 100), 100),
     )
     sample, whole = (

@@ -54,8 +54,8 @@ def find_beta(threads: int) -> None:
         for dataset in datasets:
             problem = Problem(request, dataset, threads)
             images.append(Loop(problem, Checkpoint({}, threads)).run(None)[0].image)
-        truth = problem.given.truth
-        level = np.median(truth[problem.given.rois["background"]])
+        truth = problem.images.truth
+        level = np.median(truth[problem.images.rois["background"]])
         liver = binary_erosion(np.isclose(truth, level, rtol=1e-3), iterations=2, border_value=1)
         values = np.array(images)[:, liver]
         noise = math.sqrt(values.var(axis=0, ddof=1).mean()) / values.mean()

@@ -10,7 +10,7 @@ from sdprecon.config.request import as_changes, load_request
 from sdprecon.config.scanner import scanner_keys
 from sdprecon.datasets.sources import open_source
 from sdprecon.errors import InputError
-from sdprecon.runs.problem.frame import choose_frame
+from sdprecon.runs.problem.image_space import choose_image_space
 from sdprecon.system.notices import collected_warnings
 from sdprecon.system.progress import progress_shown
 from sdprecon.system.resources import choose_threads
@@ -55,7 +55,7 @@ def open_dataset(
         lowest = np.array([segment.lowest for segment in layout.segments])
         order = np.argsort(lowest[layout.segment_of_plane()], kind="stable")
         arrays = [array.take(order, axis=2) for array in arrays]
-    grid = choose_frame(request, layout, dataset.placement, dataset.grid).grid
+    grid = choose_image_space(request, layout, dataset.placement, dataset.grid).grid
     return DenseDataset(
         arrays[0],
         arrays[1],

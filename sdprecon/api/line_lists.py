@@ -14,9 +14,9 @@ from sdprecon.errors import InputError, naming, quoted
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA, MM_PER_PS, Scanner
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.tracer import UNTIMED
-from sdprecon.runs.problem.frame import choose_frame
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_projector import NO_TOF
+from sdprecon.runs.problem.image_space import choose_image_space
 
 _FARTHEST_MM = 1e6
 _MOST_LINES = 2**30 - 1
@@ -39,8 +39,8 @@ def of_events(scanner: Section, events: ArrayLike, image: Section | None) -> Lin
     rows, found = real_array("events", events, *forms), checked_rows(count, timed)
     with naming("events"):
         copy_rows(found, 0, rows, len(layout.crystals))
-    lines = Lines(layout.crystals.centres, *found[:2], found.ps * np.float32(MM_PER_PS))
-    grid = choose_frame(request, layout, Placement()).grid
+    lines = Lines(layout.crystals.centres, *found[:2], found.tof_ps * np.float32(MM_PER_PS))
+    grid = choose_image_space(request, layout, Placement()).grid
     return LineList(grid, lines, layout.tof.sigma_mm if layout.tof else None)
 
 
@@ -53,7 +53,7 @@ def of_end_points(
     for out, name, values in zip(points, ("starts", "ends"), (starts, ends), strict=True):
         out[:] = _bounded(name, real_array(name, values, {"line": count, "xyz": 3}))
     first, second = np.arange(2 * count, dtype=np.int32).reshape(2, count)
-    lines = Lines(points.reshape(-1, 3), first, second, UNTIMED)
+    lines = Lines(points.reshape(-1, 3), first, second, NO_TOF)
     if (tof_ps is None) != (fwhm_ps is None):
         raise InputError("give both tof_ps and fwhm_ps, or neither")
     if tof_ps is None:
@@ -61,7 +61,7 @@ def of_end_points(
     if not (isinstance(fwhm_ps, int | float | np.number) and 0.01 <= fwhm_ps < 2**16):
         raise InputError(f"fwhm_ps: expected a number from 0.01 to 65535, not {quoted(fwhm_ps)}")
     times = _bounded("tof_ps", real_array("tof_ps", tof_ps, {"line": count}))
-    lines = lines._replace(depth_mm=(times * MM_PER_PS).astype(np.float32))
+    lines = lines._replace(tof_offset_mm=(times * MM_PER_PS).astype(np.float32))
     return LineList(_grid(image), lines, float(fwhm_ps) * MM_PER_PS / FWHM_PER_SIGMA)
 
 

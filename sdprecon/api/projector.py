@@ -17,9 +17,9 @@ from sdprecon.geometry.grid import Placement
 from sdprecon.model.memory import projector_bytes
 from sdprecon.projection.dense_tof import DenseTofProjector
 from sdprecon.projection.filters import Gaussian
-from sdprecon.projection.listed.unsorted import UnsortedProjector
+from sdprecon.projection.listmode.unsorted import UnsortedProjector
 from sdprecon.projection.projector import make_projector
-from sdprecon.runs.problem.frame import choose_frame
+from sdprecon.runs.problem.image_space import choose_image_space
 from sdprecon.system.resources import choose_threads, require_memory
 
 if TYPE_CHECKING:
@@ -57,11 +57,11 @@ class Projector:
         request, layout = request_of(
             "Projector", scanner, image, {"model.psf_fwhm_mm": psf_fwhm_mm}
         )
-        frame, count = choose_frame(request, layout, Placement()), choose_threads(threads)
-        grid, config = frame.grid, request.config
+        space, count = choose_image_space(request, layout, Placement()), choose_threads(threads)
+        grid, config = space.grid, request.config
         self.image_shape: tuple[int, ...] = grid.shape
         self.sinogram_shape: tuple[int, ...] = tuple(sinogram_axes(layout).values())
-        self.affine: np.ndarray = frame.affine
+        self.affine: np.ndarray = space.affine
         require_memory(projector_bytes(layout, grid), f"A projector for an image of {grid.shape}")
         sections = (request.document.values[name] for name in ("scanner", "image"))
         self._layout, self._arguments = layout, (*sections, threads, config.model.psf_fwhm_mm)

@@ -76,7 +76,7 @@ def solve(
 
     def report(values: np.ndarray, row: dict[str, float]) -> None:
         if callback:
-            shown = problem.frame.image(values).data.view()
+            shown = problem.space.image(values).data.view()
             shown.flags.writeable = False
             callback(shown, dict(row))
 
@@ -88,7 +88,7 @@ def solve(
         reference, about_reference = find_reference(problem, None)
         state, reason = loop.run(reference, after=report)
         fit = judge(problem, state.image)
-    rows, result = loop.progress.rows, problem.frame.image(state.image)
+    rows, result = loop.progress.rows, problem.space.image(state.image)
     log = {name: [float(row[name]) for row in rows] for name in rows[-1]}
     record = describe(loop, reason, about_reference) | {"doubts": doubts, "fit": fit.record}
     return Solution(result.data, result.affine, log, record)

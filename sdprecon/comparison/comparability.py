@@ -12,7 +12,7 @@ from sdprecon.comparison.subjects import unchanged_data
 from sdprecon.datasets.reading import read_layout
 from sdprecon.errors import InputError
 from sdprecon.runs.folder import Run, open_run
-from sdprecon.runs.problem.derived import FIRST_DERIVATION, derivation_of
+from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, derivation_of
 
 _DESCRIPTIONS = (".yaml", ".yml", ".hs")
 _ROUNDING = 1e-5  # a derived epsilon depends on the order in which subsets were summed

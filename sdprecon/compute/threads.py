@@ -31,7 +31,7 @@ def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
     return [first, *(other.result() for other in others)]
 
 
-def meanwhile(threads: int, work: Callable[[], Result]) -> Callable[[], Result]:
+def submit(threads: int, work: Callable[[], Result]) -> Callable[[], Result]:
     """Start `work` beside the caller, and return a function that waits for its result.
 
     It fills the gaps that the caller leaves. With one thread the work is put off instead, until its

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.compute.threads import meanwhile, run_all
+from sdprecon.compute.threads import run_all, submit
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import FORMAT_VERSION
 from sdprecon.config.dataset_file import (
@@ -105,7 +105,7 @@ def _with_tof_list(file: DatasetFile, paths: TofListFiles) -> Dataset:
             raise InputError(f"input.{key}: with tof_list, only background adds to the mean")
     layout = file.scanner.layout()
     read = partial(read_tof_list, paths, layout, file.event_list is not None)
-    listed = meanwhile(choose_threads(options().threads), read)
+    listed = submit(choose_threads(options().threads), read)
     summed = _plain(
         file.model_copy(update={"scanner": file.scanner.model_copy(update={"tof": False})})
     )

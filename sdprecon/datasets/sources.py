@@ -28,7 +28,7 @@ from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
 from sdprecon.model.memory import check_memory
 from sdprecon.simulation.acquisition import Acquisition, Physics
-from sdprecon.simulation.listed import ListedAcquisition
+from sdprecon.simulation.listmode import ListModeAcquisition
 from sdprecon.simulation.phantoms import Phantom, make_phantom, phantom_from_image
 from sdprecon.simulation.phantoms.from_image import with_attenuation
 from sdprecon.version import __version__
@@ -152,14 +152,14 @@ class Simulated:
         activity, mu = Image(phantom.activity, whole.affine(self._whole)), self.attenuation_map()
         return single_scatter(self.layout, activity, mu, placement, self._energy, self._threads)
 
-    def _acquire(self, bed: int) -> Acquisition | ListedAcquisition:
+    def _acquire(self, bed: int) -> Acquisition | ListModeAcquisition:
         settings, (phantom, _), part = self._settings, self._phantom, self._slices(bed)
         physics = Physics(
             self.counts_of(bed), settings.scatter_fraction, settings.random_fraction,
             settings.psf_fwhm_mm, settings.attenuation, settings.efficiency_spread, settings.noise,
         )  # fmt: skip
         with naming(self._request.document.where(("input", "phantom"))):
-            return (ListedAcquisition if self.layout.crystals else Acquisition)(
+            return (ListModeAcquisition if self.layout.crystals else Acquisition)(
                 self.layout, self.grid, phantom.activity[..., part],
                 phantom.attenuation_per_mm[..., part], physics, self._threads, self._scale,
                 self._compton(bed),
@@ -200,7 +200,7 @@ class Simulated:
             exam=given.stated_exam().over(exact),
         )
 
-    def _acquire_middle(self) -> Acquisition | ListedAcquisition:
+    def _acquire_middle(self) -> Acquisition | ListModeAcquisition:
         self._scale = self._settings.activity_bq_ml
         acquisition = self._acquire(self.beds // 2)
         self._scale = acquisition.scale

@@ -6,8 +6,8 @@ import numpy as np
 
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.model.likelihood import Likelihood
-from sdprecon.model.listed.likelihood import ListedLikelihood
-from sdprecon.model.listed.system import ListedSystem
+from sdprecon.model.listmode.likelihood import ListModeLikelihood
+from sdprecon.model.listmode.system import ListModeSystem
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.system import System
 
@@ -21,5 +21,7 @@ def make_likelihood(
     subsets: Sequence[np.ndarray] = (),
 ) -> Likelihood:
     """Return the likelihood of a sinogram or of a list of events. No solver can tell which."""
-    system, likelihood = (ListedSystem, ListedLikelihood) if data.events else (System, Likelihood)
+    system, likelihood = (
+        (ListModeSystem, ListModeLikelihood) if data.events else (System, Likelihood)
+    )
     return likelihood(data, system(data, grid, support, psf_fwhm_mm, threads), support, subsets)

@@ -212,7 +212,7 @@ class Likelihood:
         tof = data.tof if self.uses_tof else None
         return kernels.Terms(
             (tof or data).counts.ravel(),
-            tof.factors.listed if tof and tof.factors else data.factors.ravel(),
+            tof.factors.sparse if tof and tof.factors else data.factors.ravel(),
             (tof or data).background.ravel(),
             self.system.starts(self.uses_tof),
             tof.bins.plane if tof else _NO_PLANES,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdprecon.geometry.layout import Layout
-from sdprecon.model.listed.events import Events
+from sdprecon.model.listmode.events import Events
 from sdprecon.projection.tof_bins import TofBins
 
 DEAD = 1e-12  # of the largest factor; STIR marks a gap by a correction of 1e20, not by 0
@@ -19,11 +19,11 @@ DEAD = 1e-12  # of the largest factor; STIR marks a gap by a correction of 1e20,
 class TofFactors:
     """Factors that differ between the TOF bins of a line.
 
-    `listed` has one for each TOF bin that holds counts. The sensitivity needs the others too, so
+    `sparse` has one for each TOF bin that holds counts. The sensitivity needs the others too, so
     `block(k)` reads those of TOF bin k, as (views, bins, planes).
     """
 
-    listed: np.ndarray
+    sparse: np.ndarray
     block: Callable[[int], np.ndarray]
 
 
@@ -83,7 +83,7 @@ def with_scaled_factors(data: Measurement, divisor: float) -> Measurement:
     """Give the measurement with all its factors divided by one number."""
     by, tof = np.float32(divisor), data.tof
     if tof and (own := tof.factors):
-        tof = replace(tof, factors=TofFactors(own.listed / by, lambda k: own.block(k) / by))
+        tof = replace(tof, factors=TofFactors(own.sparse / by, lambda k: own.block(k) / by))
     events = data.events and data.events.divided(divisor)
     return replace(data, factors=data.factors / by, tof=tof, events=events)
 

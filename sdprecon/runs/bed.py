@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sdprecon.compute.threads import meanwhile
+from sdprecon.compute.threads import submit
 from sdprecon.config.request import Request
 from sdprecon.datasets.reading import input_files
 from sdprecon.datasets.sources import Source
@@ -22,9 +22,9 @@ from sdprecon.runs.fingerprint import identity_of
 from sdprecon.runs.folder import Results, Run, log_text, run_files, write_run
 from sdprecon.runs.kept_data import KeptData
 from sdprecon.runs.loop import Diverged, Loop
-from sdprecon.runs.problem.derived import Derived
-from sdprecon.runs.problem.given import given_files
+from sdprecon.runs.problem.input_images import given_files
 from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.resolved_prior import ResolvedPrior
 from sdprecon.runs.record import describe
 from sdprecon.runs.references import find_reference
 from sdprecon.runs.verdict import judge
@@ -43,7 +43,7 @@ def run_bed(
     threads: int,
     forced: Output | None,
     later: Sequence[Output] = (),
-    settled: Derived | None = None,
+    settled: ResolvedPrior | None = None,
 ) -> Run:
     """Reconstruct bed position `bed`, counted from 0, into the open `output`, and return the run.
 
@@ -83,14 +83,14 @@ def _solve(
     forced: Output | None,
     later: Sequence[Output],
     saved: Checkpoint | None,
-    settled: Derived | None,
+    settled: ResolvedPrior | None,
 ) -> Results:
     config, folder = request.config, output.folder
     # A checkpoint of 0.1.0 lacks this key, and goes on with the data that it began with.
     rules = saved.identity.get("reading_rules", FIRST_RULES) if saved else RULES
     kept_data = KeptData(output, saved)
     named = input_files([request]) if source.beds == 1 else []
-    hashed = meanwhile(threads, partial(fill_cache, named))
+    hashed = submit(threads, partial(fill_cache, named))
     with reading_rules(rules), kept_data.reused():
         problem = Problem(request, source.load(bed), threads, settled)
     files = [*problem.dataset.files, *given_files(config)]
@@ -99,7 +99,7 @@ def _solve(
         hashed()
         return identity_of(config, files, problem.dataset.measurement)
 
-    identity = meanwhile(threads, identify)
+    identity = submit(threads, identify)
     output.inputs.add(files)
     for place in (output, *later):
         place.reserve(_files_of(problem, source))
@@ -128,23 +128,23 @@ def _solve(
             state, reason = loop.run(reference, save_if_due)
     except Diverged as error:
         assert progress.best is not None
-        image = problem.frame.image(progress.best, problem.dataset.unit)
+        image = problem.space.image(progress.best, problem.dataset.unit)
         path = _write_last_good(output, image, progress.rows)
         raise RunError(f"{error} The last good image is {path}") from None
 
-    frame, unit = problem.frame, problem.dataset.unit
-    companions = {"reference": reference, "truth": problem.given.truth}
+    space, unit = problem.space, problem.dataset.unit
+    companions = {"reference": reference, "truth": problem.images.truth}
     if source.beds > 1:
         companions["sensitivity"] = problem.likelihood.sensitivity
     fit = judge(problem, state.image)
     return Results(
-        frame.image(state.image, unit),
+        space.image(state.image, unit),
         progress.rows,
         describe(loop, reason, about_reference) | {"fit": fit.record} | identity(),
         f"{request.name}: {problem.stages[-1].name}, {state.iteration} iterations, "
         f"beta {problem.objective.beta:g}",
-        {name: frame.image(data, unit) for name, data in companions.items() if data is not None},
-        {name: frame.image(mask) for name, mask in problem.given.rois.items()},
+        {name: space.image(data, unit) for name, data in companions.items() if data is not None},
+        {name: space.image(mask) for name, mask in problem.images.rois.items()},
         partial(fit_png, fit),
     )
 
@@ -152,11 +152,11 @@ def _solve(
 def _files_of(problem: Problem, source: Source) -> list[str]:
     computed = problem.config.output.reference in ("paper", "converged")
     present = {
-        "reference": computed or problem.given.reference is not None,
-        "truth": problem.given.truth is not None,
+        "reference": computed or problem.images.reference is not None,
+        "truth": problem.images.truth is not None,
         "sensitivity": source.beds > 1,
     }
-    return run_files([kind for kind in present if present[kind]], problem.given.rois)
+    return run_files([kind for kind in present if present[kind]], problem.images.rois)
 
 
 def _write_last_good(output: Output, image: Image, rows: list[dict[str, float]]) -> Path:

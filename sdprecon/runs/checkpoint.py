@@ -12,7 +12,7 @@ import numpy as np
 
 from sdprecon.corrections.scatter import Scatter
 from sdprecon.errors import InputError
-from sdprecon.runs.problem.derived import FIRST_DERIVATION, Derived
+from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, ResolvedPrior
 from sdprecon.solvers.auto import upgraded_state
 from sdprecon.system.atomic import replacing
 from sdprecon.system.signals import Interrupted, deferred_signals
@@ -45,7 +45,7 @@ class Checkpoint:
     views_projected: int = 0
     scatter: Scatter | None = None
     best: np.ndarray | None = None
-    derived: Derived = field(default_factory=Derived)
+    derived: ResolvedPrior = field(default_factory=ResolvedPrior)
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -89,9 +89,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
             best, kappa = state.pop(_BEST), state.pop(_KAPPA, None)
             state = upgraded_state(state)
             if version == 1:
-                derived = Derived(FIRST_DERIVATION)
+                derived = ResolvedPrior(FIRST_DERIVATION)
             else:
-                derived = Derived(**record.pop("derived"), kappa=kappa)
+                derived = ResolvedPrior(**record.pop("derived"), kappa=kappa)
             return Checkpoint(**record, best=best, state=state, derived=derived)
     except MemoryError:
         raise

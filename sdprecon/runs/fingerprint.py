@@ -45,7 +45,7 @@ def measurement_digest(data: Measurement, origin: object = None) -> str:
     arrays = [data.counts, data.factors, data.background]
     if tof := data.tof:
         arrays += [tof.bins.starts, tof.bins.plane, tof.bins.tof_bin, tof.counts, tof.background]
-        arrays += [tof.factors.listed] if tof.factors else []
+        arrays += [tof.factors.sparse] if tof.factors else []
     arrays += data.events.arrays().values() if data.events else []
     large = origin is not None and data.counts.nbytes >= LARGE_BYTES
     key = digest(origin, *map(_quick_sums, arrays)) if large else None

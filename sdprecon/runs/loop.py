@@ -17,7 +17,7 @@ from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.monitor import GradientAngles, Monitor
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
-from sdprecon.runs.problem.stages import Step, stage_key
+from sdprecon.runs.problem.stages import PlannedStage, stage_key
 from sdprecon.solvers.base import Solver, State
 from sdprecon.solvers.sdp import Sdp
 from sdprecon.solvers.stuck import longest_step, stuck_voxels
@@ -70,7 +70,7 @@ class Loop:
         """
         self._before, self._after = before, after
         progress, last = self.progress, len(self.solvers) - 1
-        monitor = Monitor(reference, self.problem.given.rois)
+        monitor = Monitor(reference, self.problem.images.rois)
         while progress.stage < last:
             state, _ = self._run_stage(None)
             progress.stage += 1
@@ -209,7 +209,7 @@ class Loop:
         return Diverged(f"{name} diverged: {cause}.{advice}")
 
 
-def _finished(step: Step, solver: Solver, state: State) -> str | None:
+def _finished(step: PlannedStage, solver: Solver, state: State) -> str | None:
     remaining = solver.remaining(state)
     if step.tolerance and remaining and max(remaining.whole, remaining.body) <= step.tolerance:
         return "tolerance"

@@ -14,7 +14,7 @@ from sdprecon.runs.bed import run_bed
 from sdprecon.runs.fingerprint import config_record, settings_of
 from sdprecon.runs.folder import Run, run_files, write_run
 from sdprecon.runs.own_files import RUN
-from sdprecon.runs.problem.derived import Derived, derivation_of
+from sdprecon.runs.problem.resolved_prior import ResolvedPrior, derivation_of
 from sdprecon.runs.stitching import stitch
 from sdprecon.runs.verdict import announce
 from sdprecon.system.destination import Inputs, Output
@@ -102,7 +102,7 @@ def _run_beds(request: Request, source: Source, output: Output, threads: int, fo
         forced = output if force and not runs else None
         due = [each for each in places if forced or not resuming.standing_record(each.folder)]
         later = [output, *due]
-        settled = Derived(derivation_of(runs[middle].record)) if runs else None
+        settled = ResolvedPrior(derivation_of(runs[middle].record)) if runs else None
         with claimed(places[bed].folder), places[bed]:
             runs[bed] = run_bed(shared, source, bed, places[bed], threads, forced, later, settled)
     results = stitch([runs[bed] for bed in sorted(runs)], request.name)

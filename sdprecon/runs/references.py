@@ -18,7 +18,7 @@ from sdprecon.errors import RunError
 from sdprecon.runs.fingerprint import digest
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import sdp_parameters
-from sdprecon.runs.problem.stages import Step
+from sdprecon.runs.problem.stages import PlannedStage
 from sdprecon.solvers.converged import RESIDUAL, converge
 from sdprecon.solvers.sdp import Sdp
 from sdprecon.system.atomic import replacing
@@ -44,7 +44,7 @@ def find_reference(problem: Problem, data_digest: Callable[[], str] | None) -> R
     """
     kind = problem.config.output.reference
     if kind not in ("paper", "converged"):
-        given = problem.given.reference
+        given = problem.images.reference
         return given, {"kind": "none" if given is None else "image"}
     objective, prior = problem.objective, problem.objective.prior.settings
     key = digest(
@@ -79,7 +79,7 @@ def find_reference(problem: Problem, data_digest: Callable[[], str] | None) -> R
 def _paper_solver(problem: Problem) -> Sdp:
     subsets = min(_PAPER_SUBSETS, problem.likelihood.system.layout.views)
     row = problem.config.algorithm.parameters.get("bsrem", {}).get(subsets, Parameters())
-    step = Step("bsrem", subsets, _PAPER_ITERATIONS, None, True, row, True)
+    step = PlannedStage("bsrem", subsets, _PAPER_ITERATIONS, None, True, row, True)
     return Sdp(problem.objective, subsets, sdp_parameters(problem, step))
 
 

@@ -43,7 +43,7 @@ def crystals_of(**keys):
 def listed(dataset):
     """The events as sorted rows of the lower crystal, the higher one, and the depth towards it."""
     events = dataset.measurement.events
-    depths = events.depth_mm * np.sign(events.first - events.second)
+    depths = events.tof_offset_mm * np.sign(events.first - events.second)
     rows = np.column_stack([np.sort([events.first, events.second], axis=0).T, depths])
     return rows[np.lexsort(rows.T[::-1])]
 

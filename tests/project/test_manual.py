@@ -34,7 +34,7 @@ def test_the_config_pages_example_runs_auto(tmp_path):
 def test_a_bundled_config_has_parameters_for_all_its_stages(name):
     request = load_request(name)
     steps = plan_stages(request, request.config.scanner.layout())
-    assert all(step.listed or step.name == "osem" for step in steps)
+    assert all(step.has_row or step.name == "osem" for step in steps)
 
 
 def prose(page):

@@ -55,8 +55,8 @@ def test_realisations_have_the_noise_that_was_asked(tmp_path, scan, counts, want
         minimiser(problem_of(config, **own, **{"input.simulation.seed": seed + 1}))
         for seed in range(realisations)
     ]
-    truth = asked.given.truth
-    flat = np.isclose(truth, np.median(truth[asked.given.rois["background"]]), rtol=1e-3)
+    truth = asked.images.truth
+    flat = np.isclose(truth, np.median(truth[asked.images.rois["background"]]), rtol=1e-3)
     values = np.array(images)[:, binary_erosion(flat, iterations=2, border_value=1)]
     noise = np.sqrt(values.var(axis=0, ddof=1).mean()) / values.mean()
     assert noise == pytest.approx(wanted, rel=0.2)

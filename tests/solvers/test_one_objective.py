@@ -9,8 +9,8 @@ from support import SMALL_TOF
 
 from sdprecon.config.request import as_changes, load_request
 from sdprecon.datasets.sources import open_source
-from sdprecon.runs.problem.derived import FIRST_DERIVATION, Derived
 from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, ResolvedPrior
 from sdprecon.runs.problem.solving import make_solver, start_image
 from sdprecon.runs.references import find_reference
 from sdprecon.solvers import defaults
@@ -73,7 +73,7 @@ def test_a_cached_reference_of_the_old_kappa_does_not_serve_the_new(tmp_path, mo
     dataset = open_source(request, 1).load(0)
     old, new = (
         find_reference(Problem(request, dataset, 1, settled), lambda: "the same data")[0]
-        for settled in (Derived(FIRST_DERIVATION), None)
+        for settled in (ResolvedPrior(FIRST_DERIVATION), None)
     )
     assert np.abs(new - old).max() > 0.01 * new.max()
 
@@ -128,8 +128,8 @@ def test_kappa_evens_out_the_response_to_a_point():
     def unevenness(kappa):
         problem = Problem(request_for(settings | kappa), dataset, 1)
         system, data = problem.likelihood.system, problem.likelihood.measurement
-        disc, views = np.float32(problem.given.truth > 0), np.arange(data.layout.views)
-        disc *= problem.given.truth.sum() / disc.sum()
+        disc, views = np.float32(problem.images.truth > 0), np.arange(data.layout.views)
+        disc *= problem.images.truth.sum() / disc.sum()
         images = []
         for extra in (0, 0.2):
             truth = disc.copy()

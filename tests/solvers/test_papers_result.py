@@ -15,7 +15,7 @@ from sdprecon.runs.problem.stages import plan_stages
 def images(problem, config, name, subsets):
     chosen = as_changes({"algorithm.name": name, "algorithm.subsets": subsets})
     (step,) = plan_stages(load_request(config, None, chosen), problem.dataset.measurement.layout)
-    assert step.listed
+    assert step.has_row
     solver = make_solver(problem, step)
     state = solver.start(start_image(problem))
     while True:

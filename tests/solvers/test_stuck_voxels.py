@@ -20,8 +20,8 @@ def test_planted_specks_are_counted_and_the_minimisers_own_dark_voxels_are_not(t
     problem = Problem(request, open_source(request, 1).load(0), 1)
     image = converge(problem.objective, problem.pilot.image).image
     assert stuck_voxels(problem.objective, image) == 0
-    level = np.median(image[problem.given.rois["background"]])
-    places = np.argwhere(problem.given.rois["background"] & (image > 0.8 * level))[[0, -1]]
+    level = np.median(image[problem.images.rois["background"]])
+    places = np.argwhere(problem.images.rois["background"] & (image > 0.8 * level))[[0, -1]]
     image[tuple(places.T)] = 1e-4 * level
     assert stuck_voxels(problem.objective, image) == 2
 

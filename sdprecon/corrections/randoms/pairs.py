@@ -6,8 +6,8 @@ expected to be s_i x the sum of s_j over the crystals that it is in coincidence 
 
 import numpy as np
 
-from sdprecon.model.listed.binning import Coincidences
-from sdprecon.model.listed.detection import Detection
+from sdprecon.model.listmode.binning import Coincidences
+from sdprecon.model.listmode.detection import Detection
 
 _PARTNERS, _MOST_PAIRS = 500, 5e7  # pairs that are sampled: for each crystal, and in all
 _ITERATIONS, _NEIGHBOURS = 10, 25

@@ -23,9 +23,9 @@ from sdprecon.formats.exam import Exam
 from sdprecon.formats.images import image_files
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.grid import Grid
-from sdprecon.model.listed.binning import Coincidences, Randoms, listed_measurement
-from sdprecon.model.listed.detection import NO_MODULES, Detection
-from sdprecon.model.listed.pair_kernels import Modules
+from sdprecon.model.listmode.binning import Coincidences, Randoms, listmode_measurement
+from sdprecon.model.listmode.detection import NO_MODULES, Detection
+from sdprecon.model.listmode.pair_kernels import Modules
 
 UNIT = "decays/ml"
 # Sinograms have no meaning for a table, and these say what to give instead.
@@ -74,7 +74,7 @@ def listed_dataset(
             geometric=not header.has_pair_values,
         )
     randoms = _randoms(input, detection, listed)
-    data = listed_measurement(layout, detection, listed.prompts, randoms, survival, threads)
+    data = listmode_measurement(layout, detection, listed.prompts, randoms, survival, threads)
     assert data.events is not None
     kept, seen = round(data.events.counts.sum(dtype=float)), len(listed.prompts.first)
     doubts += left_out_doubts(kept, seen, "the pairs that are live and in coincidence")
@@ -166,7 +166,7 @@ def _extremes(crystals: Crystals, events: Coincidences) -> tuple[float, float]:
 
 def _randoms(input: MeasuredInput, detection: Detection, listed: Listed) -> Randoms | None:
     """Randoms fill the window of coincidence, so the prompts' longest time is its edge."""
-    window_ps = max(float(np.abs(listed.prompts.ps).max(initial=0)), 1.0)
+    window_ps = max(float(np.abs(listed.prompts.tof_ps).max(initial=0)), 1.0)
     if listed.delayeds is not None:
         return Randoms(singles_from_delayeds(detection, listed.delayeds), window_ps)
     if input.randoms and input.randoms.value:

@@ -12,8 +12,8 @@ from sdprecon.formats.gate import POSITIONS, Tree, open_trees
 from sdprecon.formats.petsird.events import read_events
 from sdprecon.formats.petsird.header import PetsirdHeader
 from sdprecon.geometry.crystals import Crystals
-from sdprecon.model.listed.binning import BYTES_PER_EVENT, Coincidences
-from sdprecon.projection.listed.tracer import UNTIMED
+from sdprecon.model.listmode.binning import BYTES_PER_EVENT, Coincidences
+from sdprecon.projection.listmode.ray_projector import NO_TOF
 from sdprecon.system.resources import require_memory
 
 _PIECE = 2**18
@@ -56,7 +56,7 @@ def checked_rows(count: int, timed: bool) -> Coincidences:
 
 def copy_rows(events: Coincidences, start: int, rows: np.ndarray, crystals: int) -> None:
     """Check some rows of an array of events, and copy them to their places from `start` on."""
-    for column, out in enumerate(events[: 3 if len(events.ps) else 2]):
+    for column, out in enumerate(events[: 3 if len(events.tof_ps) else 2]):
         values = rows[:, column]
         if column < 2:
             good = (values >= 0) & (values < crystals) & (values == np.floor(values))
@@ -118,7 +118,7 @@ def _of_tree(
         near = apart.max(axis=1) < _FAR_MM + max(crystals.size_mm)
         time = columns.get("time1", np.zeros(len(ends)))
         # The nearer crystal is hit first.
-        ps = (1e12 * (columns["time2"] - time)).astype(np.float32) if timed else UNTIMED
+        ps = (1e12 * (columns["time2"] - time)).astype(np.float32) if timed else NO_TOF
         chosen = near & (frame[0] <= time) & (time < frame[1]) if frame else near
         first, second = numbers.T.astype(np.int32)
         parts.append(Coincidences(first, second, ps).chosen(chosen))

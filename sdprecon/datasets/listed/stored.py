@@ -12,13 +12,16 @@ from sdprecon.config.dataset_file import EventListFiles
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.arrays import open_npy
 from sdprecon.geometry.crystals import Crystals, check_table_shape
-from sdprecon.model.listed.detection import NO_MODULES, Detection
-from sdprecon.model.listed.events import EVENT_TYPES, Events
-from sdprecon.model.listed.pair_kernels import Modules
+from sdprecon.model.listmode.detection import NO_MODULES, Detection
+from sdprecon.model.listmode.events import EVENT_TYPES, Events
+from sdprecon.model.listmode.pair_kernels import Modules
 from sdprecon.model.measurement import Measurement
 
 _MODULE_ARRAYS = tuple(f"module_{name}" for name in Modules._fields)
-_NAMES = "starts", *EVENT_TYPES, "crystals", "efficiencies", "attenuation", *_MODULE_ARRAYS
+# Format version 3 stores two of the arrays under other names.
+_STORED = {name: name for name in ("starts", *EVENT_TYPES)}
+_STORED |= {"tof_offset_mm": "depth_mm", "tof_background": "timed_background"}
+_NAMES = *_STORED.values(), "crystals", "efficiencies", "attenuation", *_MODULE_ARRAYS
 _FOLDER = "events"
 
 
@@ -30,7 +33,7 @@ def event_files() -> list[str]:
 def write_events(events: Events, save: Callable[[str, np.ndarray], str]) -> dict[str, Any]:
     """Store the arrays with `save(name, array)`, and return the `event_list` section."""
     detection, crystals = events.detection, events.detection.crystals
-    arrays = events.arrays() | {
+    arrays = {_STORED[name]: array for name, array in events.arrays().items()} | {
         "crystals": np.hstack([crystals.centres, crystals.normals]),
         "efficiencies": detection.efficiencies,
     }
@@ -62,15 +65,15 @@ def with_events(data: Measurement, section: EventListFiles) -> Measurement:
         starts = read("starts", np.int64, (layout.views * layout.bins + 1,))
         if starts[0] != 0 or (np.diff(starts) < 0).any():
             raise InputError(f"{section.files['starts']}: must rise from 0")
-        count, timed = int(starts[-1]), ("depth_mm", "timed_background")
+        count = int(starts[-1])
         if data.tof and not np.array_equal(data.tof.bins.starts, starts):
             raise InputError("its events are not those of tof_list")
         limits = dict.fromkeys(("first", "second"), len(detection.crystals))
         limits["plane"] = layout.planes
         arrays = {
             name: read(
-                name, kind, (count if data.tof or name not in timed else 0,), limits.get(name),
-                signed=name == "depth_mm",
+                _STORED[name], kind, (count if data.tof or not name.startswith("tof_") else 0,),
+                limits.get(name), signed=name == "tof_offset_mm",
             )
             for name, kind in EVENT_TYPES.items()
         }  # fmt: skip

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sdprecon.compute.threads import meanwhile
+from sdprecon.compute.threads import submit
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import ImageSection, MeasuredInput
 from sdprecon.config.scanner import ScannerSection
@@ -139,7 +139,7 @@ def _read_ahead(terms: dict[str, Sinogram], threads: int) -> dict[str, Sinogram]
         return terms
     term = terms[key]
     with np.errstate(over="ignore", invalid="ignore"):  # as in `Sinogram.block`
-        ahead = [meanwhile(threads, partial(term.read, 0))]
+        ahead = [submit(threads, partial(term.read, 0))]
     return terms | {key: replace(term, read=lambda k: ahead.pop()() if ahead else term.read(k))}
 
 

@@ -15,7 +15,7 @@ from sdprecon.datasets.terms.separate import held, without_attenuation
 from sdprecon.errors import InputError
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
-from sdprecon.model.listed.binning import with_smooth_background
+from sdprecon.model.listmode.binning import with_smooth_background
 from sdprecon.model.measurement import Measurement, TofCounts
 from sdprecon.system.progress import progress_bar
 from sdprecon.system.resources import choose_threads
@@ -106,5 +106,5 @@ def _with_timed(
         for tof_bin in range(profiles.shape[2]):
             mean += tof.factors.block(tof_bin) * profiles[:, :, tof_bin, None]
         per_factor = np.divide(sinogram, mean, out=mean, where=mean > 0)
-        each = scatter.at(tof.bins, data.layout, per_factor, threads) * tof.factors.listed
+        each = scatter.at(tof.bins, data.layout, per_factor, threads) * tof.factors.sparse
     return replace(tof, background=tof.background + each)

@@ -14,9 +14,13 @@ from sdprecon.model.memory import check_memory
 from sdprecon.model.objective import Objective
 from sdprecon.model.prior import PriorSettings, RelativeDifferencePrior
 from sdprecon.model.system import subset_views
-from sdprecon.runs.problem.derived import FIRST_DERIVATION, Derived
-from sdprecon.runs.problem.frame import choose_frame, refuse_unseen_grid, warn_if_too_short
-from sdprecon.runs.problem.given import read_given
+from sdprecon.runs.problem.image_space import (
+    choose_image_space,
+    refuse_unseen_grid,
+    warn_if_too_short,
+)
+from sdprecon.runs.problem.input_images import read_input_images
+from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, ResolvedPrior
 from sdprecon.runs.problem.stages import images_held, plan_stages
 from sdprecon.solvers import defaults, noise
 from sdprecon.system.progress import progress_bar
@@ -25,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 class Problem:
-    """All that defines one reconstruction: its frame, stages, given images and objective.
+    """All that defines one reconstruction: its grid, stages, given images and objective.
 
     Making one reads and checks every input. Nothing is projected until `likelihood` is first used,
     which `pilot` and `objective` also do, so that bad input is refused before any long work.
@@ -33,14 +37,14 @@ class Problem:
     """
 
     def __init__(
-        self, request: Request, dataset: Dataset, threads: int, settled: Derived | None = None
+        self, request: Request, dataset: Dataset, threads: int, settled: ResolvedPrior | None = None
     ) -> None:
         self.config, self.dataset, self.threads = request.config, dataset, threads
-        self._request, self._settled = request, settled or Derived()
+        self._request, self._settled = request, settled or ResolvedPrior()
         self._pilots: dict[tuple[int, bool], defaults.Pilot] = {}
         layout, tof = dataset.measurement.layout, dataset.measurement.tof
-        self.frame = choose_frame(request, layout, dataset.placement, dataset.grid)
-        self.grid = self.frame.grid
+        self.space = choose_image_space(request, layout, dataset.placement, dataset.grid)
+        self.grid = self.space.grid
         self.stages = plan_stages(request, layout)
         if tof and tof.factors and not all(stage.tof for stage in self.stages):
             raise request.error("algorithm", "tof: false needs factors that all TOF bins share")
@@ -54,7 +58,7 @@ class Problem:
             layout, self.grid, len(tof.bins) if tof else 0, images, "The reconstruction", copies
         )
         refuse_unseen_grid(request, dataset, self.grid)
-        self.given = read_given(request, dataset, self.frame)
+        self.images = read_input_images(request, dataset, self.space)
         for doubt in dataset.doubts:
             _log.warning(doubt)
         warn_if_too_short(dataset, self.grid)
@@ -62,7 +66,7 @@ class Problem:
     @cached_property
     def likelihood(self) -> Likelihood:
         """The Poisson likelihood of the counts, with line integrals in mm."""
-        data, support = self.dataset.measurement, self.given.support
+        data, support = self.dataset.measurement, self.images.support
         if self.dataset.voxel_units:
             data = with_scaled_factors(data, self.grid.voxel_mm[0])
         first = self.stages[0]
@@ -87,7 +91,7 @@ class Problem:
             level = self.likelihood.uniform_level
             epsilon = petric.epsilon if petric else defaults.EPSILON_PER_LEVEL * level
         convention = prior.convention or ("stir" if petric else "paper")
-        settings = PriorSettings(prior.gamma, epsilon, convention, self.given.kappa)
+        settings = PriorSettings(prior.gamma, epsilon, convention, self.images.kappa)
         return Objective(self.likelihood, self._prior(settings), 0.0)
 
     def _prior(self, settings: PriorSettings) -> RelativeDifferencePrior:
@@ -166,8 +170,8 @@ class Problem:
         return beta
 
     @property
-    def derived(self) -> Derived:
+    def derived(self) -> ResolvedPrior:
         """What a checkpoint must hold for a later run to have this same objective."""
         prior = self.objective.prior.settings
         kappa = prior.kappa if self.config.prior.kappa == "computed" else None
-        return Derived(self._settled.derivation, self.objective.beta, prior.epsilon, kappa)
+        return ResolvedPrior(self._settled.derivation, self.objective.beta, prior.epsilon, kappa)

@@ -10,7 +10,7 @@ import numpy as np
 from sdprecon.config.schema import PARAMETER_NAMES
 from sdprecon.errors import RunError
 from sdprecon.runs.problem.problem import Problem
-from sdprecon.runs.problem.stages import Step, stage_key
+from sdprecon.runs.problem.stages import PlannedStage, stage_key
 from sdprecon.solvers.auto import Auto
 from sdprecon.solvers.base import Solver
 from sdprecon.solvers.defaults import SDP_VARIANTS, T_PER_LEVEL, default_parameters
@@ -22,7 +22,7 @@ from sdprecon.system.progress import progress_bar
 _OPTIONAL = {"delta2", "j0", "j1"}
 
 
-def make_solver(problem: Problem, step: Step) -> Solver:
+def make_solver(problem: Problem, step: PlannedStage) -> Solver:
     """Return the solver for one stage, on the problem's objective with or without its TOF."""
     objective = problem.objective if step.tof else problem.objective.without_tof()
     seed = problem.config.algorithm.seed
@@ -35,7 +35,7 @@ def make_solver(problem: Problem, step: Step) -> Solver:
     return Sdp(objective, step.subsets, sdp_parameters(problem, step))
 
 
-def run_stages(problem: Problem, stages: Sequence[Step], image: np.ndarray) -> np.ndarray:
+def run_stages(problem: Problem, stages: Sequence[PlannedStage], image: np.ndarray) -> np.ndarray:
     """Run the first few stages of a plan from `image`, with no log, and return their last image."""
     for n, step in enumerate(stages):
         solver = make_solver(problem, step)
@@ -50,7 +50,7 @@ def run_stages(problem: Problem, stages: Sequence[Step], image: np.ndarray) -> n
     return image
 
 
-def sdp_parameters(problem: Problem, step: Step) -> SdpParameters:
+def sdp_parameters(problem: Problem, step: PlannedStage) -> SdpParameters:
     """Return the parameters of a BSREM or SDP stage.
 
     They come from the config's row for that algorithm and number of subsets, and what the row
@@ -63,7 +63,7 @@ def sdp_parameters(problem: Problem, step: Step) -> SdpParameters:
     given |= {"t": t, "upper": main.upper or math.inf}
     if given.keys() >= set(PARAMETER_NAMES[step.name]) - _OPTIONAL:
         return SdpParameters(*SDP_VARIANTS[step.name], **given)
-    if not step.listed:
+    if not step.has_row:
         logging.getLogger(__name__).warning(
             f"The config has no row for {step.name} with {step.subsets} subsets; "
             "its parameters are derived from the data"
@@ -84,8 +84,8 @@ def start_image(problem: Problem) -> np.ndarray:
     likelihood = problem.likelihood
     if setting is None and first == "osem":
         setting = "ones" if problem.dataset.voxel_units else "uniform"
-    elif problem.given.start is not None:
-        return np.maximum(problem.given.start, 0) * likelihood.support
+    elif problem.images.start is not None:
+        return np.maximum(problem.images.start, 0) * likelihood.support
     if setting in (None, "osem") or first in ("auto", "svrg"):
         return problem.pilot.image
     return likelihood.support * np.float32(1 if setting == "ones" else likelihood.uniform_level)

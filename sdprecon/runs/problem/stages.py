@@ -13,12 +13,12 @@ _MOST_ITERATIONS = 300  # when only a tolerance is given
 
 
 @dataclass(frozen=True)
-class Step:
+class PlannedStage:
     """One stage of a run: an algorithm, with its number of subsets and its rule for stopping.
 
     With a `tolerance`, `iterations` is only the upper limit. `tof` says whether to use the data's
     TOF, if it has any. `row` holds the config's parameters for this algorithm and number of
-    subsets, and may be empty. `listed` is false where the config has rows, but none for this stage.
+    subsets, and may be empty. `has_row` is false where the config has rows, but none for this one.
     With `by_counts` the solver chooses its own subsets, and `subsets` serves only its start.
     """
 
@@ -28,11 +28,11 @@ class Step:
     tolerance: float | None
     tof: bool
     row: Parameters
-    listed: bool
+    has_row: bool
     by_counts: bool = False
 
 
-def plan_stages(request: Request, layout: Layout) -> list[Step]:
+def plan_stages(request: Request, layout: Layout) -> list[PlannedStage]:
     """Return the stages in the order that they run: those of `algorithm.before`, then the main one.
 
     A stage with more subsets than the layout has views raises `InputError`.
@@ -51,7 +51,7 @@ def stage_key(n: int, stages: int) -> str:
     return "algorithm" if n == stages - 1 else f"algorithm.before.{n}"
 
 
-def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> Step:
+def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> PlannedStage:
     name = stage.name or main.name or "auto"
     subsets = stage.subsets or main.subsets
     by_counts = name == "auto" and not subsets
@@ -63,13 +63,13 @@ def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> Step:
         iterations = 3 if name == "osem" else 25
     tables = {**main.parameters, **stage.parameters}
     row = next((rows.get(subsets) for key, rows in tables.items() if key == name), None)
-    listed = row is not None or not tables
-    return Step(
-        name, subsets, iterations, tolerance, stage.tof, row or Parameters(), listed, by_counts
+    has_row = row is not None or not tables
+    return PlannedStage(
+        name, subsets, iterations, tolerance, stage.tof, row or Parameters(), has_row, by_counts
     )
 
 
-def images_held(stages: list[Step], threads: int, pilot_views: int | None = None) -> int:
+def images_held(stages: list[PlannedStage], threads: int, pilot_views: int | None = None) -> int:
     """Estimate how many image-sized arrays a run holds, for the check of its memory.
 
     Beyond what every solver needs, each subset has a sensitivity, and svrg keeps one more image for

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from sdprecon.errors import InputError
 from sdprecon.runs.fingerprint import digest, identity_of
-from sdprecon.runs.problem.given import given_files
+from sdprecon.runs.problem.input_images import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.solvers.trials import Trial
 from sdprecon.solvers.tuning import Values

@@ -17,10 +17,10 @@ import numpy as np
 
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.grid import Grid
-from sdprecon.model.listed import pair_kernels as kernels
-from sdprecon.model.listed.pair_kernels import Modules
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.tracer import UNTIMED, Tracer
+from sdprecon.model.listmode import pair_kernels as kernels
+from sdprecon.model.listmode.pair_kernels import Modules
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
 NO_MODULES = Modules(
     np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros((0, 0), np.int64),
@@ -60,7 +60,7 @@ class Detection:
 
     def lines(self, first: np.ndarray, second: np.ndarray) -> Lines:
         """Return the lines between some crystals, whose numbers are int32 and are not checked."""
-        return Lines(self.crystals.centres, first, second, UNTIMED)
+        return Lines(self.crystals.centres, first, second, NO_TOF)
 
     def of(self, lines: Lines, radius_mm: float = math.inf) -> np.ndarray:
         """Return each line's efficiency, without attenuation; 0 if it is not in coincidence."""
@@ -72,16 +72,18 @@ class Detection:
         """Return the probability that both photons escape along each line."""
         if self.tracer is None:
             return np.float32(1)
-        depths = self.tracer.integrals(lines._replace(depth_mm=UNTIMED), threads)
+        depths = self.tracer.integrals(lines._replace(tof_offset_mm=NO_TOF), threads)
         return np.exp(np.negative(depths, out=depths), out=depths)
 
     @cached_property
-    def tracer(self) -> Tracer | None:
+    def tracer(self) -> RayProjector | None:
         """The projector of the attenuation map, if there is any matter."""
         if self.attenuation is None or not self.attenuation[1].any():
             return None
         grid, values = self.attenuation
-        tracer = Tracer(grid, self.crystals.centres, 1, grid.radius_mm()[values.any(axis=2)].max())
+        tracer = RayProjector(
+            grid, self.crystals.centres, 1, grid.radius_mm()[values.any(axis=2)].max()
+        )
         tracer.put(values)
         return tracer
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.likelihood import Likelihood
-from sdprecon.model.listed.events import Events
-from sdprecon.model.listed.system import BinnedSystem
+from sdprecon.model.listmode.events import Events
+from sdprecon.model.listmode.system import BinnedSystem
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.reachable import too_short
 
 
-class ListedLikelihood(Likelihood):
-    """A `Likelihood` whose entries are events, on a `ListedSystem`."""
+class ListModeLikelihood(Likelihood):
+    """A `Likelihood` whose entries are events, on a `ListModeSystem`."""
 
     @property
     def _events(self) -> Events:
@@ -25,7 +25,7 @@ class ListedLikelihood(Likelihood):
     def _explainable(self, data: Measurement) -> tuple[Measurement, float, float]:
         events, system, tof = data.events, self.system, self.uses_tof
         assert events is not None
-        missed = (events.timed_background if tof else events.background) == 0
+        missed = (events.tof_background if tof else events.background) == 0
         if missed.any():
             lengths = system.forward(self.support.astype(np.float32), self._all_views, tof)
             missed &= too_short(lengths, system.grid, tof)
@@ -53,7 +53,7 @@ class ListedLikelihood(Likelihood):
     @property
     def terms(self) -> kernels.Terms:
         events = self._events
-        background = events.timed_background if self.uses_tof else events.background
+        background = events.tof_background if self.uses_tof else events.background
         return kernels.Terms(
             events.counts, events.factors, background, events.starts, events.plane, False,
             self._floor,

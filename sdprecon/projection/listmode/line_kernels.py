@@ -12,13 +12,13 @@ from sdprecon.compute.gather_kernels import add_to_squares, fraction, load_squar
 from sdprecon.compute.jit import helper, kernel
 from sdprecon.compute.simd import LANES, fill, lane_numbers, larger, total, where_positive
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listed.bundle_kernels import (
+from sdprecon.projection.listmode.bundle_kernels import (
     Slab,
     backproject_bundle,
     bundle_end,
     project_bundle,
 )
-from sdprecon.projection.listed.course_kernels import (
+from sdprecon.projection.listmode.course_kernels import (
     Course,
     Lines,
     Volume,
@@ -93,7 +93,7 @@ def _spread(
 @helper
 def _next_run(lines: Lines, n: int, stop: int, least: int) -> tuple[int, bool]:
     """Where the lines that are projected alike from line n on end, and whether as a bundle."""
-    if len(lines.depth_mm) or stop - n < least:
+    if len(lines.tof_offset_mm) or stop - n < least:
         return stop, False
     end = bundle_end(lines, n, stop)
     return max(end, n + 1), end - n >= least
@@ -105,7 +105,7 @@ def project_list(
     volume: Volume, scratch: Scratch,
 ) -> None:  # fmt: skip
     """Write the integrals of a batch's lines through the flat padded image to `out`."""
-    timed = len(lines.depth_mm) > 0
+    timed = len(lines.tof_offset_mm) > 0
     for g, group in enumerate(batch.paths):
         n, stop, shift = starts[group], starts[group + 1], batch.places[g] - starts[group]
         while n < stop:
@@ -124,7 +124,7 @@ def backproject_list(
     volume: Volume, scratch: Scratch,
 ) -> None:  # fmt: skip
     """Add the transpose of `project_list` to the flat padded image."""
-    timed = len(lines.depth_mm) > 0
+    timed = len(lines.tof_offset_mm) > 0
     for g, group in enumerate(batch.paths):
         n, stop, shift = starts[group], starts[group + 1], batch.places[g] - starts[group]
         while n < stop:
@@ -147,7 +147,7 @@ def list_weights(
     for n, line in enumerate(chosen):
         course = course_of(lines, line, volume)
         for k in range(course.samples):
-            at, u, v, weight = sample(course, k, volume, len(lines.depth_mm) > 0)
+            at, u, v, weight = sample(course, k, volume, len(lines.tof_offset_mm) > 0)
             for side, share in ((at, 1 - u), (at + course.across, u)):
                 for place, part in ((side, 1 - v), (side + course.up, v)):
                     x, rest = divmod(place, volume.strides[0])

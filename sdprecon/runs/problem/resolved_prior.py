@@ -9,7 +9,7 @@ FIRST_DERIVATION, DERIVATION = 1, 2
 
 
 @dataclass(frozen=True, eq=False)
-class Derived:
+class ResolvedPrior:
     """The prior's beta, epsilon and computed (x, y, z) kappa, as far as they are settled.
 
     A checkpoint stores this value, so a resumed run derives nothing again. What is None is still to
@@ -22,7 +22,7 @@ class Derived:
     epsilon: float | None = None
     kappa: np.ndarray | None = None
 
-    def completed_by(self, record: dict[str, Any] | None) -> "Derived":
+    def completed_by(self, record: dict[str, Any] | None) -> "ResolvedPrior":
         """Take a missing beta and epsilon from the same run's run.json, if it has one.
 
         Deriving them again could round differently, on another CPU or number of threads.

@@ -13,20 +13,20 @@ from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, triple
 from sdprecon.projection.base import sparse_rows
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listed import line_kernels as kernels
-from sdprecon.projection.listed.bundle_kernels import Slab
-from sdprecon.projection.listed.course_kernels import Lines, Volume
+from sdprecon.projection.listmode import line_kernels as kernels
+from sdprecon.projection.listmode.bundle_kernels import Slab
+from sdprecon.projection.listmode.course_kernels import Lines, Volume
 from sdprecon.projection.timing import SIGMAS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-UNTIMED = np.zeros(0, np.float32)
+NO_TOF = np.zeros(0, np.float32)
 _PIECE = 2**19  # lines
 _MOST_SLICES = 4096  # of a slab; lines that reach further along z are taken one by one
 
 
-class Tracer:
+class RayProjector:
     """Projects batches of lines between some `points`, which are float32 (n, 3) in mm.
 
     Activity further than `radius_mm` from the axis may be missed. With `timing`, which is

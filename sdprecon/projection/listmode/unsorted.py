@@ -7,9 +7,9 @@ import numpy as np
 from sdprecon.compute.threads import run_pieces
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.place_kernels import Cylinder, find_cells
-from sdprecon.projection.listed.tracer import UNTIMED, Tracer
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.place_kernels import Cylinder, find_cells
+from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
 _PIECE = 2**14  # lines
 _VIEWS, _BIN_VOXELS, _MOST_BINS, _RINGS = 32, 6, 1023, 8  # the lines of one cell fit in a cache
@@ -18,7 +18,7 @@ _VIEWS, _BIN_VOXELS, _MOST_BINS, _RINGS = 32, 6, 1023, 8  # the lines of one cel
 class UnsortedProjector:
     """Projects along `lines`, and gives and takes their values in the lines' own order.
 
-    `timing` is as in `Tracer`, and goes with the lines' depths.
+    `timing` is as in `RayProjector`, and goes with the lines' depths.
     """
 
     def __init__(
@@ -29,8 +29,8 @@ class UnsortedProjector:
         if len(points) > len(order):  # ends that no two lines share are best read in turn
             points = points[np.stack([first, second], axis=1).ravel()]
             first, second = np.arange(len(points), dtype=np.int32).reshape(-1, 2).T.copy()
-        self._lines = Lines(points, first, second, lines.depth_mm[order] if timing else UNTIMED)
-        self._tracer = Tracer(grid, points, threads, timing=timing)
+        self._lines = Lines(points, first, second, lines.tof_offset_mm[order] if timing else NO_TOF)
+        self._tracer = RayProjector(grid, points, threads, timing=timing)
         self._starts = np.append(np.arange(0, len(order), _PIECE), len(order))
 
     def forward(self, image: np.ndarray) -> np.ndarray:
@@ -72,8 +72,8 @@ def _nearby_order(grid: Grid, lines: Lines) -> np.ndarray:
         radius_mm, _VIEWS, bins, 2 * radius_mm / bins, extent_mm[2] / _RINGS, planes, planes.size
     )
     centred = lines._replace(
-        points=lines.points - np.array(grid.centre_mm, np.float32), depth_mm=UNTIMED
+        points=lines.points - np.array(grid.centre_mm, np.float32), tof_offset_mm=NO_TOF
     )
     cells = np.empty(len(lines.first), np.int32)
-    find_cells(cells, np.empty(len(cells), bool), UNTIMED, centred, cylinder)
+    find_cells(cells, np.empty(len(cells), bool), NO_TOF, centred, cylinder)
     return np.argsort(cells, kind="stable")

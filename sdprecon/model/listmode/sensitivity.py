@@ -6,9 +6,9 @@ import numpy as np
 
 from sdprecon.compute.threads import run_parts
 from sdprecon.geometry.grid import Grid
-from sdprecon.model.listed.detection import Detection
+from sdprecon.model.listmode.detection import Detection
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listed.tracer import Tracer
+from sdprecon.projection.listmode.ray_projector import RayProjector
 
 _LINES_PER_VOXEL = 40_000  # a sample of so many has an error of half a per cent
 
@@ -24,7 +24,7 @@ def lines_needed(grid: Grid, radius_mm: float) -> float:
 
 def spread_factors(
     detection: Detection,
-    tracer: Tracer,
+    tracer: RayProjector,
     parts: list[np.ndarray],
     views: int,
     radius_mm: float,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import helper, kernel
-from sdprecon.projection.listed.course_kernels import Lines, point
+from sdprecon.projection.listmode.course_kernels import Lines, point
 
 
 class Cylinder(NamedTuple):
@@ -56,7 +56,7 @@ def find_cells(
         cells[n] = path * cylinder.plane_count + cylinder.planes[np.uintp(a), np.uintp(b)]
         inside[n] = not beside and abs(a - one) + abs(b - other) < 1
         if len(t_mm):
-            t_mm[n] = middle - lines.depth_mm[n] * signed / math.hypot(signed, q[2] - p[2])
+            t_mm[n] = middle - lines.tof_offset_mm[n] * signed / math.hypot(signed, q[2] - p[2])
 
 
 @kernel

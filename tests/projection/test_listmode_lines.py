@@ -12,15 +12,15 @@ from table_scans import IMAGE, MM_PER_PS, POLYGON, TOF, table
 import sdprecon
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.tracer import UNTIMED, Tracer
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
 
 def section(grid):
     return {"shape": grid.shape, "voxel_mm": grid.voxel_mm, "centre_mm": grid.centre_mm}
 
 
-def plain_joseph(image, grid, p, q, depth_mm=None, sigma_mm=None):
+def plain_joseph(image, grid, p, q, tof_offset_mm=None, sigma_mm=None):
     """One line, a plane at a time."""
     axis, length = int(np.argmax(np.abs(q - p))), np.linalg.norm(q - p)
     summed = 0.0
@@ -33,7 +33,7 @@ def plain_joseph(image, grid, p, q, depth_mm=None, sigma_mm=None):
         ]
         weight = grid.voxel_mm[axis] * length / abs(q[axis] - p[axis]) * (0 <= part <= 1)
         if sigma_mm:
-            z = ((0.5 - part) * length - depth_mm) / sigma_mm
+            z = ((0.5 - part) * length - tof_offset_mm) / sigma_mm
             weight *= np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / sigma_mm / 0.9973 * (abs(z) < 3)
         summed += weight * np.einsum("xyz,x,y,z", image, *hats)
     return summed
@@ -96,8 +96,8 @@ def test_a_bundle_gives_what_its_lines_give_alone(seed, radius_mm):
         [np.column_stack([np.tile(xy, (12, 1)), z]) for xy, z in zip(ends, heights, strict=True)]
     )
     first, second = (np.indices((12, 12), np.int32).reshape(2, -1) + np.int32([[0], [12]])).copy()
-    lines = Lines(points.astype(np.float32), first, second, UNTIMED)
-    tracer, x = Tracer(grid, lines.points, radius_mm=radius_mm), random.random(grid.shape)
+    lines = Lines(points.astype(np.float32), first, second, NO_TOF)
+    tracer, x = RayProjector(grid, lines.points, radius_mm=radius_mm), random.random(grid.shape)
     y, found = random.random(144, np.float32), []
     tracer.put(x)
     for starts in (np.array([0, 144]), np.arange(145)):

@@ -16,14 +16,14 @@ from sdprecon.projection.timing import SIGMAS
 class Lines(NamedTuple):
     """Line n runs from `points[first[n]]` to `points[second[n]]`, which are (x, y, z) in mm.
 
-    `depth_mm` is how far each event lies from its line's middle, towards the first point. It is
-    empty without time of flight (TOF). The indices are int32, and the rest is float32.
+    `tof_offset_mm` is how far each event lies from its line's middle, towards the first point. It
+    is empty without time of flight (TOF). The indices are int32, and the rest is float32.
     """
 
     points: np.ndarray
     first: np.ndarray
     second: np.ndarray
-    depth_mm: np.ndarray
+    tof_offset_mm: np.ndarray
 
 
 class Volume(NamedTuple):
@@ -76,7 +76,7 @@ def _within(low: float, high: float, start: float, inverse: float, size: int) ->
 
 
 @helper
-def course_between(p: Any, q: Any, volume: Volume, depth_mm: float, timed: bool) -> Course:
+def course_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, timed: bool) -> Course:
     """Return the course from p to q. Parts of the line are measured from 0 at p to 1 at q."""
     dx, dy, dz = q[0] - p[0], q[1] - p[1], q[2] - p[2]
     flat = dx * dx + dy * dy
@@ -87,7 +87,7 @@ def course_between(p: Any, q: Any, volume: Volume, depth_mm: float, timed: bool)
         half = math.sqrt(max(volume.radius_mm**2 - miss * miss * inverse, 0.0) * inverse)
         low, high = max(low, middle - half), min(high, middle + half)
     if timed:
-        event, half = 0.5 - depth_mm / length, SIGMAS * volume.sigma_mm / length
+        event, half = 0.5 - tof_offset_mm / length, SIGMAS * volume.sigma_mm / length
         low, high = max(low, event - half), min(high, event + half)
 
     (ox, oy, oz), (sx, sy, sz), (nx, ny, nz) = volume.corner_mm, volume.per_mm, volume.shape
@@ -121,9 +121,9 @@ def course_between(p: Any, q: Any, volume: Volume, depth_mm: float, timed: bool)
 @helper
 def course_of(lines: Lines, n: int, volume: Volume) -> Course:
     """Return the course of line n."""
-    at, timed = np.uintp(n), len(lines.depth_mm) > 0
+    at, timed = np.uintp(n), len(lines.tof_offset_mm) > 0
     p, q = point(lines.points, lines.first[at]), point(lines.points, lines.second[at])
-    return course_between(p, q, volume, lines.depth_mm[at] if timed else 0.0, timed)
+    return course_between(p, q, volume, lines.tof_offset_mm[at] if timed else 0.0, timed)
 
 
 @helper

@@ -20,7 +20,7 @@ _OFF_CENTRE = 0.1  # of the grid's extent
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class ImageSpace:
     """A grid, together with the 4 x 4 affine that takes its voxel indices to RAS mm.
 
     `like` is the affine of the image that `image.like` names, if there is one.
@@ -36,10 +36,10 @@ class Frame:
         return image if self.like is None else image.turned_like(self.like)
 
 
-def choose_frame(
+def choose_image_space(
     request: Request, layout: Layout, placement: Placement, suggested: Grid | None = None
-) -> Frame:
-    """Return the frame to reconstruct in.
+) -> ImageSpace:
+    """Return the space to reconstruct in.
 
     Its grid is that of the image that `image.like` names. Without one it is the config's grid, with
     what the config leaves out taken from the `suggested` grid or else from the layout.
@@ -54,7 +54,7 @@ def choose_frame(
         raise request.error("image.like", f"one ring gives one slice, not {grid.shape[2]}")
     if section.like:
         _warn_if_off_centre(section.like, grid, layout, placement)
-    return Frame(grid, placement.affine(grid), like.affine if like else None)
+    return ImageSpace(grid, placement.affine(grid), like.affine if like else None)
 
 
 def _warn_if_off_centre(like: Path, grid: Grid, layout: Layout, placement: Placement) -> None:

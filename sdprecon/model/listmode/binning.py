@@ -9,12 +9,12 @@ from sdprecon.compute.threads import run_parts
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import MM_PER_PS
-from sdprecon.model.listed.detection import Detection
-from sdprecon.model.listed.events import Events
+from sdprecon.model.listmode.detection import Detection
+from sdprecon.model.listmode.events import Events
 from sdprecon.model.measurement import Measurement, TofCounts
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.places import Placer
-from sdprecon.projection.listed.tracer import UNTIMED
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.ray_projector import NO_TOF
 from sdprecon.projection.tof_bins import TofBins
 
 BYTES_PER_EVENT = 90  # while they are sorted; 40 stay
@@ -25,12 +25,12 @@ _MOST_PAIRS = 2e8  # of more, a sample gives the cylinder's factors
 class Coincidences(NamedTuple):
     """Events as int32 crystal numbers, and float32 times in ps, positive if nearer to `first`.
 
-    `ps` is empty without TOF.
+    `tof_ps` is empty without TOF.
     """
 
     first: np.ndarray
     second: np.ndarray
-    ps: np.ndarray = UNTIMED
+    tof_ps: np.ndarray = NO_TOF
 
     def chosen(self, which: np.ndarray) -> "Coincidences":
         """Return the events that a mask or a list of indices picks."""
@@ -51,7 +51,7 @@ class Randoms(NamedTuple):
         return self.singles.take(lines.first) * self.singles.take(lines.second)
 
 
-def listed_measurement(
+def listmode_measurement(
     layout: Layout,
     detection: Detection,
     prompts: Coincidences,
@@ -64,10 +64,10 @@ def listed_measurement(
     `survival` is the attenuation of the cylinder's own lines. Lines that the cylinder does not
     measure are left out of its sinograms, but not of the list.
     """
-    placer = Placer(layout)
+    placer = CellIndexer(layout)
     kept = prompts.chosen(detection.of(detection.lines(*prompts[:2])) > 0)
     (first, second, ps), counts = _sorted(kept, detection.crystals, placer, layout)
-    lines = detection.lines(first, second)._replace(depth_mm=ps * np.float32(MM_PER_PS))
+    lines = detection.lines(first, second)._replace(tof_offset_mm=ps * np.float32(MM_PER_PS))
     places, (factors, background) = (
         placer(lines),
         _summed_pairs(layout, detection, randoms, threads),
@@ -78,11 +78,11 @@ def listed_measurement(
     )
     plane = (places.cells % layout.planes).astype(np.uint16)
     own = randoms.of(lines) if randoms else np.zeros_like(counts)
-    binned, tof, timed = counts * places.inside, None, UNTIMED
+    binned, tof, timed = counts * places.inside, None, NO_TOF
     if layout.tof:
         # A TOF bin holds this share of a line's randoms.
         share = np.float32(layout.tof.bin_ps / 2 / randoms.window_ps if randoms else 0)
-        t_mm = _spread_over_steps(places.t_mm, lines.depth_mm)
+        t_mm = _spread_over_steps(places.t_mm, lines.tof_offset_mm)
         tof_bin = np.floor(t_mm / layout.tof.bin_mm + layout.tof.bins / 2)
         binned *= (tof_bin >= 0) & (tof_bin < layout.tof.bins)
         bins = TofBins(starts, plane, np.clip(tof_bin, 0, layout.tof.bins - 1).astype(np.uint16))
@@ -92,7 +92,7 @@ def listed_measurement(
     places.add(sinogram, binned)
     each = detection.of(lines) * detection.survival(lines, threads)
     events = Events(
-        detection, starts, first, second, plane, counts, each, own, lines.depth_mm, timed
+        detection, starts, first, second, plane, counts, each, own, lines.tof_offset_mm, timed
     )
     return Measurement(layout, sinogram, factors, background, tof, events)
 
@@ -109,17 +109,17 @@ def with_smooth_background(
     assert events is not None
     efficiencies = events.detection.of(events.lines(False))
     line = events.background + efficiencies * sinogram.ravel()[events.cells(data.layout.planes)]
-    own = UNTIMED if timed is None else events.timed_background + efficiencies * timed
-    return replace(data, events=replace(events, background=line, timed_background=own))
+    own = NO_TOF if timed is None else events.tof_background + efficiencies * timed
+    return replace(data, events=replace(events, background=line, tof_background=own))
 
 
-def _spread_over_steps(t_mm: np.ndarray, depth_mm: np.ndarray) -> np.ndarray:
+def _spread_over_steps(t_mm: np.ndarray, tof_offset_mm: np.ndarray) -> np.ndarray:
     """Spread the positions of rounded times evenly over their step.
 
     Otherwise one TOF bin of the cylinder would take two steps and the next only one, and the test
     of fit would see a comb.
     """
-    sample = depth_mm[:: len(depth_mm) // _TIMES_SAMPLED + 1]
+    sample = tof_offset_mm[:: len(tof_offset_mm) // _TIMES_SAMPLED + 1]
     values = np.unique(np.abs(sample))
     if not 2 < len(values) < len(sample) / 10:
         return t_mm
@@ -128,7 +128,7 @@ def _spread_over_steps(t_mm: np.ndarray, depth_mm: np.ndarray) -> np.ndarray:
 
 
 def _sorted(
-    events: Coincidences, crystals: Crystals, placer: Placer, layout: Layout
+    events: Coincidences, crystals: Crystals, placer: CellIndexer, layout: Layout
 ) -> tuple[Coincidences, np.ndarray]:
     """The events by path and then by their two columns, and their counts. Untimed twins merge."""
     members, starts = crystals.columns
@@ -139,7 +139,7 @@ def _sorted(
     turned = column[events.first] > column[events.second]
     first = np.where(turned, events.second, events.first)
     second = np.where(turned, events.first, events.second)
-    keys = placer(Lines(crystals.centres, first, second, UNTIMED)).cells // np.int64(layout.planes)
+    keys = placer(Lines(crystals.centres, first, second, NO_TOF)).cells // np.int64(layout.planes)
     for digits, base in ((column, columns), (place, longest)):
         for crystal in (first, second):
             keys *= base
@@ -148,7 +148,7 @@ def _sorted(
         _, order, counts = np.unique(keys, return_index=True, return_counts=True)
         return Coincidences(first[order], second[order]), counts.astype(np.float32)
     order = np.argsort(keys, kind="stable")
-    ps = np.where(turned, -events.ps, events.ps)
+    ps = np.where(turned, -events.tof_ps, events.tof_ps)
     return Coincidences(first, second, ps).chosen(order), np.ones(len(order), np.float32)
 
 
@@ -156,7 +156,7 @@ def _summed_pairs(
     layout: Layout, detection: Detection, randoms: Randoms | None, threads: int
 ) -> np.ndarray:
     """The cylinder's efficiencies and randoms. Threads take different views, so they never meet."""
-    sums, placer = np.zeros((2, *layout.shape), np.float32), Placer(layout)
+    sums, placer = np.zeros((2, *layout.shape), np.float32), CellIndexer(layout)
     stride = detection.stride_for(_MOST_PAIRS)
 
     def work(part: int) -> None:

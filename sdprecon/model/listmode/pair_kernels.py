@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import helper, kernel
-from sdprecon.projection.listed.course_kernels import point
-from sdprecon.projection.listed.place_kernels import view_of
+from sdprecon.projection.listmode.course_kernels import point
+from sdprecon.projection.listmode.place_kernels import view_of
 
 
 class Modules(NamedTuple):

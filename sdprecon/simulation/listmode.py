@@ -10,18 +10,18 @@ from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import MM_PER_PS
-from sdprecon.model.listed.binning import (
+from sdprecon.model.listmode.binning import (
     Coincidences,
     Randoms,
-    listed_measurement,
+    listmode_measurement,
     with_smooth_background,
 )
-from sdprecon.model.listed.detection import Detection, Pairs
+from sdprecon.model.listmode.detection import Detection, Pairs
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.filters import Gaussian
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.places import Placer
-from sdprecon.projection.listed.tracer import Tracer
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.projection.projector import make_projector
 from sdprecon.simulation.acquisition import SCATTER_FWHM_MM, Physics, crystal_efficiencies
 from sdprecon.simulation.events import projected_profiles, timing_errors
@@ -31,7 +31,7 @@ _STREAMS = 16  # of random numbers, each for some columns, so that the threads d
 _TRUE, _SCATTERED, _RANDOM = range(3)
 
 
-class ListedAcquisition:
+class ListModeAcquisition:
     """What `Acquisition` is for a cylinder, with the same arguments. Its image is decays per ml.
 
     Scatter has its shape in the nearby cylinder, and randoms are the same for all pairs in
@@ -51,7 +51,7 @@ class ListedAcquisition:
     ) -> None:
         crystals, plain = layout.crystals, replace(layout, tof=None)
         assert crystals is not None
-        self._layout, self._threads, self._placer = layout, threads, Placer(layout)
+        self._layout, self._threads, self._placer = layout, threads, CellIndexer(layout)
         mu, cylinder = (
             attenuation_per_mm * physics.attenuation,
             make_projector(plain, grid, threads),
@@ -62,7 +62,9 @@ class ListedAcquisition:
         sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
         if not sharp.any():
             raise InputError("the phantom has no activity in the scanner's field of view")
-        self._tracer = Tracer(grid, crystals.centres, 1, grid.radius_mm()[sharp.any(axis=2)].max())
+        self._tracer = RayProjector(
+            grid, crystals.centres, 1, grid.radius_mm()[sharp.any(axis=2)].max()
+        )
         self._tracer.put(sharp)
         smooth = Gaussian(grid, SCATTER_FWHM_MM, threads)(activity)
         if compton:
@@ -120,7 +122,7 @@ class ListedAcquisition:
         detection = replace(self._detection, scale=duration)
         singles = detection.efficiencies * np.float32(np.sqrt(self._sizes[_RANDOM]))
         randoms = Randoms(singles, tof.bins * tof.bin_ps / 2 if tof else 0)
-        data = listed_measurement(
+        data = listmode_measurement(
             layout, detection, prompts, randoms, self._survival, self._threads
         )
         each = self._scatter * np.float32(self._sizes[_SCATTERED] / duration)
@@ -144,8 +146,8 @@ class ListedAcquisition:
             kind, pair = np.divmod(found, max(len(pairs.efficiencies), 1))
             events = Coincidences(pairs.lines.first[pair], pairs.lines.second[pair])
             if self._layout.tof:
-                depth_mm = self._depths(self._detection.lines(*events[:2]), kind, random)
-                events = events._replace(ps=(depth_mm / MM_PER_PS).astype(np.float32))
+                tof_offset_mm = self._depths(self._detection.lines(*events[:2]), kind, random)
+                events = events._replace(tof_ps=(tof_offset_mm / MM_PER_PS).astype(np.float32))
             drawn.append(events)
         return drawn
 
@@ -158,7 +160,8 @@ class ListedAcquisition:
         trues += timing_errors(count, random) * tof.sigma_mm
         # The cylinder's t is linear in the depth, so two depths tell how.
         middle, ahead = (
-            self._placer(lines._replace(depth_mm=np.full(count, mm, np.float32))) for mm in (0, 100)
+            self._placer(lines._replace(tof_offset_mm=np.full(count, mm, np.float32)))
+            for mm in (0, 100)
         )
         below = np.cumsum(self._profiles[middle.cells // self._layout.planes], axis=1)
         tof_bin = (below < random.random((count, 1))).sum(axis=1)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdprecon.model.listed.detection import Detection
-from sdprecon.projection.listed.course_kernels import Lines
+from sdprecon.model.listmode.detection import Detection
+from sdprecon.projection.listmode.course_kernels import Lines
 
 # The arrays that have one element for each event, and their types.
 EVENT_TYPES = {
@@ -15,8 +15,8 @@ EVENT_TYPES = {
     "counts": np.float32,
     "factors": np.float32,
     "background": np.float32,
-    "depth_mm": np.float32,
-    "timed_background": np.float32,
+    "tof_offset_mm": np.float32,
+    "tof_background": np.float32,
 }
 
 
@@ -28,9 +28,9 @@ class Events:
     pair is `factors` x the line integral + `background`. Without TOF, a pair is listed once with
     its `counts`, and the last two arrays are empty.
 
-    With TOF an event lies `depth_mm` from its line's middle, towards the first crystal. Its mean is
-    then that of a stretch of the line as long as one of the cylinder's TOF bins, and has
-    `timed_background`.
+    With TOF an event lies `tof_offset_mm` from its line's middle, towards the first crystal. Its
+    mean is then that of a stretch of the line as long as one of the cylinder's TOF bins, and has
+    `tof_background`.
     """
 
     detection: Detection
@@ -41,13 +41,13 @@ class Events:
     counts: np.ndarray
     factors: np.ndarray
     background: np.ndarray
-    depth_mm: np.ndarray
-    timed_background: np.ndarray
+    tof_offset_mm: np.ndarray
+    tof_background: np.ndarray
 
     def lines(self, tof: bool) -> Lines:
         """Return the events' lines, with or without their depths."""
         lines = self.detection.lines(self.first, self.second)
-        return lines._replace(depth_mm=self.depth_mm) if tof else lines
+        return lines._replace(tof_offset_mm=self.tof_offset_mm) if tof else lines
 
     def cells(self, planes: int) -> np.ndarray:
         """Return each event's index in the cylinder's flat sinogram, which has so many planes."""

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from sdprecon.compute.threads import run_parts
-from sdprecon.model.listed.sensitivity import lines_needed, spread_factors
+from sdprecon.model.listmode.sensitivity import lines_needed, spread_factors
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.system import System
 from sdprecon.projection.base import Projector
-from sdprecon.projection.listed.by_views import EventProjector
-from sdprecon.projection.listed.places import Placer
-from sdprecon.projection.listed.tracer import Tracer
+from sdprecon.projection.listmode.by_views import EventProjector
+from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.ray_projector import RayProjector
 
 
-class ListedSystem(System):
+class ListModeSystem(System):
     """A `System` whose values are flat, with one for each event, with or without TOF."""
 
     def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
@@ -25,7 +25,7 @@ class ListedSystem(System):
         if layout.tof:
             timing = layout.tof.sigma_mm, layout.tof.bin_mm
         centres = events.detection.crystals.centres
-        self._tracer = Tracer(self.grid, centres, self.threads, self._radius_mm, timing)
+        self._tracer = RayProjector(self.grid, centres, self.threads, self._radius_mm, timing)
         projectors: dict[bool, Projector] = {
             tof: EventProjector(layout, self._tracer, events.lines(tof), events.starts)
             for tof in {False, bool(timing)}
@@ -43,7 +43,7 @@ class ListedSystem(System):
     def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return the sum of A f over all pairs in each cell of these views of the cylinder."""
         self._tracer.put(self._psf(image))
-        sums, placer = np.zeros(self.layout.shape, np.float32), Placer(self.layout)
+        sums, placer = np.zeros(self.layout.shape, np.float32), CellIndexer(self.layout)
         detection, reach_mm = self._detection, self._radius_mm + 2 * max(self.grid.voxel_mm[:2])
 
         def work(part: int) -> None:

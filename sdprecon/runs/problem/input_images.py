@@ -13,11 +13,11 @@ from sdprecon.formats.sinogram import ROUNDING
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.regridding import on_grid
 from sdprecon.model.support import cylinder_support, stir_support
-from sdprecon.runs.problem.frame import Frame
+from sdprecon.runs.problem.image_space import ImageSpace
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class InputImages:
     """The images that come with a problem, as arrays of the grid's shape (x, y, z).
 
     `support` marks the voxels in which activity may lie; it and the ROIs are boolean masks. `kappa`
@@ -34,20 +34,20 @@ class Given:
     rois: dict[str, np.ndarray]
 
 
-def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
-    """Read and check the given images, and resample them onto the frame's grid.
+def read_input_images(request: Request, dataset: Dataset, space: ImageSpace) -> InputImages:
+    """Read and check the given images, and resample them onto the image's grid.
 
     An image that the config names takes the place of the dataset's own. A word in its place, such
     as "none" or "computed", also sets the dataset's image aside.
     """
-    config, grid = request.config, frame.grid
+    config, grid = request.config, space.grid
 
     def read(setting: str | Path | None, default: Image | None, what: str) -> np.ndarray | None:
         if isinstance(setting, Path):
             default, what = read_image(setting, dataset.placement), str(setting)
         elif setting is not None or default is None:
             return None
-        return on_grid(default, grid.shape, frame.affine, what)
+        return on_grid(default, grid.shape, space.affine, what)
 
     if (mask := read(config.model.support, None, "The support")) is not None:
         support = mask > 0.5 * mask.max()
@@ -59,13 +59,13 @@ def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
         support = cylinder_support(dataset.measurement.layout, grid)
     if not support.any():
         raise request.error("model.support", "it holds no voxel that the scanner sees")
-    given = Given(
+    given = InputImages(
         support,
         read(config.prior.kappa, dataset.kappa, "Kappa"),
         read(config.algorithm.start, dataset.start, "The start image"),
         read(config.output.reference, dataset.reference, "The reference"),
         read(None, dataset.truth, "The truth"),
-        {name: _mask_on(frame, roi) for name, roi in dataset.rois.items()},
+        {name: _mask_on(space, roi) for name, roi in dataset.rois.items()},
     )
     if given.kappa is not None and given.kappa.min() < 0:
         if given.kappa.min() < -ROUNDING * given.kappa.max():
@@ -78,10 +78,10 @@ def read_given(request: Request, dataset: Dataset, frame: Frame) -> Given:
     return given
 
 
-def _mask_on(frame: Frame, roi: Image) -> np.ndarray:
-    if roi.lies_on(frame.grid.shape, frame.affine):
-        return roi.turned_like(frame.affine).data > 0.5
-    return roi.resampled(frame.grid.shape, frame.affine).data > 0.5
+def _mask_on(space: ImageSpace, roi: Image) -> np.ndarray:
+    if roi.lies_on(space.grid.shape, space.affine):
+        return roi.turned_like(space.affine).data > 0.5
+    return roi.resampled(space.grid.shape, space.affine).data > 0.5
 
 
 def given_files(config: Config) -> list[Path]:

@@ -8,8 +8,8 @@ import numpy as np
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.batched import BatchedProjector
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.tracer import Tracer
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_projector import RayProjector
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,7 +21,9 @@ class EventProjector(BatchedProjector):
     The layout only groups the lines into views. Values are flat, as those of `TofProjector`.
     """
 
-    def __init__(self, layout: Layout, tracer: Tracer, lines: Lines, starts: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, tracer: RayProjector, lines: Lines, starts: np.ndarray
+    ) -> None:
         super().__init__(layout, tracer.grid, tracer.threads)
         self._tracer, self._lines, self.starts = tracer, lines, starts
 

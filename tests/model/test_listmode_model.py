@@ -10,10 +10,10 @@ import sdprecon
 from sdprecon.config.request import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.geometry.crystals import crystals_from
-from sdprecon.model.listed.detection import Detection
-from sdprecon.model.listed.sensitivity import spread_factors
+from sdprecon.model.listmode.detection import Detection
+from sdprecon.model.listmode.sensitivity import spread_factors
 from sdprecon.model.system import subset_views
-from sdprecon.projection.listed.tracer import Tracer
+from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.runs.problem.problem import Problem
 
 
@@ -23,7 +23,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 
 def sensitivities(detection, parts, stride=1.0, threads=1):
-    tracer = Tracer(GRID, detection.crystals.centres, threads)
+    tracer = RayProjector(GRID, detection.crystals.centres, threads)
     return spread_factors(detection, tracer, subset_views(48, parts), 48, np.inf, stride)
 
 

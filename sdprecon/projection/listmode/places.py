@@ -6,8 +6,8 @@ import numpy as np
 
 from sdprecon.geometry.detectors import plane_table
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.listed.course_kernels import Lines
-from sdprecon.projection.listed.place_kernels import Cylinder, add_to_cells, find_cells
+from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.place_kernels import Cylinder, add_to_cells, find_cells
 
 
 class Places(NamedTuple):
@@ -25,7 +25,7 @@ class Places(NamedTuple):
         add_to_cells(sinogram.reshape(-1), self.cells, self.inside, values)
 
 
-class Placer:
+class CellIndexer:
     """Finds `Places` in a layout that has evenly spaced bins and every pair of rings."""
 
     def __init__(self, layout: Layout) -> None:
@@ -40,7 +40,7 @@ class Placer:
     def __call__(self, lines: Lines) -> Places:
         count = len(lines.first)
         places = Places(
-            np.empty(count, np.int32), np.empty(count, bool), np.empty_like(lines.depth_mm)
+            np.empty(count, np.int32), np.empty(count, bool), np.empty_like(lines.tof_offset_mm)
         )
         find_cells(*places, lines, self._cylinder)
         return places

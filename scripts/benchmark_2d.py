@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from timing import median_seconds, run_command
 
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.model.likelihood import dot
 from sdprecon.runs.problem.problem import Problem

@@ -10,7 +10,7 @@ import numpy as np
 from timing import median_seconds
 
 import sdprecon
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.projector import make_projector
 from sdprecon.projection.tof_bins import TofBins

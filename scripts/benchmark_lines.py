@@ -21,7 +21,7 @@ from timing import median_seconds
 
 import sdprecon
 from sdprecon.compute.jit import working_clock
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA, MM_PER_PS
 from sdprecon.projection.timing import bin_centres_mm
 

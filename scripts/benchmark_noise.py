@@ -18,7 +18,8 @@ from scipy.ndimage import binary_erosion
 
 from sdprecon import InputError
 from sdprecon.compute.jit import working_clock
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop

@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 from solver_grid import PAPER_CASES, Case, cases_2d, cases_3d, hard_cases
 
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image

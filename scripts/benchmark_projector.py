@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from timing import median_seconds
 
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.base import Projector

@@ -23,8 +23,8 @@ import numpy as np
 from solver_grid import FULL_D710, PAPER_CASES, Case, cases_2d, cases_3d, hard_cases
 
 from sdprecon.compute.jit import working_clock
-from sdprecon.config.request import load_request
 from sdprecon.config.schema import Parameters
+from sdprecon.datasets.description import load_request
 from sdprecon.formats.json_text import json_text
 from sdprecon.runs.fingerprint import digest
 from sdprecon.runs.problem.solving import make_solver, sdp_parameters

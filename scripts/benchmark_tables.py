@@ -20,7 +20,8 @@ import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter
 
 from sdprecon.compute.jit import working_clock
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.crystals import crystals_from

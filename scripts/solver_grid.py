@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.reading import read_dataset
 from sdprecon.datasets.simulating import simulate
 from sdprecon.datasets.sources import open_source

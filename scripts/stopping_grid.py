@@ -7,7 +7,8 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 

@@ -20,7 +20,8 @@ from reproduction.stand_in import CONFIGS, RINGS, TRAINING, prior_settings, scan
 from scipy.ndimage import binary_erosion
 
 import sdprecon
-from sdprecon.config.request import Request, as_changes, load_request
+from sdprecon.config.request import Request, as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import yaml
 
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import Simulated
 from sdprecon.datasets.terms import scatter
 from sdprecon.formats.images import write_image

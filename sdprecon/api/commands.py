@@ -11,9 +11,10 @@ from typing import Any
 
 from sdprecon.batches import running as batches
 from sdprecon.comparison import evaluating as evaluation
-from sdprecon.config.request import Change, as_changes, load_request
+from sdprecon.config.request import Change, as_changes
 from sdprecon.datasets import preparing
 from sdprecon.datasets import simulating as simulation
+from sdprecon.datasets.description import load_request
 from sdprecon.exporting import command as exporting
 from sdprecon.runs import reconstruction
 from sdprecon.runs.folder import Run

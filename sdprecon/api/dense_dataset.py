@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
 from sdprecon.config.scanner import scanner_keys
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.errors import InputError
 from sdprecon.runs.problem.image_space import choose_image_space

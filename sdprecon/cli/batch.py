@@ -64,7 +64,7 @@ def batch(
       sdprecon batch --config brain_low.yaml --sweep "prior.beta=[0.4, 0.8]"
     """
     from sdprecon.batches.running import raise_unless_done, run_batch
-    from sdprecon.config.request import load_request
+    from sdprecon.datasets.description import load_request
 
     request = load_request(config, data, [*(assignments or ()), *map(_swept, sweep or ())])
     report = run_batch(

@@ -23,8 +23,8 @@ def prepare(
       sdprecon prepare scan.yaml --out datasets/scan
       sdprecon reconstruct datasets/scan
     """
-    from sdprecon.config.request import load_request
     from sdprecon.datasets import preparing
+    from sdprecon.datasets.description import load_request
 
     request = load_request(config, data, options.changes(assignments))
     made = preparing.prepare(request, out, force=force, threads=threads)

@@ -61,7 +61,8 @@ def reconstruct(
       sdprecon reconstruct --config brain_high.yaml
       sdprecon reconstruct datasets/brain_low --noise 0.1 --out runs/smooth
     """
-    from sdprecon.config.request import Change, load_request
+    from sdprecon.config.request import Change
+    from sdprecon.datasets.description import load_request
     from sdprecon.runs import reconstruction
     from sdprecon.runs.verdict import enforce
 

@@ -30,8 +30,8 @@ def simulate(
     Example:
       sdprecon simulate --config brain_low.yaml --seed 1
     """
-    from sdprecon.config.request import load_request
     from sdprecon.datasets import simulating as simulation
+    from sdprecon.datasets.description import load_request
 
     request = load_request(config, None, options.changes(assignments, seed=seed))
     made = simulation.simulate(request, out, raw=raw, force=force, threads=threads)

@@ -59,7 +59,8 @@ def tune(
       sdprecon tune --config brain_high.yaml --algorithm bsrem --out tuned.yaml
       sdprecon reconstruct --config tuned.yaml
     """
-    from sdprecon.config.request import Change, load_request
+    from sdprecon.config.request import Change
+    from sdprecon.datasets.description import load_request
     from sdprecon.runs.tuning import command
 
     changes = options.changes(

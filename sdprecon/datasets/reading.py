@@ -13,9 +13,10 @@ from typing import TypeVar
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.dataset_file import describe
 from sdprecon.config.document import read_yaml
-from sdprecon.config.request import Request, raw_input_key
+from sdprecon.config.request import Request
 from sdprecon.datasets.attenuation_map import scan_placement
 from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.description import raw_input_key
 from sdprecon.datasets.folder import read_dataset_yaml
 from sdprecon.datasets.petric import PROMPTS, read_petric
 from sdprecon.datasets.terms.assembly import dataset_from

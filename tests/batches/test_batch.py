@@ -25,7 +25,7 @@ import sdprecon
 from sdprecon import InputError
 from sdprecon.batches import local_pool
 from sdprecon.batches.jobs import Task, run_task
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.system.resources import memory_limit
 
 SWEEP = {"input.simulation.seed": "0..1", "prior.beta": [0.5, 2]}

@@ -10,7 +10,8 @@ from support import SMALL_2D, write_config
 import sdprecon
 from sdprecon import InputError
 from sdprecon.batches.sweep import expand
-from sdprecon.config.request import Change, load_request
+from sdprecon.config.request import Change
+from sdprecon.datasets.description import load_request
 
 
 def jobs_of(folder, sweep, *changes):

@@ -6,7 +6,7 @@ import siemens_files as files
 
 from sdprecon.batches.sweep import expand
 from sdprecon.config.data import MeasuredInput
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError

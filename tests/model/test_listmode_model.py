@@ -7,7 +7,7 @@ import pytest
 from table_scans import CRYSTAL_MM, GRID, IMAGE, POLYGON, TOF, detected, scan, table, write_scan
 
 import sdprecon
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.geometry.crystals import crystals_from
 from sdprecon.model.listmode.detection import Detection

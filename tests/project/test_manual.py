@@ -5,7 +5,8 @@ import pytest
 from config_tables import MARK, PAGE, tables, titled_sections
 
 from sdprecon.config.bundled import bundled_configs
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.runs.problem.stages import plan_stages
 
 ROOT = Path(__file__).parents[2]

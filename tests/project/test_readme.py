@@ -8,7 +8,7 @@ import pytest
 from support import cli
 
 from sdprecon.config.bundled import bundled_configs
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 
 README = Path(__file__).parents[2] / "README.md"
 

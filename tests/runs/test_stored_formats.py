@@ -19,7 +19,7 @@ from cluster_support import summary
 
 import sdprecon
 from sdprecon.comparison.comparability import objective_differences
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.formats.images import read_image
 from sdprecon.runs.fingerprint import settings_of
 from sdprecon.solvers import defaults

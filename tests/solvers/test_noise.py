@@ -9,7 +9,8 @@ from scipy.ndimage import binary_erosion
 from support import SMALL_2D, SMALL_3D, SMALL_TOF, cli, write_config
 
 import sdprecon
-from sdprecon.config.request import Change, load_request
+from sdprecon.config.request import Change
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem import problem as problems
 from sdprecon.runs.problem.problem import Problem

@@ -7,7 +7,8 @@ import pytest
 from oracles import iterated
 from support import SMALL_TOF
 
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, ResolvedPrior

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image

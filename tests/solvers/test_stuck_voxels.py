@@ -5,7 +5,7 @@ import pytest
 from support import SMALL_2D, write_config
 
 import sdprecon
-from sdprecon.config.request import load_request
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.solvers.converged import converge

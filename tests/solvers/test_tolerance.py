@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from oracles import Case
 
 import sdprecon
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image

@@ -19,7 +19,8 @@ from support import SMALL_2D, cli, write_config
 
 import sdprecon
 from sdprecon.batches.jobs import Task
-from sdprecon.config.request import as_changes, load_request
+from sdprecon.config.request import as_changes
+from sdprecon.datasets.description import load_request
 from sdprecon.system.atomic import replacing
 from sdprecon.system.locks import claimed
 

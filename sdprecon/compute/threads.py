@@ -22,8 +22,14 @@ def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
 
 
 def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
-    """Call `work(0)` ... `work(threads - 1)` at once, and return their results in that order."""
-    others = [_pool(threads, os.getpid()).submit(work, part) for part in range(1, threads)]
+    """Call `work(0)` ... `work(threads - 1)` at once, and return their results in that order.
+
+    Each call sees the caller's context variables, such as its memory limit.
+    """
+    others = [
+        _pool(threads, os.getpid()).submit(copy_context().run, work, part)
+        for part in range(1, threads)
+    ]
     try:
         first = work(0)
     finally:

@@ -1,16 +1,16 @@
 """The decorators that compile kernels with Numba, and the disk cache of the compiled code.
 
-Put kernels and their helpers in files named `*kernels.py`. A kernel's cache is keyed by its
-file, by the kernel files that it imports, by this file and by `simd.py`. An edit to a helper
-anywhere else would go unnoticed.
+Put kernels and their helpers in files named `*kernels.py`. Numba compiles helpers, constants and
+the fields of named tuples into a kernel. So a kernel's cache is keyed by the release, by its own
+file, and by every module of this package that the file imports, directly or through others.
 """
 
 import contextlib
 import functools
 import hashlib
-import importlib
 import logging
 import re
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -25,11 +25,47 @@ from numba.core.compiler_lock import global_compiler_lock
 from sdprecon.errors import InputError
 from sdprecon.system.caches import cache_folder
 from sdprecon.system.locks import lock_file
+from sdprecon.version import __version__
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they do without reference counts, which threads would fight over.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_PACKAGE_PARENT = Path(__file__).parents[2]
+# A pattern, since parsing the files would slow down every start.
+_IMPORT = re.compile(r"^(?:from|import) (sdprecon[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+
+
+@functools.cache
+def _module_file(module: str) -> Path | None:
+    """The source file of one of this package's modules, or None if the name is not a module."""
+    path = _PACKAGE_PARENT.joinpath(*module.split("."))
+    candidates = path.with_suffix(".py"), path / "__init__.py"
+    return next((file for file in candidates if file.is_file()), None)
+
+
+@functools.cache
+def _read_module(file: Path) -> tuple[bytes, list[Path]]:
+    """The digest of a source file, and the files of this package that it imports at top level."""
+    source = file.read_text("utf-8")
+    imported = []
+    for module, names in _IMPORT.findall(source):
+        found = _module_file(module)
+        imported.append(found)
+        if found and found.name == "__init__.py":  # the names may be modules themselves
+            imported += [_module_file(f"{module}.{name}") for name in re.findall(r"\w+", names)]
+    return hashlib.sha256(source.encode()).digest(), [each for each in imported if each]
+
+
+def _source_digest(module: str) -> bytes:
+    """The digests of a module's source and of all that it imports from this package."""
+    files = [Path(str(sys.modules[module].__file__))]
+    digests = []
+    for file in files:  # the list grows as imports are found
+        digest, imported = _read_module(file)
+        digests.append(digest)
+        files += [each for each in dict.fromkeys(imported) if each not in files]
+    return b"".join(digests)
 
 
 @functools.cache
@@ -39,15 +75,12 @@ def _kernel_folder(module: str) -> Path | None:
     Numba notices neither a changed helper in another file nor two nodes of a mixed cluster
     writing one index at once.
     """
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(f"{__version__} {numba.__version__}".encode())
     digest.update(binding.get_host_cpu_name().encode())
     digest.update(repr((numba.config.CPU_NAME, numba.config.CPU_FEATURES)).encode())
     with contextlib.suppress(RuntimeError):
         digest.update(binding.get_host_cpu_features().flatten().encode())
-    for name in (modules := [module, __name__, f"{__package__}.simd"]):
-        source = Path(str(importlib.import_module(name).__file__)).read_text("utf-8")
-        modules += re.findall(r"^from (\S+kernels) import", source, re.MULTILINE)
-        digest.update(source.encode())
+    digest.update(_source_digest(module))
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
 
 

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -85,11 +86,21 @@ def test_the_check_sees_every_form_of_import(source, wrong):
     assert wrong_imports("formats", source) == wrong
 
 
+def crowded_folders(package):
+    sizes = Counter(path.parent.relative_to(package) for path in package.rglob("[!_]*.py"))
+    return {folder.as_posix(): size for folder, size in sizes.items() if size > 16}
+
+
 def test_no_folder_outgrows_a_glance():
-    sizes = {
-        path.parent.name: len([*path.parent.glob("[!_]*.py")]) for path in PACKAGE.rglob("*.py")
-    }
-    assert {name: size for name, size in sizes.items() if size > 16} == {}
+    assert crowded_folders(PACKAGE) == {}
+
+
+def test_folders_of_one_name_are_counted_apart(tmp_path):
+    for parent, size in {"a": 17, "b": 1, "c": 18}.items():
+        (folder := tmp_path / parent / "listmode").mkdir(parents=True)
+        for n in range(size):
+            (folder / f"module{n}.py").touch()
+    assert crowded_folders(tmp_path) == {"a/listmode": 17, "c/listmode": 18}
 
 
 def test_the_folders_of_the_tests_are_named_after_packages():
@@ -97,9 +108,22 @@ def test_the_folders_of_the_tests_are_named_after_packages():
     assert folders - set(LISTED) == {"project"}
 
 
-def test_solvers_neither_print_nor_open_files():
-    for path in (PACKAGE / "solvers").glob("*.py"):
+def modules_with_io(package):
+    found = set()
+    for path in package.rglob("*.py"):
         source = path.read_text()
         names = {node.id for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Name)}
         names |= {name.partition(".")[0] for name in imports(source)}
-        assert not names & {"print", "open", "pathlib", "os", "sys", "logging", "tqdm"}, path.name
+        if names & {"print", "open", "pathlib", "os", "sys", "logging", "tqdm"}:
+            found.add(path.relative_to(package).as_posix())
+    return found
+
+
+def test_solvers_neither_print_nor_open_files():
+    assert modules_with_io(PACKAGE / "solvers") == set()
+
+
+def test_printing_is_seen_in_a_subpackage(tmp_path):
+    (tmp_path / "auto").mkdir()
+    (tmp_path / "auto" / "solver.py").write_text("print(1)")
+    assert modules_with_io(tmp_path) == {"auto/solver.py"}

@@ -30,7 +30,7 @@ algorithm:
   name: sdp-p2
   subsets: 24
   iterations: 8
-  parameters:  # bsrem is the clinical schedule; docs/reproduction.md says how sdp-p2 was tuned
+  parameters:  # bsrem is the clinical schedule; docs/validation/reproduction.md says how sdp-p2 was tuned
     bsrem:
       24: {lambda0: 1.2, a: 1/5}
     sdp-p2:

@@ -3,7 +3,7 @@
     python scripts/reproduce_paper.py [--out DIR] [--seeds N] [--brain IMAGE [--slice N]]
                                       [--3d [--beta-factors F ...] [--rings N]]
 
-Run again, it keeps finished runs and continues the others. See docs/reproduction.md.
+Run again, it keeps finished runs and continues the others. See docs/validation/reproduction.md.
 """
 
 import argparse

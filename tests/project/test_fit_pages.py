@@ -1,4 +1,4 @@
-"""The two pages on the test of fit say what the program says."""
+"""The page on the test of fit says what the program says."""
 
 import re
 import textwrap
@@ -8,8 +8,7 @@ from fit_cases import scan, with_mistake
 
 from sdprecon.evaluation.fit import causes, verdict_text
 
-DOCS = Path(__file__).parents[2] / "docs"
-ADVICE = (DOCS / "when-the-fit-fails.md").read_text()
+ADVICE = (Path(__file__).parents[2] / "docs" / "when-the-fit-fails.md").read_text()
 
 
 def test_the_advice_has_every_cause_and_no_other():
@@ -27,5 +26,5 @@ def test_the_quoted_warning_is_the_real_one():
 
 def test_the_table_of_checks_has_every_check():
     (fit,) = scan("tof", 1e5).fits([1])
-    table = (DOCS / "fit.md").read_text().partition("| Check |")[2].partition("\n\n")[0]
+    table = ADVICE.partition("| Check |")[2].partition("\n\n")[0]
     assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == set(fit["checks"])

@@ -53,7 +53,7 @@ def anchors(page):
 def test_links_lead_to_files_and_headings():
     links = [
         (page.name, page.parent / (target or page.name), anchor)
-        for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+        for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
         for target, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)[^)]*\)", prose(page))
     ]
     assert any(anchor for _, _, anchor in links)
@@ -63,6 +63,12 @@ def test_links_lead_to_files_and_headings():
         if not target.exists() or (anchor and anchor not in anchors(target))
     ]
     assert not broken, "\n".join(broken)
+
+
+def test_the_manual_stays_short():
+    """The evidence in docs/validation/ is not counted."""
+    pages = ROOT.glob("docs/*.md")
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) < 32_000
 
 
 def test_the_stand_ins_have_the_beta_and_the_scan_of_the_clinical_configs(monkeypatch):

@@ -52,7 +52,7 @@ def find_misfit(data: Measurement, survival: np.ndarray) -> Misfit | None:
 
 
 def _mirrors(sample: Sample) -> list[Move]:
-    axes = range(3 if sample.depth.shape[2] > 1 else 2)
+    axes = range(3 if sample.mu_integral.shape[2] > 1 else 2)
     return [Move(flips) for count in (1, 2) for flips in itertools.combinations(axes, count)]
 
 
@@ -74,7 +74,7 @@ def _outline_misfit(sample: Sample) -> Misfit | None:
         return None
     variance, left = sample.counts * (sample.broad / sample.net.sum()) ** 2, {}
     width_mm = np.ptp(sample.radial_mm)
-    field_mm = width_mm, width_mm, sample.slab_mm * sample.depth.shape[2]
+    field_mm = width_mm, width_mm, sample.slab_mm * sample.mu_integral.shape[2]
     for move in (*_mirrors(sample), _best_shift(sample, outside)):
         after = _outside(sample, move)
         changed = np.abs(sample.moved(sample.matter, move) - sample.matter)
@@ -91,7 +91,7 @@ def _outline_misfit(sample: Sample) -> Misfit | None:
 
 def _best_shift(sample: Sample, outside: float) -> Move:
     """Search from coarse steps to fine. Of shifts that do equally well, the shortest wins."""
-    reach, slabs = np.abs(sample.radial_mm).max(), sample.depth.shape[2]
+    reach, slabs = np.abs(sample.radial_mm).max(), sample.mu_integral.shape[2]
 
     def cost(shift: tuple[float, float, float]) -> float:
         return _outside(sample, Move((), shift)) + 0.05 * outside * np.linalg.norm(shift) / reach
@@ -107,7 +107,7 @@ def _best_shift(sample: Sample, outside: float) -> Move:
 
 
 def _inside_misfit(sample: Sample) -> Misfit | None:
-    views, _, slabs = sample.depth.shape
+    views, _, slabs = sample.mu_integral.shape
     if views < _FEWEST_VIEWS:
         return None
     steps = [step for step in range(-(slabs // 2), slabs // 2 + 1) if step]
@@ -133,7 +133,7 @@ def _inside_misfit(sample: Sample) -> Misfit | None:
 def _totals(sample: Sample, move: Move) -> np.ndarray:
     """Each view's corrected total after a move, and its variance, as (2, views, slabs)."""
     live = sample.efficiency > 0
-    correction = np.exp(sample.moved(sample.depth, move))
+    correction = np.exp(sample.moved(sample.mu_integral, move))
     weights = correction / np.where(live, sample.efficiency, np.inf)
     weights *= np.gradient(sample.radial_mm)[:, None]
     return np.array([(sample.net * weights).sum(axis=1), (sample.counts * weights**2).sum(axis=1)])

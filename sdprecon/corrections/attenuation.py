@@ -153,13 +153,13 @@ def _grid(image: Image, layout: Layout, placement: Placement) -> Grid:
     """The map's own columns, unless they are oblique or needlessly fine, in the usual slices."""
     usual = default_grid(layout)
     try:
-        own = image.grid(placement)
+        map_grid = image.grid(placement)
     except InputError:
         return usual
-    if min(own.voxel_mm[:2]) < usual.voxel_mm[0] / 2:
+    if min(map_grid.voxel_mm[:2]) < usual.voxel_mm[0] / 2:
         return usual
     return Grid(
-        (own.shape[0], own.shape[1], usual.shape[2]),
-        (own.voxel_mm[0], own.voxel_mm[1], usual.voxel_mm[2]),
-        (own.centre_mm[0], own.centre_mm[1], usual.centre_mm[2]),
+        (map_grid.shape[0], map_grid.shape[1], usual.shape[2]),
+        (map_grid.voxel_mm[0], map_grid.voxel_mm[1], usual.voxel_mm[2]),
+        (map_grid.centre_mm[0], map_grid.centre_mm[1], usual.centre_mm[2]),
     )

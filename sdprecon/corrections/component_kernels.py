@@ -8,7 +8,7 @@ from sdprecon.compute.jit import kernel
 from sdprecon.geometry.detectors import RingPairs
 
 
-class Lines(NamedTuple):
+class ViewEfficiencies(NamedTuple):
     """The efficiencies at each end of one view's lines, (rings, bins), and by ring sum and bin."""
 
     one: np.ndarray
@@ -17,7 +17,9 @@ class Lines(NamedTuple):
 
 
 @kernel
-def add_view(sums: np.ndarray, lines: Lines, pairs: RingPairs, weights: np.ndarray) -> None:
+def add_view(
+    sums: np.ndarray, lines: ViewEfficiencies, pairs: RingPairs, weights: np.ndarray
+) -> None:
     """Add the efficiencies of one unmashed view to `sums`, which is (planes, bins).
 
     `weights` has a factor for each of the `pairs`.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.threads import run_ranges
-from sdprecon.corrections.component_kernels import Lines, add_view
+from sdprecon.corrections.component_kernels import ViewEfficiencies, add_view
 from sdprecon.errors import InputError
 from sdprecon.geometry.detectors import (
     Gaps,
@@ -71,7 +71,7 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
             for fine in np.flatnonzero(merged == view):
                 one, other = (crystals.take(end[fine], axis=1) for end in ends)
                 one *= interference[fine % len(interference)]
-                add_view(sums, Lines(one, other, geometric), pairs, axial)
+                add_view(sums, ViewEfficiencies(one, other, geometric), pairs, axial)
             out[view] = sums.T
 
     run_ranges(threads, layout.views, work, layout.bins * layout.planes)

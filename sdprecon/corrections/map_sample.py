@@ -31,8 +31,8 @@ class Sample:
     """Arrays of shape (views, bins, slabs), where a slab is a group of neighbouring planes.
 
     `net` is the `counts` less the background and less any flat level, such as unmodelled randoms.
-    `broad` has weights from 0 to 1, which set aside what is dim or narrow: scatter and point
-    sources. `efficiency` is the factors without attenuation. `depth` is the map's integral, and
+    `broad` has weights from 0 to 1, which exclude what is dim or narrow: scatter and point sources.
+    `efficiency` is the factors without attenuation. `mu_integral` is the map's line integral, and
     `matter` is 1 where a line crosses the map and 0 where it does not.
     """
 
@@ -43,7 +43,7 @@ class Sample:
     net: np.ndarray
     broad: np.ndarray
     efficiency: np.ndarray
-    depth: np.ndarray
+    mu_integral: np.ndarray
     matter: np.ndarray
 
     @cached_property
@@ -86,17 +86,17 @@ def take_sample(data: Measurement, survival: np.ndarray) -> Sample | None:
         passing, live = np.maximum(passing, np.float32(1e-20)), factors > 0
         terms = counts * live, background * live, factors / passing, -np.log(passing)
         sums[:, index] = [term @ summing for term in terms]
-    counts, background, efficiency, depth = sums
-    depth /= np.maximum(summing.sum(axis=0), 1)
+    counts, background, efficiency, mu_integral = sums
+    mu_integral /= np.maximum(summing.sum(axis=0), 1)
     if layout.bins < _FEWEST_BINS or counts.sum() < _FEWEST_COUNTS:
         return None
-    broad, floor = _extended(counts, background, efficiency)
+    broad, floor = _broad_weights(counts, background, efficiency)
     net = counts - background - floor * efficiency
     if not net.sum() > 5 * np.sqrt(counts.sum()):
         return None
-    matter = (depth > _THINNEST * min(1, depth.max())).astype(np.float32)
+    matter = (mu_integral > _THINNEST * min(1, mu_integral.max())).astype(np.float32)
     lines = layout.angles()[views], layout.radial_mm(), slab_mm
-    return Sample(*lines, counts, net, broad, efficiency, depth, matter)
+    return Sample(*lines, counts, net, broad, efficiency, mu_integral, matter)
 
 
 def _slabs(layout: Layout) -> tuple[np.ndarray, np.ndarray, float]:
@@ -111,7 +111,7 @@ def _slabs(layout: Layout) -> tuple[np.ndarray, np.ndarray, float]:
     return planes, (slab[:, None] == np.arange(count)).astype(np.float32), float(slab_mm)
 
 
-def _extended(
+def _broad_weights(
     counts: np.ndarray, background: np.ndarray, efficiency: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Weights from 0 to 1 that keep what is bright and broad, and the level of what is flat."""
@@ -139,6 +139,6 @@ def _extended(
     level = np.sum(broad**2) / max(broad.sum(), 1e-300)
     # A bright slab has bright scatter, which also falls into the slabs around it.
     clipped = np.maximum(smooth, 0) * kept
-    own = np.sum(clipped**2, axis=(0, 1)) / np.maximum(clipped.sum(axis=(0, 1)), 1e-300)
-    own = ndimage.maximum_filter1d(own, 5)
-    return kept * (smooth > _DIM * np.maximum(level, own)), floor
+    slab_level = np.sum(clipped**2, axis=(0, 1)) / np.maximum(clipped.sum(axis=(0, 1)), 1e-300)
+    slab_level = ndimage.maximum_filter1d(slab_level, 5)
+    return kept * (smooth > _DIM * np.maximum(level, slab_level)), floor

@@ -22,8 +22,9 @@ class Rebinning(NamedTuple):
 def rebinning(stored: Layout, wanted: Layout) -> Rebinning:
     """Give the tables that merge the bins of a file into `wanted`. No bin can be split."""
     for name in ("detectors", "rings"):
-        if (own := getattr(stored.scanner, name)) != (other := getattr(wanted.scanner, name)):
-            raise InputError(f"the file's scanner has {own} {name}, not {other}")
+        in_file, asked = getattr(stored.scanner, name), getattr(wanted.scanner, name)
+        if in_file != asked:
+            raise InputError(f"the file's scanner has {in_file} {name}, not {asked}")
     if stored.views % wanted.views and not wanted.views < stored.views == _half(stored):
         raise InputError(f"the file's {stored.views} views cannot be merged into {wanted.views}")
     spacings = (stored.bin_size_mm or 0, wanted.bin_size_mm or 0)

@@ -17,8 +17,8 @@ from sdprecon.errors import InputError
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.reachable import drop_unreachable
-from sdprecon.model.system import System, Trip
-from sdprecon.projection.base import Weigh
+from sdprecon.model.system import PassOptions, System
+from sdprecon.projection.base import RatioFn
 from sdprecon.projection.batches import Batch, packed, paths_of
 
 _FLOOR = 1e-6  # of the mean line integral
@@ -28,16 +28,17 @@ _NO_PLANES = np.zeros(0, np.uint16)
 _NOTHING = np.zeros(0, np.float32)
 
 
-class Findings(NamedTuple):
-    """What a pass over some views has found.
+class PassResult(NamedTuple):
+    """The result of a forward and back projection of some views.
 
-    `ratios` is A^T (counts / mean), and `logs` has each path's sum of counts x ln(mean). `kicked`
-    lists the entries above their cut, in order, and `with_counts` is how many entries hold counts.
+    `ratios` is A^T (counts / mean), and `logs` has each path's sum of counts x ln(mean).
+    `candidates` lists, in order, the entries whose excess ratio is above its threshold.
+    `with_counts` is the number of entries that hold counts.
     """
 
     ratios: np.ndarray
     logs: np.ndarray
-    kicked: np.ndarray
+    candidates: np.ndarray
     with_counts: int
 
 
@@ -88,7 +89,7 @@ class Likelihood:
             raise InputError(
                 "the scanner sees no voxel of the image: check its grid and the factors"
             )
-        self.measurement, self.missed_counts, in_dead = self._explainable(measurement)
+        self.measurement, self.missed_counts, in_dead = self._without_unreachable(measurement)
         self.ignored_counts, (self.counts, background) = (
             self.missed_counts + in_dead,
             self._totals(),
@@ -106,7 +107,7 @@ class Likelihood:
             )
         self._floor = np.float32(_FLOOR * trues / _total(measurement.factors))
 
-    def _explainable(self, data: Measurement) -> tuple[Measurement, float, float]:
+    def _without_unreachable(self, data: Measurement) -> tuple[Measurement, float, float]:
         return drop_unreachable(data, self.system, self.support)
 
     def _totals(self) -> tuple[float, float]:
@@ -135,8 +136,10 @@ class Likelihood:
 
     def value(self, image: np.ndarray) -> float:
         """Return F(image), which costs one forward projection of all views."""
-        task = kernels.Task(kernels.MEAN, True, _NOTHING, _NOTHING)
-        found = self._round_trip(image, self._all_views, task, Trip(back=False, misses=True))
+        conversion = kernels.Conversion(kernels.MEAN, True, _NOTHING, _NOTHING)
+        found = self._forward_back(
+            image, self._all_views, conversion, PassOptions(back=False, include_misses=True)
+        )
         return dot(self.sensitivity, image) - math.fsum(found.logs)
 
     def ratio_backprojection(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
@@ -144,73 +147,95 @@ class Likelihood:
 
         The gradient of F for these views is their sensitivity, A_i^T 1, minus this.
         """
-        task = kernels.Task(kernels.RATIO, False, _NOTHING, _NOTHING)
-        return self._round_trip(image, views, task, Trip(back=True, misses=False)).ratios
+        conversion = kernels.Conversion(kernels.RATIO, False, _NOTHING, _NOTHING)
+        return self._forward_back(
+            image, views, conversion, PassOptions(back=True, include_misses=False)
+        ).ratios
 
-    def examine(
-        self, image: np.ndarray, views: np.ndarray, kept: np.ndarray, cuts: np.ndarray
-    ) -> Findings:
-        """Find the ratios and the logarithms of these views together, and keep their integrals.
+    def value_and_ratios(
+        self,
+        image: np.ndarray,
+        views: np.ndarray,
+        snapshot_integrals: np.ndarray,
+        thresholds: np.ndarray,
+    ) -> PassResult:
+        """Compute the log terms of F and the back-projected ratios of these views in one pass.
 
-        `kept` is float32, with room for every entry. `cuts` is as in `likelihood_kernels.Task`.
+        The line integrals are stored in `snapshot_integrals`, which is float32 with an element for
+        every entry. `thresholds` is as in `likelihood_kernels.Conversion`.
         """
-        task = kernels.Task(kernels.RATIO, True, kept, cuts.astype(np.float32))
-        return self._round_trip(image, views, task, Trip(back=True, misses=True))
+        conversion = kernels.Conversion(
+            kernels.RATIO, True, snapshot_integrals, thresholds.astype(np.float32)
+        )
+        return self._forward_back(
+            image, views, conversion, PassOptions(back=True, include_misses=True)
+        )
 
-    def ratio_change(self, move: np.ndarray, views: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """Return how `ratio_backprojection` changes if an image that was examined moves by `move`.
+    def ratio_change(
+        self, move: np.ndarray, views: np.ndarray, snapshot_integrals: np.ndarray
+    ) -> np.ndarray:
+        """Return the change in `ratio_backprojection` when a snapshot's image changes by `move`.
 
-        An entry whose kept integral is infinite adds nothing.
+        `snapshot_integrals` comes from `value_and_ratios`. An entry that is infinite there is left
+        out.
         """
-        task = kernels.Task(kernels.CHANGE, False, kept, _NOTHING)
-        return self._round_trip(move, views, task, Trip(back=True, misses=False)).ratios
+        conversion = kernels.Conversion(kernels.CHANGE, False, snapshot_integrals, _NOTHING)
+        return self._forward_back(
+            move, views, conversion, PassOptions(back=True, include_misses=False)
+        ).ratios
 
     def mean(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return the expected counts, A f + background, in these views.
 
-        The shape is (len(views), bins, planes); with TOF it is flat, with one value for each listed
-        bin. A tiny floor keeps every value positive.
+        The shape is (len(views), bins, planes); with TOF it is flat, with one value for each sparse
+        TOF bin. A tiny floor keeps every value positive.
         """
         values = self.system.forward(image, views, self.uses_tof)
         paths = paths_of(views, self.system.layout.bins)
         batch = packed(paths, np.diff(self.system.starts(self.uses_tof))[paths])
-        self._weigher(kernels.Task(kernels.MEAN, False, _NOTHING, _NOTHING))(values.ravel(), batch)
+        self._ratio_fn(kernels.Conversion(kernels.MEAN, False, _NOTHING, _NOTHING))(
+            values.ravel(), batch
+        )
         return values
 
     @property
     def _all_views(self) -> np.ndarray:
         return np.arange(self.system.layout.views)
 
-    def _round_trip(
-        self, image: np.ndarray, views: np.ndarray, task: kernels.Task, trip: Trip
-    ) -> Findings:
-        ratios, parts = self.system.round_trip(
-            image, views, self.uses_tof, self._weigher(task), trip
+    def _forward_back(
+        self,
+        image: np.ndarray,
+        views: np.ndarray,
+        conversion: kernels.Conversion,
+        options: PassOptions,
+    ) -> PassResult:
+        ratios, parts = self.system.forward_back(
+            image, views, self.uses_tof, self._ratio_fn(conversion), options
         )
-        logs, kicked, with_counts = zip(*parts, strict=True)
-        return Findings(
-            ratios, np.concatenate(logs), np.sort(np.concatenate(kicked)), sum(with_counts)
+        logs, candidates, with_counts = zip(*parts, strict=True)
+        return PassResult(
+            ratios, np.concatenate(logs), np.sort(np.concatenate(candidates)), sum(with_counts)
         )
 
-    def _weigher(self, task: kernels.Task) -> Weigh:
+    def _ratio_fn(self, conversion: kernels.Conversion) -> RatioFn:
         terms = self.terms
 
-        def weigh(values: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray, int]:
-            wanted = terms.by_line or len(task.cuts)
+        def to_ratios(values: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray, int]:
+            wanted = terms.by_line or len(conversion.thresholds)
             spare = np.empty(2 * np.diff(batch.places).max(initial=0) if wanted else 0, np.float32)
-            found = np.empty(len(values) + 1 if len(task.cuts) else 0, np.int64)
-            out = kernels.Results(np.empty(len(batch.paths)), found, spare)
-            count, with_counts = kernels.weigh(values, batch, terms, task, out)
+            found = np.empty(len(values) + 1 if len(conversion.thresholds) else 0, np.int64)
+            out = kernels.PassBuffers(np.empty(len(batch.paths)), found, spare)
+            count, with_counts = kernels.convert_integrals(values, batch, terms, conversion, out)
             return out.logs, found[:count].copy(), with_counts
 
-        return weigh
+        return to_ratios
 
     @property
-    def terms(self) -> kernels.Terms:
+    def terms(self) -> kernels.EntryTerms:
         """The flat arrays of the counts and their terms. An "entry" is an index of the counts."""
         data = self.measurement
         tof = data.tof if self.uses_tof else None
-        return kernels.Terms(
+        return kernels.EntryTerms(
             (tof or data).counts.ravel(),
             tof.factors.sparse if tof and tof.factors else data.factors.ravel(),
             (tof or data).background.ravel(),

@@ -23,19 +23,19 @@ from sdprecon.compute.simd import (
 )
 from sdprecon.projection.batches import Batch
 
-# What the integrals become. CHANGE takes them as an increment to the kept ones, and gives the
+# What the integrals become. CHANGE takes them as an increment to the snapshot's, and gives the
 # ratio after it minus the ratio before it.
 MEAN, RATIO, CHANGE = range(3)
 
-ORDINARY = 2  # counts / mean up to this is no more than the subsets' usual disagreement
+ORDINARY_RATIO = 2  # counts / mean up to this is no more than the subsets' usual disagreement
 
 _LOG_2 = np.log(2.0)
 
 
-class Terms(NamedTuple):
+class EntryTerms(NamedTuple):
     """The whole scan's flat arrays, in which the values of path n begin at `starts[n]`.
 
-    With TOF, `planes` has the plane of each listed bin, and `by_line` says that `factors` has a
+    With TOF, `planes` has the plane of each sparse TOF bin, and `by_line` says that `factors` has a
     value only for each line. Without TOF, `planes` is empty. The mean is kept at or above
     factor x `floor`, so `floor` is the smallest line integral that is believed where there is no
     background.
@@ -50,25 +50,26 @@ class Terms(NamedTuple):
     floor: np.float32
 
 
-class Task(NamedTuple):
-    """What to do with the integrals.
+class Conversion(NamedTuple):
+    """What to compute from the line integrals. `result` is MEAN, RATIO or CHANGE.
 
-    `logs` asks for the sum of counts x ln(mean). `kept` is empty, or has room for the whole scan's
-    integrals: RATIO writes them there, and CHANGE reads them. If `cuts` is not empty, it has a
-    value for each plane, and the entries whose `_kick` exceeds it are listed.
+    `logs` asks for the sum of counts x ln(mean). `snapshot_integrals` is empty, or has an element
+    for every entry of the scan: RATIO writes the integrals there, and CHANGE reads them.
+    `thresholds` is empty, or has a value for each plane; the entries whose `_excess_ratio` is above
+    it are then reported.
     """
 
     result: int
     logs: bool
-    kept: np.ndarray
-    cuts: np.ndarray
+    snapshot_integrals: np.ndarray
+    thresholds: np.ndarray
 
 
-class Results(NamedTuple):
-    """Room for each path's sum of logarithms and for the listed entries, and scratch space.
+class PassBuffers(NamedTuple):
+    """The kernel's outputs: each path's sum of logarithms, and the entries above their threshold.
 
-    The sums are kept apart so that their total does not depend on the batches. `spare` has room for
-    twice the values of any path.
+    The sums are kept apart so that their total does not depend on the batches. `spare` is scratch
+    space for twice the values of any path.
     """
 
     logs: np.ndarray
@@ -94,66 +95,69 @@ def _log_sum(counts: Any, mean: Any) -> float:
 
 
 @helper
-def _kick(ratio: Any, factor: Any, mean: Any, background: Any) -> Any:
-    """How far a ratio exceeds the ordinary, or 0 where the mean is mostly background."""
-    return where_positive(mean - 2 * background, ratio - ORDINARY * factor)
+def _excess_ratio(ratio: Any, factor: Any, mean: Any, background: Any) -> Any:
+    """The ratio beyond ORDINARY_RATIO x factor, or 0 where the mean is mostly background."""
+    return where_positive(mean - 2 * background, ratio - ORDINARY_RATIO * factor)
 
 
 @kernel
-def weigh(
-    values: np.ndarray, batch: Batch, terms: Terms, task: Task, out: Results
+def convert_integrals(
+    values: np.ndarray, batch: Batch, terms: EntryTerms, conversion: Conversion, out: PassBuffers
 ) -> tuple[int, int]:
-    """Replace a packed batch's integrals as the task says.
+    """Replace a packed batch's line integrals by what `conversion` asks for.
 
-    The result is how many entries were listed, and how many hold counts; both are 0 without `cuts`.
+    Return the number of entries above their threshold, and the number that hold counts. Both are 0
+    if there are no thresholds.
     """
     (logs, found, spare), count, with_counts = out, 0, 0
     per_path = len(terms.factors) // (len(terms.starts) - 1)
-    least_cut = np.float32(np.inf)
-    for plane in range(len(task.cuts)):
-        least_cut = min(least_cut, task.cuts[plane])
+    least_threshold = np.float32(np.inf)
+    for plane in range(len(conversion.thresholds)):
+        least_threshold = min(least_threshold, conversion.thresholds[plane])
     for n in range(len(batch.paths)):
         path, to, size = batch.paths[n], batch.places[n], batch.places[n + 1] - batch.places[n]
         first = terms.starts[path]
         factors, factors_at = terms.factors, first
         if terms.by_line:
-            own = np.uintp(path * per_path)
+            first_line = np.uintp(path * per_path)
             for e in range(np.uintp(size)):
-                spare[e] = factors[own + terms.planes[np.uintp(first) + e]]
+                spare[e] = factors[first_line + terms.planes[np.uintp(first) + e]]
             factors, factors_at = spare, 0
-        held, kicked, summed = fill(0), fill(0), 0.0
+        nonzero, above_threshold, summed = fill(0), fill(0), 0.0
         for at in range(0, size, LANES):
             left = size - at
             integral = load_first(values, to + at, left)
             factor = load_first(factors, factors_at + at, left)
             background = load_first(terms.background, first + at, left)
             counts = load_first(terms.counts, first + at, left)
-            if task.result == CHANGE:
-                before = load_first(task.kept, first + at, left)
+            if conversion.result == CHANGE:
+                before = load_first(conversion.snapshot_integrals, first + at, left)
                 old = _mean(before, factor, background, terms.floor)
                 new = _mean(before + integral, factor, background, terms.floor)
                 result = counts * factor / new - counts * factor / old
             else:
                 mean = _mean(integral, factor, background, terms.floor)
-                result = mean if task.result == MEAN else counts * factor / mean
-                if len(task.kept):
-                    store_first(task.kept, first + at, left, integral)
-                if task.logs:
+                result = mean if conversion.result == MEAN else counts * factor / mean
+                if len(conversion.snapshot_integrals):
+                    store_first(conversion.snapshot_integrals, first + at, left, integral)
+                if conversion.logs:
                     summed += _log_sum(counts, mean)
-                if len(task.cuts):
-                    kick = _kick(result, factor, mean, background)
-                    store_first(spare, size + at, left, kick)
-                    held, kicked = (
-                        held + where_positive(counts, 1),
-                        larger(kicked, kick - least_cut),
+                if len(conversion.thresholds):
+                    excess = _excess_ratio(result, factor, mean, background)
+                    store_first(spare, size + at, left, excess)
+                    nonzero, above_threshold = (
+                        nonzero + where_positive(counts, 1),
+                        larger(above_threshold, excess - least_threshold),
                     )
             store_first(values, to + at, left, result)
         logs[n] = summed
-        with_counts += int(total(held))
-        for e in range(size if total(kicked) > 0 else 0):
-            kick = spare[np.uintp(size + e)]
-            if kick > least_cut:
-                own_plane = terms.planes[first + e] if len(terms.planes) else e % len(task.cuts)
+        with_counts += int(total(nonzero))
+        for e in range(size if total(above_threshold) > 0 else 0):
+            excess = spare[np.uintp(size + e)]
+            if excess > least_threshold:
+                entry_plane = (
+                    terms.planes[first + e] if len(terms.planes) else e % len(conversion.thresholds)
+                )
                 found[count] = first + e
-                count += kick > task.cuts[own_plane]
+                count += excess > conversion.thresholds[entry_plane]
     return count, with_counts

@@ -60,22 +60,22 @@ class Objective:
         """Return the prior's term, beta R(image)."""
         return self.beta * self.prior.value(image) if self.beta else 0.0
 
-    def subset_pull(self, image: np.ndarray, subset: Subset) -> np.ndarray:
-        """Return the subset's "pull", which is its sensitivity minus the gradient of Phi_i.
+    def subset_em_numerator(self, image: np.ndarray, subset: Subset) -> np.ndarray:
+        """Return the subset's sensitivity minus the gradient of Phi_i.
 
-            pull = A_i^T (counts / mean) - share x beta x grad R
+            A_i^T (counts / mean) - share x beta x grad R
 
-        An update kernel can subtract it from the sensitivity as it goes, which saves a pass over
-        the image.
+        With beta 0 this is the numerator of the EM update. An update kernel can subtract it from
+        the sensitivity as it goes, which saves a pass over the image.
         """
-        pull = self.likelihood.ratio_backprojection(image, subset.views)
-        self.add_prior_gradient(pull, image, -subset.share)
-        return pull
+        em_numerator = self.likelihood.ratio_backprojection(image, subset.views)
+        self.add_prior_gradient(em_numerator, image, -subset.share)
+        return em_numerator
 
     def subset_gradient(self, image: np.ndarray, subset: Subset) -> np.ndarray:
         """Return the gradient of Phi_i. Those of all subsets add up to the whole gradient."""
-        pull = self.subset_pull(image, subset)
-        return np.subtract(subset.sensitivity, pull, out=pull)
+        em_numerator = self.subset_em_numerator(image, subset)
+        return np.subtract(subset.sensitivity, em_numerator, out=em_numerator)
 
     def gradient(self, image: np.ndarray) -> np.ndarray:
         """Return the gradient of Phi, which is A^T (1 - counts / mean) + beta grad R."""

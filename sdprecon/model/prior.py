@@ -70,7 +70,7 @@ class RelativeDifferencePrior:
         distances = np.linalg.norm(moves * voxel_mm, axis=1)
         stir = settings.convention == "stir"
         self.weights = grid.voxel_mm[0] / distances / 2 if stir else np.ones(len(moves))
-        self._pairs = kernels.Pairs(
+        self._pairs = kernels.Neighbours(
             self._image.flat, kappa.flat, steps, moves @ strides, self.weights.astype(np.float32),
             float(settings.gamma), float(max(settings.epsilon, _LEAST_EPSILON)),
             settings.kappa is None and not stir,

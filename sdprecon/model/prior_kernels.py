@@ -10,7 +10,7 @@ from sdprecon.compute.simd import LANES, fill, load, load_first, magnitude, reci
 VALUE, GRADIENT, HESSIAN = range(3)
 
 
-class Pairs(NamedTuple):
+class Neighbours(NamedTuple):
     """The images and constants that define the prior's term for each pair of neighbours.
 
     `image` and `kappa` are flat padded buffers, laid out by `steps` as in `Padded`. Kappa is zero
@@ -30,25 +30,25 @@ class Pairs(NamedTuple):
 
 
 @helper
-def _sums(pairs: Pairs, at: int, what: int, plain: bool) -> tuple[Any, Any]:
+def _sums(pairs: Neighbours, at: int, what: int, plain: bool) -> tuple[Any, Any]:
     """Over the neighbours: d^2 / D, or its first or second derivative; and the first over d.
 
     `plain` promises that every neighbour's weight and kappa are 1.
     Dividing twice by D, never by its square, keeps tiny and huge images in float32's range.
     """
-    own, summed, stiffness = load(pairs.image, at), fill(0), fill(0)
+    centre, summed, stiffness = load(pairs.image, at), fill(0), fill(0)
     gamma, epsilon = fill(pairs.gamma), fill(pairs.epsilon)
-    lifted = own + epsilon
+    lifted = centre + epsilon
     for n in range(len(pairs.offsets)):
         other = load(pairs.image, at + pairs.offsets[n])
         weight = fill(1) if plain else load(pairs.kappa, at + pairs.offsets[n]) * pairs.weights[n]
-        difference = own - other
+        difference = centre - other
         inverse = reciprocal(gamma * magnitude(difference) + (lifted + other))
         share = (other + other + epsilon) * inverse
         if what == GRADIENT:
-            spring = (share * weight + weight) * inverse
-            summed += difference * spring
-            stiffness += spring
+            pair_stiffness = (share * weight + weight) * inverse
+            summed += difference * pair_stiffness
+            stiffness += pair_stiffness
         elif what == VALUE:
             summed += difference * inverse * difference * weight
         else:
@@ -60,7 +60,7 @@ def _sums(pairs: Pairs, at: int, what: int, plain: bool) -> tuple[Any, Any]:
 def add_pair_sums(
     out: np.ndarray,
     stiffness: np.ndarray,
-    pairs: Pairs,
+    pairs: Neighbours,
     spans: np.ndarray,
     scale: float,
     what: int,
@@ -85,12 +85,12 @@ def add_pair_sums(
                 inner = 0 < j < runs - 1 and 0 < k < length - LANES
                 # With constants, the loop inside has no branches.
                 if what != GRADIENT:
-                    summed, springs = _sums(pairs, at, what, False)
+                    summed, stiffness_sum = _sums(pairs, at, what, False)
                 elif pairs.unweighted and inner and (planes == 1 or 0 < i < planes - 1):
-                    summed, springs = _sums(pairs, at, GRADIENT, True)
+                    summed, stiffness_sum = _sums(pairs, at, GRADIENT, True)
                 else:
-                    summed, springs = _sums(pairs, at, GRADIENT, False)
+                    summed, stiffness_sum = _sums(pairs, at, GRADIENT, False)
                 kappa = load(pairs.kappa, at)
                 store_first(out, to, count, load_first(out, to, count) + summed * kappa * scale)
                 if stiffness.size:
-                    store_first(stiffness, to, count, springs * kappa * abs(scale))
+                    store_first(stiffness, to, count, stiffness_sum * kappa * abs(scale))

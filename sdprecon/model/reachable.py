@@ -72,10 +72,13 @@ def _reachable(
         lengths = system.forward(support.astype(np.float32), views, bins is not None).ravel()
         for view in views:
             at = view if bins is None else bins.of_view(view, layout)
-            own = counts[at]
-            length, lengths = lengths[: own.size].reshape(own.shape), lengths[own.size :]
+            view_counts = counts[at]
+            length, lengths = (
+                lengths[: view_counts.size].reshape(view_counts.shape),
+                lengths[view_counts.size :],
+            )
             missed = too_short(length, system.grid, bins is not None)
-            missed &= (background[at] == 0) & (own > 0)
+            missed &= (background[at] == 0) & (view_counts > 0)
             if missed.any():
                 kept = counts.copy() if kept is counts else kept
                 lost += float(counts[at][missed].sum(dtype=np.float64))

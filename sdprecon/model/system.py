@@ -14,7 +14,7 @@ from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.few_lines import FewLines
 from sdprecon.model.measurement import Measurement
-from sdprecon.projection.base import Projector, Weigh
+from sdprecon.projection.base import Projector, RatioFn
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.dense_tof import each_tof_bin
@@ -35,11 +35,15 @@ def view_blocks(layout: Layout) -> list[np.ndarray]:
     return np.array_split(np.arange(layout.views), count)
 
 
-class Trip(NamedTuple):
-    """Whether a round trip back-projects, and whether it weighs the paths that miss the image."""
+class PassOptions(NamedTuple):
+    """Options of `System.forward_back`.
+
+    `back` asks for the back projection. `include_misses` keeps the paths that miss the image, which
+    add to the likelihood's value but not to its gradient.
+    """
 
     back: bool
-    misses: bool
+    include_misses: bool
 
 
 class System:
@@ -89,7 +93,7 @@ class System:
         """Return the line integrals of the image after the PSF, not multiplied by the factors.
 
         The shape is (len(views), bins, planes). With `tof` it is flat, with one value for each
-        listed TOF bin of the views.
+        sparse TOF bin of the views.
         """
         self.views_projected += len(views)
         return self._projectors[tof].forward(self._psf(image), views)
@@ -103,19 +107,26 @@ class System:
         """Return where each path's values begin in the flat array of the whole scan's."""
         return self._projectors[tof].starts
 
-    def round_trip(
-        self, image: np.ndarray, views: np.ndarray, tof: bool, weigh: Weigh, trip: Trip
+    def forward_back(
+        self,
+        image: np.ndarray,
+        views: np.ndarray,
+        tof: bool,
+        to_ratios: RatioFn,
+        options: PassOptions,
     ) -> tuple[Any, list[Any]]:
-        """Project the image, weigh the values and back-project them; see `Projector.round_trip`.
+        """Apply `Projector.forward_back`, with the PSF before and after it.
 
         Paths without counts are left out, since they add nothing to the likelihood's logarithms.
         """
-        projector, key = self._projectors[tof], (views.tobytes(), tof, trip.misses)
+        projector, key = self._projectors[tof], (views.tobytes(), tof, options.include_misses)
         if key not in self._plans:
-            self._plans[key] = projector.plan(views, self._with_counts, trip.misses)
-        self.views_projected += len(views) * (1 + trip.back)
-        spread, results = projector.round_trip(self._psf(image), self._plans[key], weigh, trip.back)
-        return None if spread is None else self._psf(spread), results
+            self._plans[key] = projector.plan(views, self._with_counts, options.include_misses)
+        self.views_projected += len(views) * (1 + options.back)
+        backprojection, results = projector.forward_back(
+            self._psf(image), self._plans[key], to_ratios, options.back
+        )
+        return None if backprojection is None else self._psf(backprojection), results
 
     def few_lines(self, entries: np.ndarray, tof: bool) -> FewLines:
         """Return the projector, with the PSF, onto a few entries of the whole scan's values."""
@@ -130,12 +141,12 @@ class System:
         `forget_sensitivities`, so do not change them.
         """
         new = [views for views in parts if views.tobytes() not in self._sensitivities]
-        for views, summed in zip(new, self._spread_factors(new) if new else (), strict=True):
+        for views, summed in zip(new, self._backproject_factors(new) if new else (), strict=True):
             self._sensitivities[views.tobytes()] = self._psf(summed)
             self.views_projected += len(views)
         return [self._sensitivities[views.tobytes()] for views in parts]
 
-    def _spread_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
+    def _backproject_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
         """The sensitivities of some groups of views, before the PSF."""
         if not self._tof_factors:
             return (self._projectors[False].back_from_scan(self._factors, views) for views in parts)

@@ -14,8 +14,9 @@ from sdprecon.projection.batches import Batch, packed
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Changes a packed batch's line integrals in place, and may give something to its caller.
-Weigh = Callable[[np.ndarray, Batch], Any]
+# Turns a packed batch's line integrals, in place, into the values to back-project. Its result is
+# passed on to the caller of `forward_back`.
+RatioFn = Callable[[np.ndarray, Batch], Any]
 Lists = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -57,27 +58,27 @@ class Projector(ABC):
         """Back-project some views of `values`, which holds all views, without copying them out."""
         return self.back(self._of_scan(values)[views], views)
 
-    def plan(self, views: np.ndarray, wanted: np.ndarray, misses: bool) -> list[Batch]:
-        """Return the packed batches of these views for `round_trip`, which may be used again.
+    def plan(self, views: np.ndarray, wanted: np.ndarray, include_misses: bool) -> list[Batch]:
+        """Return the packed batches of these views for `forward_back`. They may be used again.
 
-        It may leave out the paths that the boolean (views, bins) array `wanted` does not mark, and,
-        unless `misses` is set, those that miss the image.
+        Paths that the boolean (views, bins) array `wanted` does not mark may be left out. So may
+        those that miss the image, unless `include_misses` is set.
         """
         bins, planes = self.layout.shape[1:]
         return [packed(views * bins, np.full(len(views), bins * planes))]
 
-    def round_trip(
-        self, image: np.ndarray, plan: list[Batch], weigh: Weigh, back: bool
+    def forward_back(
+        self, image: np.ndarray, plan: list[Batch], to_ratios: RatioFn, back: bool
     ) -> tuple[Any, list[Any]]:
-        """Project an image, let `weigh` change the values, and if `back` is set back-project them.
+        """Forward-project an image, apply `to_ratios` in place, and back-project if `back` is set.
 
-        The result is that back projection or None, and what `weigh` gave for each batch. The 3D
-        projectors do all three steps batch by batch, so no sinogram is ever stored. `weigh` may be
-        called from several threads at once.
+        Return the back projection or None, and the result of `to_ratios` for each batch. The 3D
+        projectors do all three steps batch by batch, so no sinogram is ever stored. `to_ratios` may
+        be called from several threads at once.
         """
         views = plan[0].paths // self.layout.bins
         values = self._forward(self._on_grid(image), views)
-        results = [weigh(values.ravel(), plan[0])]
+        results = [to_ratios(values.ravel(), plan[0])]
         return self._back(values, views) if back else None, results
 
     @abstractmethod
@@ -105,7 +106,8 @@ class Projector(ABC):
         if views is None:
             return np.arange(self.layout.views)
         views = np.array(views, np.int64)
-        if not (listed := views.tolist()) or min(listed) < 0 or max(listed) >= self.layout.views:
+        numbers = views.tolist()
+        if not numbers or min(numbers) < 0 or max(numbers) >= self.layout.views:
             raise ValueError(f"expected one or more views in 0..{self.layout.views - 1}")
         return views
 

@@ -9,7 +9,7 @@ import numpy as np
 from sdprecon.compute.threads import run_pieces
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.base import Projector, Weigh
+from sdprecon.projection.base import Projector, RatioFn
 from sdprecon.projection.batches import Batch, even_cuts, packed, paths_of, visiting_order
 
 
@@ -46,9 +46,9 @@ class BatchedProjector(Projector):
     def _sizes(self, paths: np.ndarray) -> np.ndarray:
         return self.starts[paths + 1] - self.starts[paths]
 
-    def plan(self, views: np.ndarray, wanted: np.ndarray, misses: bool) -> list[Batch]:
+    def plan(self, views: np.ndarray, wanted: np.ndarray, include_misses: bool) -> list[Batch]:
         paths = paths_of(views, self.layout.bins)[visiting_order(views, self.layout.bins)]
-        paths = paths[wanted.ravel()[paths] & (misses | (self._rows(paths) > 0))]
+        paths = paths[wanted.ravel()[paths] & (include_misses | (self._rows(paths) > 0))]
         cuts = even_cuts(self._rows(paths), self._sizes(paths), self._threads)
         return [packed(part, self._sizes(part)) for part in np.split(paths, cuts)]
 
@@ -78,23 +78,23 @@ class BatchedProjector(Projector):
     def back_from_scan(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
         return self._back(self._of_scan(values), self._checked(views), whole_scan=True)
 
-    def round_trip(
-        self, image: np.ndarray, plan: list[Batch], weigh: Weigh, back: bool
+    def forward_back(
+        self, image: np.ndarray, plan: list[Batch], to_ratios: RatioFn, back: bool
     ) -> tuple[Any, list[Any]]:
         self._put(self._on_grid(image))
         results: list[Any] = [None] * len(plan)
 
-        def weighed(n: int) -> np.ndarray:
+        def ratios_of(n: int) -> np.ndarray:
             values = np.empty(plan[n].size, np.float32)
             self._project(values, plan[n])
-            results[n] = weigh(values, plan[n])
+            results[n] = to_ratios(values, plan[n])
             return values
 
         def work(target: np.ndarray, part: int) -> None:
             for n in range(part, len(plan), self._threads):
-                self._backproject(target, weighed(n), plan[n])
+                self._backproject(target, ratios_of(n), plan[n])
 
         if back:
             return self._gather(work), results
-        run_pieces(self._threads, len(plan), weighed)
+        run_pieces(self._threads, len(plan), ratios_of)
         return None, results

@@ -33,7 +33,7 @@ class DenseTofProjector(Projector):
         plane, tof_bin = np.indices(self._view_shape[1:], np.uint16).reshape(2, -1)
         paths = self._group * layout.bins
         self._plane, self._tof_bin = np.tile(plane, paths), np.tile(tof_bin, paths)
-        self._sparse = TofProjector(layout, grid, self._listed(np.arange(1)), threads)
+        self._sparse = TofProjector(layout, grid, self._all_bins_of(np.arange(1)), threads)
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return self._view_shape[2], len(views), *self._view_shape[:2]
@@ -41,7 +41,7 @@ class DenseTofProjector(Projector):
     def matrix(self, entries: np.ndarray) -> NoReturn:
         raise NotImplementedError("no solver works on dense TOF sinograms")
 
-    def _listed(self, views: np.ndarray) -> TofBins:
+    def _all_bins_of(self, views: np.ndarray) -> TofBins:
         sizes = np.zeros((self.layout.views, self.layout.bins), np.int64)
         sizes[views] = math.prod(self._view_shape[1:])
         starts = np.concatenate([[0], np.cumsum(sizes)])
@@ -50,7 +50,7 @@ class DenseTofProjector(Projector):
     def _groups(self, views: np.ndarray) -> Iterator[slice]:
         for first in range(0, len(views), self._group):
             part = slice(first, first + self._group)
-            self._sparse.use(self._listed(views[part]))
+            self._sparse.use(self._all_bins_of(views[part]))
             yield part
 
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
@@ -60,19 +60,19 @@ class DenseTofProjector(Projector):
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        image, listed = (
+        image, sparse = (
             np.zeros(self.grid.shape, np.float32),
             np.empty(len(self._plane), np.float32),
         )
         for part in self._groups(views):
-            own = listed[: values[:, part].size]
-            self._reorder(values[:, part], own, to_dense=False)
-            image += self._sparse.back(own, views[part])
+            values_of_group = sparse[: values[:, part].size]
+            self._reorder(values[:, part], values_of_group, to_dense=False)
+            image += self._sparse.back(values_of_group, views[part])
         return image
 
-    def _reorder(self, dense: np.ndarray, listed: np.ndarray, to_dense: bool) -> None:
+    def _reorder(self, dense: np.ndarray, sparse: np.ndarray, to_dense: bool) -> None:
         """Copy between (TOF bins, lines) and (lines, TOF bins), in pieces that fit the cache."""
-        pair = dense.reshape(len(dense), -1).T, listed.reshape(-1, len(dense))
+        pair = dense.reshape(len(dense), -1).T, sparse.reshape(-1, len(dense))
         target, source = pair if to_dense else pair[::-1]
 
         def work(start: int, stop: int) -> None:

@@ -41,5 +41,5 @@ def coverage_table(tof: TimeOfFlight | None, farthest_mm: float) -> np.ndarray:
     """
     if tof is None or farthest_mm + SIGMAS * tof.sigma_mm <= tof.bins * tof.bin_mm / 2:
         return np.zeros(0, np.float32)
-    depth, edge = np.arange(farthest_mm + 3), tof.bins * tof.bin_mm / 2
-    return (share_below(edge - depth, tof) - share_below(-edge - depth, tof)).astype(np.float32)
+    t_mm, edge = np.arange(farthest_mm + 3), tof.bins * tof.bin_mm / 2
+    return (share_below(edge - t_mm, tof) - share_below(-edge - t_mm, tof)).astype(np.float32)

@@ -43,9 +43,9 @@ class Loop:
     def __init__(self, problem: Problem, progress: Checkpoint) -> None:
         self.problem, self.progress = problem, progress
         began = working_clock()
-        self.solvers = [make_solver(problem, step) for step in problem.stages]
+        self.solvers = [make_solver(problem, planned) for planned in problem.stages]
         self._system, progress.derived = problem.likelihood.system, problem.derived
-        self.subsets: list[int] = [step.subsets for step in problem.stages]
+        self.subsets: list[int] = [planned.subsets for planned in problem.stages]
         self._opening = 0.0, 0  # the seconds and views that the next iteration has used already
         if not progress.state:
             progress.state = vars(self.solvers[0].start(start_image(problem)))
@@ -107,16 +107,16 @@ class Loop:
 
     def _run_stage(self, monitor: Monitor | None) -> tuple[State, str]:
         progress = self.progress
-        step, solver = self.problem.stages[progress.stage], self.solvers[progress.stage]
+        planned, solver = self.problem.stages[progress.stage], self.solvers[progress.stage]
         state = solver.state_type(**progress.state)
         solver.prepare(state)
         if not progress.rows:
             progress.best = state.image
         if monitor and not progress.rows:
             self._add_row(monitor, solver, state, self._watcher())
-        total = None if step.tolerance else step.iterations
-        with progress_bar(step.name, total, state.iteration) as advance:
-            while not (reason := _finished(step, solver, state)):
+        total = None if planned.tolerance else planned.iterations
+        with progress_bar(planned.name, total, state.iteration) as advance:
+            while not (reason := _finished(planned, solver, state)):
                 if self._before:
                     self._before()
                 angles = self._watcher() if monitor else None
@@ -130,7 +130,7 @@ class Loop:
                 else:
                     progress.best = state.image
                 advance()
-        self.subsets[progress.stage] = solver.subsets_of(state) or step.subsets
+        self.subsets[progress.stage] = solver.subsets_of(state) or planned.subsets
         return state, reason
 
     def _watcher(self) -> GradientAngles | None:
@@ -163,19 +163,19 @@ class Loop:
 
     def _check_outcome(self, reason: str) -> None:
         """BSREM's projection keeps a diverging image finite, so the objective must tell."""
-        step, values = self.problem.stages[-1], [row["objective"] for row in self.progress.rows]
-        if step.tolerance and reason != "tolerance":
+        planned, values = self.problem.stages[-1], [row["objective"] for row in self.progress.rows]
+        if planned.tolerance and reason != "tolerance":
             _log.warning(
-                f"The tolerance was not reached in {step.iterations} iterations; "
+                f"The tolerance was not reached in {planned.iterations} iterations; "
                 "--resume with more goes on"
             )
-        if step.tolerance and (doubt := self.distance_doubt):
+        if planned.tolerance and (doubt := self.distance_doubt):
             _log.warning(
                 f"auto cannot tell its distance to the minimiser within a factor of 2: {doubt}. "
                 "To check the image, compare it with that of a run with more --iterations"
             )
         gain, loss = values[0] - min(values), values[-1] - min(values)
-        if step.name == "osem" or loss <= max(0.01 * gain, 1e-7 * abs(values[-1])):
+        if planned.name == "osem" or loss <= max(0.01 * gain, 1e-7 * abs(values[-1])):
             return
         likelihood = self.problem.likelihood
         flat = self.solvers[-1].objective.value(
@@ -209,8 +209,12 @@ class Loop:
         return Diverged(f"{name} diverged: {cause}.{advice}")
 
 
-def _finished(step: PlannedStage, solver: Solver, state: State) -> str | None:
+def _finished(planned: PlannedStage, solver: Solver, state: State) -> str | None:
     remaining = solver.remaining(state)
-    if step.tolerance and remaining and max(remaining.whole, remaining.body) <= step.tolerance:
+    if (
+        planned.tolerance
+        and remaining
+        and max(remaining.whole, remaining.body) <= planned.tolerance
+    ):
         return "tolerance"
-    return "iterations" if state.iteration >= step.iterations else None
+    return "iterations" if state.iteration >= planned.iterations else None

@@ -79,8 +79,8 @@ def find_reference(problem: Problem, data_digest: Callable[[], str] | None) -> R
 def _paper_solver(problem: Problem) -> Sdp:
     subsets = min(_PAPER_SUBSETS, problem.likelihood.system.layout.views)
     row = problem.config.algorithm.parameters.get("bsrem", {}).get(subsets, Parameters())
-    step = PlannedStage("bsrem", subsets, _PAPER_ITERATIONS, None, True, row, True)
-    return Sdp(problem.objective, subsets, sdp_parameters(problem, step))
+    stage = PlannedStage("bsrem", subsets, _PAPER_ITERATIONS, None, True, row, True)
+    return Sdp(problem.objective, subsets, sdp_parameters(problem, stage))
 
 
 def _paper(problem: Problem) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class Acquisition:
         images = (attenuation_per_mm * physics.attenuation, self._sharp)
 
         def fill(views: np.ndarray) -> None:
-            depth, sharp = (projector.forward(image, views) for image in images)
+            mu_integral, sharp = (projector.forward(image, views) for image in images)
             smooth = (
                 self.scatter[views] if self._compton else projector.forward(self._smooth, views)
             )
@@ -126,12 +126,12 @@ class Acquisition:
             def work(start: int, stop: int) -> None:
                 for n, view in enumerate(views[start:stop], start):
                     efficiency = efficiencies.of_view(view) if efficiencies else 1
-                    self.factors[view] = np.exp(-np.maximum(depth[n], 0)) * efficiency
+                    self.factors[view] = np.exp(-np.maximum(mu_integral[n], 0)) * efficiency
                     real = sharp[n] > _ROUNDING * sharp[n].max(axis=1, keepdims=True)
                     self.trues[view] = self.factors[view] * sharp[n] * real
                     self.scatter[view] = np.maximum(smooth[n], 0) * efficiency
 
-            run_ranges(self._threads, len(views), work, depth[0].size)
+            run_ranges(self._threads, len(views), work, mu_integral[0].size)
 
         for views in view_blocks(layout):
             fill(views)

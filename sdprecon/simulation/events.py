@@ -29,7 +29,7 @@ class EventSource:
     def __init__(self, layout: Layout, grid: Grid, sharp: np.ndarray, profiles: np.ndarray) -> None:
         assert layout.tof is not None
         self._layout, self._tof = layout, layout.tof
-        self._depths = DepthSampler(layout, grid, sharp)
+        self._positions = DepthSampler(layout, grid, sharp)
         self._profiles = profiles / profiles.sum(axis=2, keepdims=True)
         self._sizes = np.zeros((layout.views, layout.bins), np.int64)
         self._columns: list[dict[int, np.ndarray]] = [{} for _ in _KINDS]
@@ -67,11 +67,9 @@ class EventSource:
         return np.bincount(line, counts, trues.size).reshape(trues.shape)
 
     def _true_keys(self, view: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        depth_mm = self._depths.draw(view, counts, random)
-        errors, tof = timing_errors(len(depth_mm), random), self._tof
-        tof_bin = np.floor((depth_mm + errors * tof.sigma_mm) / tof.bin_mm + tof.bins / 2).astype(
-            int
-        )
+        t_mm = self._positions.draw(view, counts, random)
+        errors, tof = tof_errors(len(t_mm), random), self._tof
+        tof_bin = np.floor((t_mm + errors * tof.sigma_mm) / tof.bin_mm + tof.bins / 2).astype(int)
         keys = np.repeat(np.arange(counts.size), counts.ravel()) * tof.bins + tof_bin
         return keys[(tof_bin >= 0) & (tof_bin < tof.bins)]
 
@@ -97,7 +95,7 @@ class EventSource:
         return TofCounts(TofBins(starts, plane, tof_bin), counts, background)
 
 
-def timing_errors(count: int, random: np.random.Generator) -> np.ndarray:
+def tof_errors(count: int, random: np.random.Generator) -> np.ndarray:
     """Draw errors in standard deviations, from a Gaussian that is cut as the response is."""
     errors = random.standard_normal(count)
     while len(far := np.flatnonzero(np.abs(errors) > SIGMAS)):

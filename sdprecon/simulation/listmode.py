@@ -24,7 +24,7 @@ from sdprecon.projection.listmode.places import CellIndexer
 from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.projection.projector import make_projector
 from sdprecon.simulation.acquisition import SCATTER_FWHM_MM, Physics, crystal_efficiencies
-from sdprecon.simulation.events import projected_profiles, timing_errors
+from sdprecon.simulation.events import projected_profiles, tof_errors
 
 _SAMPLE = 1e6  # pairs that give the totals, to about a thousandth
 _STREAMS = 16  # of random numbers, each for some columns, so that the threads do not matter
@@ -51,7 +51,7 @@ class ListModeAcquisition:
     ) -> None:
         crystals, plain = layout.crystals, replace(layout, tof=None)
         assert crystals is not None
-        self._layout, self._threads, self._placer = layout, threads, CellIndexer(layout)
+        self._layout, self._threads, self._indexer = layout, threads, CellIndexer(layout)
         mu, cylinder = (
             attenuation_per_mm * physics.attenuation,
             make_projector(plain, grid, threads),
@@ -62,10 +62,10 @@ class ListModeAcquisition:
         sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
         if not sharp.any():
             raise InputError("the phantom has no activity in the scanner's field of view")
-        self._tracer = RayProjector(
+        self._projector = RayProjector(
             grid, crystals.centres, 1, grid.radius_mm()[sharp.any(axis=2)].max()
         )
-        self._tracer.put(sharp)
+        self._projector.put(sharp)
         smooth = Gaussian(grid, SCATTER_FWHM_MM, threads)(activity)
         if compton:
             self._scatter = compton.sinogram(layout, np.ones((), np.float32), threads)
@@ -97,8 +97,8 @@ class ListModeAcquisition:
     def _means(self, pairs: Pairs) -> np.ndarray:
         """The expected trues, scatter and randoms of some pairs, with shape (3, pairs)."""
         lines, detection = pairs.lines, self._detection
-        trues = np.maximum(self._tracer.integrals(lines), 0) * detection.survival(lines)
-        scatter = self._scatter.take(self._placer(lines).cells)
+        trues = np.maximum(self._projector.integrals(lines), 0) * detection.survival(lines)
+        scatter = self._scatter.take(self._indexer(lines).cells)
         randoms = Randoms(detection.efficiencies, 0).of(lines)
         means = np.array([trues * pairs.efficiencies, scatter * pairs.efficiencies, randoms])
         return means * self._sizes[:, None].astype(np.float32)
@@ -126,7 +126,7 @@ class ListModeAcquisition:
             layout, detection, prompts, randoms, self._survival, self._threads
         )
         each = self._scatter * np.float32(self._sizes[_SCATTERED] / duration)
-        scatter, timed = each * data.factors / self._survival, None
+        scatter, tof_scatter = each * data.factors / self._survival, None
         np.add(data.background, scatter, out=data.background)
         if data.tof and data.events:
             cells = data.events.cells(layout.planes)
@@ -134,8 +134,8 @@ class ListModeAcquisition:
                 np.float32
             )
             np.add(data.tof.background, scatter.take(cells) * shares, out=data.tof.background)
-            timed = each.take(cells) * shares
-        return with_smooth_background(data, each, timed)
+            tof_scatter = each.take(cells) * shares
+        return with_smooth_background(data, each, tof_scatter)
 
     def _draw(self, columns: range, random: np.random.Generator) -> list[Coincidences]:
         drawn = []
@@ -146,21 +146,25 @@ class ListModeAcquisition:
             kind, pair = np.divmod(found, max(len(pairs.efficiencies), 1))
             events = Coincidences(pairs.lines.first[pair], pairs.lines.second[pair])
             if self._layout.tof:
-                tof_offset_mm = self._depths(self._detection.lines(*events[:2]), kind, random)
+                tof_offset_mm = self._tof_offsets_mm(
+                    self._detection.lines(*events[:2]), kind, random
+                )
                 events = events._replace(tof_ps=(tof_offset_mm / MM_PER_PS).astype(np.float32))
             drawn.append(events)
         return drawn
 
-    def _depths(self, lines: Lines, kind: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _tof_offsets_mm(
+        self, lines: Lines, kind: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
         """Each event's measured distance from its line's middle, towards the first crystal."""
         tof, count = self._layout.tof, len(kind)
         assert tof is not None
         length_mm = np.linalg.norm(lines.points[lines.first] - lines.points[lines.second], axis=1)
-        trues = length_mm / 2 - self._tracer.draw(lines, random)
-        trues += timing_errors(count, random) * tof.sigma_mm
-        # The cylinder's t is linear in the depth, so two depths tell how.
+        trues = length_mm / 2 - self._projector.draw(lines, random)
+        trues += tof_errors(count, random) * tof.sigma_mm
+        # The cylinder's t is linear in the TOF offset, so two offsets give its origin and sign.
         middle, ahead = (
-            self._placer(lines._replace(tof_offset_mm=np.full(count, mm, np.float32)))
+            self._indexer(lines._replace(tof_offset_mm=np.full(count, mm, np.float32)))
             for mm in (0, 100)
         )
         below = np.cumsum(self._profiles[middle.cells // self._layout.planes], axis=1)

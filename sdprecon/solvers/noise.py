@@ -27,7 +27,7 @@ from sdprecon.solvers.smoothness import gradient_magnitude
 IMAGES, COPIES = 12, 3  # beyond a run's own images, and values for each bin of the data
 
 _SEED, _BLOCK = 0, 2**20
-_SHAKE = 0.5  # of a count's standard deviation
+_PERTURBATION = 0.5  # of a count's standard deviation
 _SMOOTHING_VOXELS = 4.0
 _FLAT = 0.7  # the share of the body that counts as flat
 _MEDIAN_SIZE = 0.6745  # of a Gaussian's values, in standard deviations
@@ -50,13 +50,13 @@ class Point(NamedTuple):
     noise: float
 
 
-def shaken(likelihood: Likelihood) -> Likelihood:
+def perturbed(likelihood: Likelihood) -> Likelihood:
     """Return the likelihood of the second set of counts, which is the same in every call."""
     random, counts = np.random.default_rng(_SEED), likelihood.terms.counts.copy()
     for first in range(0, len(counts), _BLOCK):
         part = counts[first : first + _BLOCK]
         bits = np.unpackbits(random.integers(256, size=_BLOCK // 8, dtype=np.uint8))[: len(part)]
-        part += (bits - np.float32(0.5)) * np.float32(2 * _SHAKE) * np.sqrt(part)
+        part += (bits - np.float32(0.5)) * np.float32(2 * _PERTURBATION) * np.sqrt(part)
         np.maximum(part, 0, out=part)
     return likelihood.with_counts(counts)
 
@@ -85,11 +85,11 @@ def _quantile(values: np.ndarray, share: float, weights: np.ndarray) -> float:
     return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
-class _Twins:
-    """Iterations on the counts and on the shaken counts, each going on from its last image."""
+class _PairedRuns:
+    """Iterations on the counts and on the perturbed counts, each continuing from its last image."""
 
     def __init__(self, objective: Objective, start: np.ndarray) -> None:
-        self._objectives = objective, replace(objective, likelihood=shaken(objective.likelihood))
+        self._objectives = objective, replace(objective, likelihood=perturbed(objective.likelihood))
         self._images = start, start
 
     def noise_at(self, beta: float, wanted: float, advance: Callable[[], object]) -> float:
@@ -101,7 +101,7 @@ class _Twins:
             first = real.iterate(first)
             # With the same subsets, most of what is left to converge cancels in the difference.
             second = other.iterate(replace(second, subsets=first.subsets))
-            error = (second.image - first.image) / np.float32(_SHAKE)
+            error = (second.image - first.image) / np.float32(_PERTURBATION)
             noise = max(relative_noise(real.objective.likelihood, first.image, error), 1e-9)
             advance()
             off, to_come = abs(math.log(noise / wanted)), abs(math.log(noise / before)) * k / 2
@@ -126,11 +126,11 @@ def beta_for_noise(
     """
     per_beta = prior_strength(replace(objective, beta=1.0), start)
     least, most = (strength / max(per_beta, 1e-300) for strength in _STRENGTHS)
-    twins, beta, last = _Twins(objective, start), objective.beta, None
+    runs, beta, last = _PairedRuns(objective, start), objective.beta, None
     slope = _SLOPE_3D if start.shape[2] > 1 else _SLOPE_2D
     for _ in range(_MOST_BETAS):
         beta = min(max(beta, least), most)
-        point = Point(beta, twins.noise_at(beta, wanted, advance))
+        point = Point(beta, runs.noise_at(beta, wanted, advance))
         if last and last.beta != beta:
             fall = math.log(last.noise / point.noise) / math.log(beta / last.beta)
             slope = min(max(fall, _SLOPES[0]), _SLOPES[1])

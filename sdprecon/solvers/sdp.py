@@ -94,10 +94,10 @@ class Sdp(SweepingSolver[SdpState]):
             t = next_t
             if p.weighted and p.j0 < j <= p.j1:
                 nu = smoothness_weights(image, p.nu1, p.nu2, self.threads)
-            pull = self.objective.subset_pull(image, subset)
+            em_numerator = self.objective.subset_em_numerator(image, subset)
             if watch:
-                watch(image, subset.sensitivity - pull)
+                watch(image, subset.sensitivity - em_numerator)
             step = alpha * p.lambda0 / (p.a * k + 1)
-            gradient = Gradient(subset.sensitivity, pull)
+            gradient = Gradient(subset.sensitivity, em_numerator)
             self.each_voxel(bsrem_update, image, gradient, self._inverse_p, nu, step, p.t, p.upper)
         return SdpState(image, k + 1, t, nu)

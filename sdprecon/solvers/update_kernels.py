@@ -1,7 +1,7 @@
 """The solvers' element-wise updates. Each is one sweep over flat float32 images, done in place.
 
-Comparisons are written so that a NaN stays a NaN, for the loop to notice. A subset's `pull` is its
-sensitivity minus its gradient, as `Objective.subset_pull` gives it.
+Comparisons are written so that a NaN stays a NaN, for the loop to notice. A subset's `em_numerator`
+is its sensitivity minus its gradient; see `Objective.subset_em_numerator`.
 """
 
 from typing import NamedTuple
@@ -14,10 +14,10 @@ _ZERO = np.float32(0)
 
 
 class Gradient(NamedTuple):
-    """A subset's gradient, held as the two terms of sensitivity - pull."""
+    """A subset's gradient, held as the two terms of sensitivity - em_numerator."""
 
     sensitivity: np.ndarray
-    pull: np.ndarray
+    em_numerator: np.ndarray
 
 
 class Corrected(NamedTuple):
@@ -37,7 +37,7 @@ class Corrected(NamedTuple):
 def em_update(
     image: np.ndarray, subset: Gradient, sensitivity: np.ndarray, share: float, level: float
 ) -> None:
-    """Apply one OSEM update, f <- f x pull / the subset's sensitivity.
+    """Apply one OSEM update, f <- f x em_numerator / the subset's sensitivity.
 
     A voxel keeps its value if the subset's sensitivity there is at most a thousandth of `share` x
     the whole `sensitivity`. `level` is the scale of the image; values below 1e-20 of it become 0.
@@ -45,7 +45,7 @@ def em_update(
     for j in range(len(image)):
         # A voxel that this subset hardly sees keeps its value.
         seen = subset.sensitivity[j] > np.float32(1e-3) * share * sensitivity[j]
-        value = image[j] * (subset.pull[j] / subset.sensitivity[j]) if seen else image[j]
+        value = image[j] * (subset.em_numerator[j] / subset.sensitivity[j]) if seen else image[j]
         # Denormal numbers are slow on many CPUs.
         image[j] = _ZERO if value < np.float32(1e-20) * level else value
 
@@ -63,7 +63,7 @@ def bsrem_update(
     the number of subsets over the sensitivity. Where it is zero, outside the support, f becomes 0.
     """
     for j in range(len(image)):
-        f, gradient = image[j], subset.sensitivity[j] - subset.pull[j]
+        f, gradient = image[j], subset.sensitivity[j] - subset.em_numerator[j]
         value = f - step * nu[j] * (min(f, upper - f) * inverse_p[j]) * gradient
         value = t if value <= _ZERO else upper - t if value >= upper else value
         image[j] = value if inverse_p[j] > _ZERO else _ZERO

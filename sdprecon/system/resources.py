@@ -31,8 +31,8 @@ def _control_groups(controller: str) -> list[Path]:
         _, _, rest = line.partition(":")
         controllers, _, group = rest.partition(":")
         if not controllers or controller in controllers.split(","):
-            own = Path(group.lstrip("/"))
-            folders += [_CGROUP / controllers / part for part in (own, *own.parents)]
+            group_path = Path(group.lstrip("/"))
+            folders += [_CGROUP / controllers / part for part in (group_path, *group_path.parents)]
     return folders
 
 

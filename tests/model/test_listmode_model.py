@@ -23,8 +23,8 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 
 def sensitivities(detection, parts, stride=1.0, threads=1):
-    tracer = RayProjector(GRID, detection.crystals.centres, threads)
-    return spread_factors(detection, tracer, subset_views(48, parts), 48, np.inf, stride)
+    projector = RayProjector(GRID, detection.crystals.centres, threads)
+    return spread_factors(detection, projector, subset_views(48, parts), 48, np.inf, stride)
 
 
 def problem_of(name, *changes):

@@ -152,15 +152,15 @@ def test_a_round_trip_is_forward_then_back(geometry, threads, seed):
         starts = projector.starts
         weights = np.float32(random.random(starts[-1]) * wanted.ravel().repeat(np.diff(starts)))
 
-        def weigh(values, batch, weights=weights, starts=starts):
+        def to_ratios(values, batch, weights=weights, starts=starts):
             sizes = np.diff(batch.places)
             values *= weights[
                 np.repeat(starts[batch.paths] - batch.places[:-1], sizes) + np.arange(len(values))
             ]
             return values.sum(dtype=float)
 
-        plan = projector.plan(views, wanted, misses=False)
-        back, sums = projector.round_trip(image, plan, weigh, back=True)
+        plan = projector.plan(views, wanted, include_misses=False)
+        back, sums = projector.forward_back(image, plan, to_ratios, back=True)
         expected = projector.forward(image)
         expected *= weights.reshape(expected.shape)
         total = projector.back_from_scan(expected, views)
@@ -169,7 +169,7 @@ def test_a_round_trip_is_forward_then_back(geometry, threads, seed):
             np.vdot(projector.forward(image, views), of_views(weights, starts, views, layout)),
             rel=1e-4,
         )
-        assert projector.round_trip(image, plan, weigh, back=False) == (None, sums)
+        assert projector.forward_back(image, plan, to_ratios, back=False) == (None, sums)
 
 
 def of_views(values, starts, views, layout):

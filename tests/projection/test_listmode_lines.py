@@ -53,10 +53,12 @@ def test_lines_of_every_direction_match_a_plain_loop_and_their_transpose(
     middles = random.uniform(-0.6, 0.6, (12, 3)) * shape * voxel_mm + grid.centre_mm
     halves = random.normal(0, 40, (12, 3)) * (random.random((12, 3)) < 0.8) + [0, 0, 1e-3]
     starts, ends = (middles + halves).astype(np.float32), (middles - halves).astype(np.float32)
-    timing = {"tof_ps": random.normal(0, 100, 12), "fwhm_ps": 200} if timed else {}
-    A = sdprecon.Projector.from_lines(starts, ends, section(grid), threads=1 + seed % 2, **timing)
+    tof_options = {"tof_ps": random.normal(0, 100, 12), "fwhm_ps": 200} if timed else {}
+    A = sdprecon.Projector.from_lines(
+        starts, ends, section(grid), threads=1 + seed % 2, **tof_options
+    )
     x, y = random.random(shape), random.random(12)
-    extra = [(ps * MM_PER_PS, 200 * MM_PER_PS / 2.35482) for ps in timing.get("tof_ps", ())]
+    extra = [(ps * MM_PER_PS, 200 * MM_PER_PS / 2.35482) for ps in tof_options.get("tof_ps", ())]
     expected = [
         plain_joseph(x, grid, p.astype(float), q.astype(float), *own)
         for p, q, own in zip(starts, ends, extra or [()] * 12, strict=True)
@@ -74,14 +76,14 @@ def test_a_gaussian_blob_has_its_closed_form(timed):
     along /= np.linalg.norm(along, axis=1, keepdims=True)
     nearest = ((centre - through) * along).sum(axis=1)  # towards the start
     miss = ((centre - through) ** 2).sum(axis=1) - nearest**2
-    expected, timing = np.sqrt(2 * np.pi) * width * np.exp(-miss / (2 * width**2)), {}
+    expected, tof_options = np.sqrt(2 * np.pi) * width * np.exp(-miss / (2 * width**2)), {}
     if timed:
-        timing = {"tof_ps": random.normal(0, 80, 300), "fwhm_ps": 400}
+        tof_options = {"tof_ps": random.normal(0, 80, 300), "fwhm_ps": 400}
         variance = width**2 + (400 * MM_PER_PS / 2.35482) ** 2
-        gap = timing["tof_ps"] * MM_PER_PS - nearest
+        gap = tof_options["tof_ps"] * MM_PER_PS - nearest
         expected *= np.exp(-(gap**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
     A = sdprecon.Projector.from_lines(
-        through + 300 * along, through - 300 * along, section(grid), **timing
+        through + 300 * along, through - 300 * along, section(grid), **tof_options
     )
     np.testing.assert_allclose(A.forward(blob), expected, atol=0.012 * expected.max())
 
@@ -97,21 +99,21 @@ def test_a_bundle_gives_what_its_lines_give_alone(seed, radius_mm):
     )
     first, second = (np.indices((12, 12), np.int32).reshape(2, -1) + np.int32([[0], [12]])).copy()
     lines = Lines(points.astype(np.float32), first, second, NO_TOF)
-    tracer, x = RayProjector(grid, lines.points, radius_mm=radius_mm), random.random(grid.shape)
+    projector, x = RayProjector(grid, lines.points, radius_mm=radius_mm), random.random(grid.shape)
     y, found = random.random(144, np.float32), []
-    tracer.put(x)
+    projector.put(x)
     for starts in (np.array([0, 144]), np.arange(145)):
         batch, out, target = (
             Batch(np.arange(len(starts) - 1), starts),
             np.empty_like(y),
-            tracer.new_target(),
+            projector.new_target(),
         )
-        tracer.project(out, batch, starts, lines)
-        tracer.backproject(target.flat, y, batch, starts, lines)
+        projector.project(out, batch, starts, lines)
+        projector.backproject(target.flat, y, batch, starts, lines)
         found.append((out, target.drain()))
     for together, alone in zip(*found, strict=True):
         np.testing.assert_allclose(together, alone, atol=1e-4 * alone.max() + 1e-6)
-    rows = tracer.matrix(np.arange(144), lines)
+    rows = projector.matrix(np.arange(144), lines)
     np.testing.assert_allclose(rows @ x.ravel(), found[1][0], rtol=1e-4, atol=1e-4)
 
 

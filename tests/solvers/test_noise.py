@@ -15,7 +15,7 @@ from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem import problem as problems
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.solvers.auto import Auto
-from sdprecon.solvers.noise import shaken
+from sdprecon.solvers.noise import perturbed
 
 AUTO = {"algorithm": {}}
 
@@ -67,7 +67,7 @@ def test_realisations_have_the_noise_that_was_asked(tmp_path, scan, counts, want
 def test_shaking_adds_a_quarter_of_the_counts_variance_and_spares_the_data(tmp_path, scan):
     likelihood = problem_of(write_config(tmp_path, scan)).likelihood
     counts = likelihood.terms.counts.copy()
-    moves = shaken(likelihood).terms.counts - counts
+    moves = perturbed(likelihood).terms.counts - counts
     np.testing.assert_allclose(moves**2, counts / 4, rtol=1e-3)
     assert abs(moves.sum()) < 4 * np.sqrt(counts.sum() / 4)
     np.testing.assert_array_equal(likelihood.terms.counts, counts)

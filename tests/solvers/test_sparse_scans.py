@@ -18,8 +18,8 @@ from sdprecon.solvers.auto.snapshot import take_snapshot
 
 def snapshot_of(case, image):
     objective = case.objective()
-    kept = np.empty(len(objective.likelihood.terms.counts), np.float32)
-    return objective, kept, take_snapshot(objective, image, kept)
+    snapshot_integrals = np.empty(len(objective.likelihood.terms.counts), np.float32)
+    return objective, snapshot_integrals, take_snapshot(objective, image, snapshot_integrals)
 
 
 @given(st.integers(1, 3 * LANES), st.floats(-25, 25), st.integers(0, 2**32))
@@ -28,10 +28,12 @@ def test_the_kernels_logarithm_is_numpys(size, exponent, seed):
     means = np.float32(10 ** (exponent + random.uniform(-3, 3, size)))
     counts, nothing = np.float32(random.integers(0, 100, size)), np.zeros(0, np.float32)
     starts, planes = np.array([0, size]), np.zeros(0, np.uint16)
-    terms = kernels.Terms(counts, counts * 0 + 1, means, starts, planes, False, np.float32(0))
-    out = kernels.Results(np.empty(1), np.empty(0, np.int64), nothing)
-    task = kernels.Task(kernels.MEAN, True, nothing, nothing)
-    kernels.weigh(means * 0, packed(np.array([0]), np.array([size])), terms, task, out)
+    terms = kernels.EntryTerms(counts, counts * 0 + 1, means, starts, planes, False, np.float32(0))
+    out = kernels.PassBuffers(np.empty(1), np.empty(0, np.int64), nothing)
+    conversion = kernels.Conversion(kernels.MEAN, True, nothing, nothing)
+    kernels.convert_integrals(
+        means * 0, packed(np.array([0]), np.array([size])), terms, conversion, out
+    )
     assert out.logs[0] == pytest.approx(
         counts @ np.log(means, dtype=float), abs=1e-7 * float(counts.sum())
     )
@@ -44,13 +46,13 @@ def test_the_kernels_logarithm_is_numpys(size, exponent, seed):
 def test_a_snapshot_and_its_changes_give_the_gradient_elsewhere(kind, settings):
     case = Case(kind, beta=0, **settings)
     anchor = case.flat()
-    objective, kept, snapshot = snapshot_of(case, anchor)
+    objective, snapshot_integrals, snapshot = snapshot_of(case, anchor)
     assert (snapshot.heavy is not None) == bool(settings)
     assert snapshot.value == objective.value(anchor)
 
     move = (case.truth - anchor) / 2
     ratios = snapshot.ratios + objective.likelihood.ratio_change(
-        move, np.arange(case.layout.views), kept
+        move, np.arange(case.layout.views), snapshot_integrals
     )
     if snapshot.heavy:
         ratios += snapshot.heavy.ratio_change(move)

@@ -54,12 +54,14 @@ def randoms_from_singles(
 
     # The electronics may accept some planes or radial positions less than others, and views that
     # were resampled do not hold whole lines.
-    own_paths, own_planes = _margins(randoms)
-    radial = _correction(by_path.sum(axis=0), own_paths.sum(axis=0))
-    randoms *= np.outer(radial, _correction(by_plane, own_planes)).astype(np.float32)
-    own_views = randoms.sum(axis=2).sum(axis=1, dtype=float)
-    views = _correction(by_path.sum(axis=1), own_views)
-    randoms *= (views * by_path.sum() / np.sum(views * own_views)).astype(np.float32)[:, None, None]
+    modelled_paths, modelled_planes = _margins(randoms)
+    radial = _correction(by_path.sum(axis=0), modelled_paths.sum(axis=0))
+    randoms *= np.outer(radial, _correction(by_plane, modelled_planes)).astype(np.float32)
+    modelled_views = randoms.sum(axis=2).sum(axis=1, dtype=float)
+    views = _correction(by_path.sum(axis=1), modelled_views)
+    randoms *= (views * by_path.sum() / np.sum(views * modelled_views)).astype(np.float32)[
+        :, None, None
+    ]
     return randoms
 
 
@@ -79,21 +81,21 @@ def _fitted(
     fans: Fans, sums: np.ndarray, singles: np.ndarray, cycles: int, scratch: np.ndarray
 ) -> np.ndarray:
     """Adjust the singles, up to a common factor, until they give the denoised fan `sums`."""
-    own, variance = fans.sums(fans.randoms(singles, scratch))
-    scale = sums.sum() / own.sum()
-    wanted = denoised(sums, scale * own, scale * variance)
+    modelled, variance = fans.sums(fans.randoms(singles, scratch))
+    scale = sums.sum() / modelled.sum()
+    wanted = denoised(sums, scale * modelled, scale * variance)
     for step, exponent in enumerate(_EXPONENTS * cycles):
         if step:
-            own = fans.sums(fans.randoms(singles, scratch))[0]
-        factors = _ratio(wanted / wanted.sum(), own / own.sum()) ** exponent
+            modelled = fans.sums(fans.randoms(singles, scratch))[0]
+        factors = _ratio(wanted / wanted.sum(), modelled / modelled.sum()) ** exponent
         singles = singles * np.clip(factors, 1 / _LARGEST_STEP, _LARGEST_STEP)
         singles = np.maximum(singles / singles.mean(), _LEAST_RATE * (singles > 0))
     return singles
 
 
-def _correction(counts: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _correction(counts: np.ndarray, modelled: np.ndarray) -> np.ndarray:
     """The factors that bring a profile of the model to that of the counts, without their noise."""
-    expected = own[None] * (counts.sum() / own.sum())
+    expected = modelled[None] * (counts.sum() / modelled.sum())
     return _ratio(denoised(counts[None], expected, expected), expected)[0]
 
 

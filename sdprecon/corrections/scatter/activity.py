@@ -116,9 +116,11 @@ def _beyond(image: np.ndarray, sensitivity: np.ndarray, mu: np.ndarray) -> np.nd
     last, level, pattern = slab(0)
     others = np.array([slab(inwards)[2] for inwards in range(2, outer + 2)])
     norms = np.sqrt((others**2).sum(axis=(1, 2)) * (pattern**2).sum())
-    kept = np.maximum(_divided((others * pattern).sum(axis=(1, 2)), norms, 0), 0)
+    correlation = np.maximum(_divided((others * pattern).sum(axis=(1, 2)), norms, 0), 0)
     matter = np.minimum(mu[:, :, -outer:] / _TISSUE_PER_MM, 1)
-    return kept * last[:, :, None] * matter + (1 - kept) * level * density[:, :, -outer:]
+    return (
+        correlation * last[:, :, None] * matter + (1 - correlation) * level * density[:, :, -outer:]
+    )
 
 
 def _divided(above: np.ndarray, below: np.ndarray, otherwise: float) -> np.ndarray:

@@ -39,9 +39,9 @@ class Cells:
 
         def work(view: int) -> None:
             lines = np.zeros((len(terms), *fine.shape[1:]), np.float32)
-            for own in range(view * merged, (view + 1) * merged):
+            for fine_view in range(view * merged, (view + 1) * merged):
                 for total, term in zip(lines, terms, strict=True):
-                    total += term[own]
+                    total += term[fine_view]
             sums[:, view] = sum_planes(sum_bins(lines))
 
         run_pieces(threads, self.layout.views, work)
@@ -83,7 +83,7 @@ def _coarse_layout(fine: Layout) -> Layout:
 
 def _shares(fine: Layout, coarse: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The share of each fine bin in each coarse one, and the same for the planes."""
-    bins = overlaps(*(edges(own.radial_mm(), own.spacing_mm()) for own in (coarse, fine)))
+    bins = overlaps(*(edges(layout.radial_mm(), layout.spacing_mm()) for layout in (coarse, fine)))
     count = coarse.scanner.rings
     rings = [edges((np.arange(n) + 0.5) / n, 1 / n) for n in (fine.scanner.rings, count)]
     pairs = over_ring_pairs(fine, means(overlaps(*rings)))

@@ -9,7 +9,7 @@ from sdprecon.corrections.scatter.cells import Cells
 from sdprecon.corrections.scatter.multiple import MultipleScatter
 from sdprecon.corrections.scatter.nodes import require_ring
 from sdprecon.corrections.scatter.result import Scatter
-from sdprecon.corrections.scatter.scaling import UNFITTED, Fit, fit_scales
+from sdprecon.corrections.scatter.scaling import UNFITTED, ScaleFit, fit_scales
 from sdprecon.corrections.scatter.single import SingleScatter
 from sdprecon.corrections.scatter.volumes import coarse_image
 from sdprecon.geometry.grid import Placement
@@ -38,7 +38,7 @@ def single_scatter(
     matter, sources = (coarse_image(image, layout, placement, False) for image in (mu, activity))
     simulation = SingleScatter(layout, matter, energy, threads)
     if layout.tof:
-        return Scatter(simulation.timed(sources))
+        return Scatter(simulation.by_tof_bin(sources))
     return Scatter(simulation.parts(sources)[0].sum(axis=3, keepdims=True))
 
 
@@ -75,7 +75,7 @@ def estimate_scatter(
     fitted = tails if tails_only else tails | through
     net = max(_total((cells.counts - cells.randoms)[through]), 0)
 
-    def sized(parts: np.ndarray, trues: float, last: Fit) -> tuple[float, Fit]:
+    def sized(parts: np.ndarray, trues: float, last: ScaleFit) -> tuple[float, ScaleFit]:
         """The factor that takes the simulated activity to the true one, and the fit given that."""
         # The counts set the activity's total, as the image's is biased upwards where they are few.
         # It also keeps the rounds from overshooting by turns, which grows with the body's size.
@@ -85,8 +85,8 @@ def estimate_scatter(
 
     rounds, change, scatter, fit = 0, np.inf, np.zeros_like(cells.counts), UNFITTED
     while rounds < MOST_ROUNDS and change > _SETTLED:
-        single, depths = simulation.parts(activity.continued(), activity.half_length_mm)
-        values = multiple.added_to(single, depths)
+        single, mu_integrals = simulation.parts(activity.continued(), activity.half_length_mm)
+        values = multiple.added_to(single, mu_integrals)
         parts = np.array([cells.expected(values[..., part]) for part in range(3)])
         before, trues = scatter, activity.total()
         for _ in range(_ITERATIONS_PER_ROUND):
@@ -102,8 +102,8 @@ def estimate_scatter(
     doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
     values = (values * scales).sum(axis=3, keepdims=True)
     if data.layout.tof:
-        single = simulation.timed(activity.continued(fit.scales[::2] / fit.scales[1]))
-        values = multiple.added_to(single, depths)
+        single = simulation.by_tof_bin(activity.continued(fit.scales[::2] / fit.scales[1]))
+        values = multiple.added_to(single, mu_integrals)
         # The size is fitted again, as the TOF bins may not catch all of the scatter.
         whole = cells.expected(values.sum(axis=3))
         gain, fit = sized(np.array([0 * whole, whole, 0 * whole]), activity.total(), fit)

@@ -1,4 +1,4 @@
-"""Kernels of the single-scatter simulation, and of the passes over listed TOF bins.
+"""Kernels of the single-scatter simulation, and of the passes over sparse TOF bins.
 
 The simulation has two steps. `trace_rays` follows the ray from each scatter point to each detector.
 `join_rays` then joins the two rays of every line, which costs no more walking through the object.
@@ -16,7 +16,7 @@ import numpy as np
 from sdprecon.compute.jit import helper, kernel
 from sdprecon.compute.simd import LANES, add_to, load
 
-X, Y, Z, DEPTH, GAIN, HALF_STEPS, USED = range(7)  # what is kept of each ray
+X, Y, Z, MU_INTEGRAL, GAIN, HALF_STEPS, USED = range(7)  # what is kept of each ray
 RAY_VALUES = 8
 _ONE = np.float32(1)
 
@@ -36,7 +36,7 @@ class Rays(NamedTuple):
 
     values: np.ndarray  # (points, detectors, RAY_VALUES)
     emission: np.ndarray  # (points, detectors, channels) line integrals of the activity
-    timed: bool
+    has_tof: bool
 
 
 class Angles(NamedTuple):
@@ -77,7 +77,7 @@ def trace_rays(
     """Fill in the rays of `points[start:stop]`. A point is (x, y, z, attenuation x volume).
 
     A ray's gain is sqrt(attenuation x volume) x cos(angle to the detector's normal) / distance^2
-    x exp(-DEPTH), and DEPTH is the integral of the attenuation at 511 keV.
+    x exp(-MU_INTEGRAL), which is the integral of the attenuation at 511 keV.
     """
     nx, ny, nz, _ = body.values.shape
     channels, step = rays.emission.shape[2], body.step
@@ -93,7 +93,7 @@ def trace_rays(
             dx, dy = ux * step / body.voxel[0], uy * step / body.voxel[1]
             dz = uz * step / body.voxel[2]
             room = min(_room(x, dx, nx), _room(y, dy, ny), _room(z, dz, nz), distance / step)
-            steps, depth = int(room + 0.5), 0.0
+            steps, mu_integral = int(room + 0.5), 0.0
             emission = rays.emission[point, detector]
             for channel in range(channels):
                 emission[channel] = 0
@@ -102,20 +102,21 @@ def trace_rays(
                 mu, activity = _sample(body.values, x + gone * dx, y + gone * dy, z + gone * dz)
                 height = pz + gone * step * uz
                 part = int(height > -body.half_length) + int(height > body.half_length)
-                emission[n if rays.timed else part] += activity * step
-                depth += mu * step
+                emission[n if rays.has_tof else part] += activity * step
+                mu_integral += mu * step
             facing = (ux * ex + uy * ey) / math.sqrt(ex * ex + ey * ey)
             ray = rays.values[point, detector]
-            ray[X], ray[Y], ray[Z], ray[DEPTH] = ux, uy, uz, depth
-            ray[GAIN] = math.sqrt(points[point, 3]) * facing * math.exp(-depth) / distance**2
+            ray[X], ray[Y], ray[Z], ray[MU_INTEGRAL] = ux, uy, uz, mu_integral
+            ray[GAIN] = math.sqrt(points[point, 3]) * facing * math.exp(-mu_integral) / distance**2
             ray[HALF_STEPS], ray[USED] = distance / (2 * step), steps
 
 
 @helper
-def _fading(depth: float) -> float:
-    """exp(-depth), by four terms of the series: within 0.4 % up to a depth of 1."""
-    inner = np.float32(1 / 6) + depth * np.float32(1 / 24)
-    return _ONE / (_ONE + depth * (_ONE + depth * (np.float32(0.5) + depth * inner)))  # type: ignore[return-value]
+def _transmission(mu_integral: float) -> float:
+    """exp(-mu_integral), by four terms of the series: within 0.4 % up to an integral of 1."""
+    x = mu_integral
+    inner = np.float32(1 / 6) + x * np.float32(1 / 24)
+    return _ONE / (_ONE + x * (_ONE + x * (np.float32(0.5) + x * inner)))  # type: ignore[return-value]
 
 
 @kernel
@@ -123,7 +124,7 @@ def join_rays(out: np.ndarray, rays: Rays, points: int, ends: np.ndarray, angles
     """Add the scatter from the first `points` points to the lines between the detectors `ends`.
 
     `out` has shape (lines, 2, width). Without TOF, side 0 takes the scatter, and side 1 the same
-    weighted by the two rays' DEPTH.
+    weighted by the two rays' MU_INTEGRAL.
 
     With TOF, side 0 takes the emission on the ray to the first detector, whose photon arrives
     unscattered, and side 1 that on the other ray. The channels are moved by half the difference of
@@ -143,14 +144,14 @@ def join_rays(out: np.ndarray, rays: Rays, points: int, ends: np.ndarray, angles
                 continue
             weight = angles.weight[np.uint32(place)] * ray[a, GAIN] * ray[b, GAIN]
             excess = angles.excess[np.uint32(place)]
-            first = weight * _fading(excess * ray[b, DEPTH])
-            second = weight * _fading(excess * ray[a, DEPTH])
+            first = weight * _transmission(excess * ray[b, MU_INTEGRAL])
+            second = weight * _transmission(excess * ray[a, MU_INTEGRAL])
             from_a, from_b = (point * detectors + a) * channels, (point * detectors + b) * channels
             to = 2 * line * width
-            if not rays.timed:
+            if not rays.has_tof:
                 both = load(rays.emission, from_a) * first + load(rays.emission, from_b) * second
                 add_to(out, to, both)
-                add_to(out, to + width, both * (ray[a, DEPTH] + ray[b, DEPTH]))
+                add_to(out, to + width, both * (ray[a, MU_INTEGRAL] + ray[b, MU_INTEGRAL]))
                 continue
             shift = int(ray[b, HALF_STEPS] - ray[a, HALF_STEPS] + np.float32(middle + 0.5))
             for n in range(0, int(ray[a, USED]), LANES):
@@ -176,7 +177,7 @@ def share_among_tof_bins(
     profiles: np.ndarray,
     planes: Mixes,
 ) -> None:
-    """Give each listed TOF bin of one view its share of the (bins, planes) values in `lines`.
+    """Give each sparse TOF bin of one view its share of the (bins, planes) values in `lines`.
 
     `profiles` is (bins, pairs of node rings, TOF bins), and `planes` mixes those pairs.
     """

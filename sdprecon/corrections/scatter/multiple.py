@@ -1,7 +1,7 @@
 """Multiple scatter, derived from single scatter and the energy window with no fitted constant.
 
 Let q1 be the chance that the window accepts a photon that scattered once, and q2 twice. If the two
-photons cross the depths a and b, which are integrals of the attenuation, then relative to the trues
+photons have the line integrals of attenuation a and b, then relative to the trues
 
     single = q1 (a + b),    double = q1^2 a b + q2 (a^2 + b^2) / 2.
 
@@ -32,7 +32,7 @@ class MultipleScatter:
         once = chance * compton.acceptance(1 - turn, energy)
         twice = np.convolve(chance, chance) * compton.acceptance(1 - both_turns, energy)
         other_photon, same_photon = once.sum(), 2 * twice.sum() / once.sum()
-        self._per_depth = float(other_photon + same_photon) / 6
+        self._per_mu_integral = float(other_photon + same_photon) / 6
         self._excess = float(np.average(compton.attenuation_ratio(1 - turn), weights=once)) - 1
 
         first = np.average(turn, weights=once)
@@ -45,13 +45,13 @@ class MultipleScatter:
         ends = _blur(nodes.axial_mm() / nodes.layout.scanner.radius_mm, 2 * variance)
         self._along = np.kron(ends, ends)
 
-    def added_to(self, single: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    def added_to(self, single: np.ndarray, mu_integrals: np.ndarray) -> np.ndarray:
         """Return single plus multiple scatter, with the shape (*nodes.shape, parts or TOF bins).
 
-        `depths` is a + b on each line, as `SingleScatter.parts` gives it.
+        `mu_integrals` is a + b on each line, as `SingleScatter.parts` gives it.
         """
         # A third of the path is left after a deflection, on average, and is crossed at less energy.
-        chance = self._per_depth * depths * np.exp(-self._excess * depths / 3)
+        chance = self._per_mu_integral * mu_integrals * np.exp(-self._excess * mu_integrals / 3)
         total = latest = single
         for order in range(2, _ORDERS + 1):
             blurred = along(self._along, along(self._across, latest * chance, 1), 2)

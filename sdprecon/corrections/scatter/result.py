@@ -73,7 +73,7 @@ class Scatter:
         return out
 
     def at(self, bins: TofBins, layout: Layout, sinogram: np.ndarray, threads: int) -> np.ndarray:
-        """Return the expected counts in each listed TOF bin, as flat float32.
+        """Return the expected counts in each of the TOF `bins`, as flat float32.
 
         `sinogram` is what the method of that name gave, or a multiple of it. Each of its lines is
         shared among the line's TOF bins, so all of those together would sum to it.

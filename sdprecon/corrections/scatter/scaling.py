@@ -12,17 +12,19 @@ _TO_PARTS = np.array([[1, 1, 0], [0, 1, 0], [0, 1, 1]])
 _MOST_STEPS = 30
 
 
-class Fit(NamedTuple):
+class ScaleFit(NamedTuple):
     """The three scales, and the relative standard error that the counts alone leave in all."""
 
     scales: np.ndarray
     error: float
 
 
-UNFITTED = Fit(np.ones(3), np.inf)
+UNFITTED = ScaleFit(np.ones(3), np.inf)
 
 
-def fit_scales(parts: np.ndarray, counts: np.ndarray, others: np.ndarray, start: Fit) -> Fit:
+def fit_scales(
+    parts: np.ndarray, counts: np.ndarray, others: np.ndarray, start: ScaleFit
+) -> ScaleFit:
     """Find the most probable scales of the scatter from before, within and after the rings.
 
     `parts` has shape (3, cells), and the counts are Poisson about scales . parts + `others`.
@@ -42,4 +44,4 @@ def fit_scales(parts: np.ndarray, counts: np.ndarray, others: np.ndarray, start:
         logs += step / max(1, np.abs(step).max())
         if np.abs(step).max() < 2e-3:
             break
-    return Fit(np.exp(_TO_PARTS @ logs), max(float(information[1, 1]), 1e-12) ** -0.5)
+    return ScaleFit(np.exp(_TO_PARTS @ logs), max(float(information[1, 1]), 1e-12) ** -0.5)

@@ -57,12 +57,12 @@ class SingleScatter:
         array is (*nodes.shape, 3). The second is (*nodes.shape, 1), and holds the mean integral
         of `mu` along the two photons' paths.
         """
-        sides = self._simulate(self._body(activity, half_length_mm), LANES, LANES, timed=False)
+        sides = self._simulate(self._body(activity, half_length_mm), LANES, LANES, has_tof=False)
         scatter, weighted = sides[..., 0, :3], sides[..., 1, :3]
         total = np.maximum(scatter.sum(axis=3, keepdims=True), np.finfo(np.float32).tiny)
         return scatter, weighted.sum(axis=3, keepdims=True) / total
 
-    def timed(self, activity: np.ndarray) -> np.ndarray:
+    def by_tof_bin(self, activity: np.ndarray) -> np.ndarray:
         """Return the scatter in each TOF bin of the layout, with shape (*nodes.shape, TOF bins).
 
         An event appears at the t that its two photons' whole paths give, so not where it scattered.
@@ -75,11 +75,11 @@ class SingleScatter:
         # distance between their rings.
         farthest = np.hypot(*self._points[:, :2].T).max(initial=0)
         middle = math.ceil((farthest + scanner.rings * scanner.ring_pitch_mm / 2) / body.step) + 1
-        sides = self._simulate(body, channels, channels + 2 * middle, timed=True)
-        depth = (np.arange(sides.shape[-1]) - middle + 0.5) * body.step
+        sides = self._simulate(body, channels, channels + 2 * middle, has_tof=True)
+        t_mm = (np.arange(sides.shape[-1]) - middle + 0.5) * body.step
         # A channel is as wide as a step, which matters where the timing is finer than that.
         within = (np.arange(4) - 1.5)[:, None, None] * body.step / 4
-        response = bin_weight(bin_centres_mm(tof)[:, None] - depth + within, tof).mean(axis=0)
+        response = bin_weight(bin_centres_mm(tof)[:, None] - t_mm + within, tof).mean(axis=0)
         both = np.concatenate([response, response[::-1]], axis=1)
         return along(both, sides.reshape(*self.nodes.shape, -1), 3)
 
@@ -94,7 +94,7 @@ class SingleScatter:
         padded = np.ascontiguousarray(np.pad(values, [(1, 1)] * 3 + [(0, 0)]))
         return kernels.Body(padded, first, voxel, float(voxel[0]), float(half_length_mm))
 
-    def _simulate(self, body: kernels.Body, channels: int, width: int, timed: bool) -> np.ndarray:
+    def _simulate(self, body: kernels.Body, channels: int, width: int, has_tof: bool) -> np.ndarray:
         """What `join_rays` gives for all lines and points: (*nodes.shape, 2, width)."""
         detectors, ends = self.nodes.detectors_mm(), self.nodes.ends()
         by_view = ends.reshape(len(ends), -1, 2).astype(np.uint32)
@@ -102,7 +102,7 @@ class SingleScatter:
         rays = kernels.Rays(
             _zeros(_POINTS_AT_ONCE, len(detectors), kernels.RAY_VALUES),
             _zeros(_POINTS_AT_ONCE, len(detectors), channels),
-            timed,
+            has_tof,
         )
 
         def add(points: np.ndarray) -> None:

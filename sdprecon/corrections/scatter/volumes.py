@@ -46,16 +46,16 @@ def coarse_image(image: Image, layout: Layout, placement: Placement, continued: 
     was cut off at an end of the rings: its last slice goes on beyond that end.
     """
     grid, scanner = coarse_grid(layout), layout.scanner
-    values, own = _aligned(image, grid, placement)
-    old = [edges(own.axis_mm(axis), own.voxel_mm[axis]) for axis in range(3)]
+    values, image_grid = _aligned(image, grid, placement)
+    old = [edges(image_grid.axis_mm(axis), image_grid.voxel_mm[axis]) for axis in range(3)]
     half = scanner.rings * scanner.ring_pitch_mm / 2
-    flat = scanner.rings == 1 and own.shape[2] == 1
+    flat = scanner.rings == 1 and image_grid.shape[2] == 1
     for end, sign in ((0, -1), (-1, 1)):
         past = sign * old[2][end, end] - half
         if flat or (continued and -scanner.ring_pitch_mm / 2 <= past < 2 * grid.voxel_mm[0]):
             old[2][end, end] = sign * math.inf
     # A fine CT is sampled, since reading all of it would cost more than the simulation.
-    steps = _steps(grid, np.array(own.voxel_mm), own.shape)
+    steps = _steps(grid, np.array(image_grid.voxel_mm), image_grid.shape)
     values = values[tuple(slice((step - 1) // 2, None, step) for step in steps)]
     for axis, size in enumerate(grid.voxel_mm):
         starts = old[axis][0, :: steps[axis]][: values.shape[axis]]

@@ -68,11 +68,11 @@ def run_checks(sums: Sums, in_air: np.ndarray | None) -> dict[str, Check]:
         found["air"] = excess(sums, sums.coarse.cells(1.0 * ~in_air[sums.views]) == 0, trues)
     if sums.tof is not None:
         found["tof_profile"] = misfit(sums.tof, max(sums.tof.counts.sum(), 1e-300), noise)
-    if sums.depths is not None:
-        found["tof_direction"] = _tof_direction(sums, *sums.depths, noise)
-    own_fault = max(found["image"][0] - found["sinogram"][0] - _SLIGHT, 0)
+    if sums.tof_moments is not None:
+        found["tof_direction"] = _tof_direction(sums, *sums.tof_moments, noise)
+    image_fault = max(found["image"][0] - found["sinogram"][0] - _SLIGHT, 0)
     leeway = dict.fromkeys(
-        ("sinogram", "radial", "views", "planes", "tof_profile"), _LEFT_BEHIND * own_fault
+        ("sinogram", "radial", "views", "planes", "tof_profile"), _LEFT_BEHIND * image_fault
     )
     return {
         name: Check(float(size), _LIMITS[name] + leeway.get(name, 0), float(sigmas))
@@ -134,13 +134,13 @@ def radial_offset(sums: Sums) -> tuple[float, float]:
     return float(inverse[0] @ shifts), math.sqrt(variance * inverse[0] @ inverse[0]) + 1e-9
 
 
-def _tof_direction(sums: Sums, depths: np.ndarray, squares: np.ndarray, noise: float) -> Figure:
+def _tof_direction(sums: Sums, t_sums: np.ndarray, squares: np.ndarray, noise: float) -> Figure:
     """Regress the cells' sums of t on those that the coarse image, made without TOF, predicts.
 
     The slope is near 1, and negative if the TOF bins run the other way. The size is 1 - slope.
     """
-    predicted = sums.coarse.forward(sums.coarse_image * sums.coarse.depth_mm)
+    predicted = sums.coarse.forward(sums.coarse_image * sums.coarse.t_mm)
     weights = predicted / (squares + 0.25 * squares.mean() + 1e-300)
     scale = max(float((weights * predicted).sum()), 1e-300)
-    size = max(1 - float((weights * depths).sum()) / scale, 0.0)
+    size = max(1 - float((weights * t_sums).sum()) / scale, 0.0)
     return size, size * scale / math.sqrt(noise * (weights**2 * squares).sum() + 1e-300)

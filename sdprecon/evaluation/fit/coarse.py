@@ -61,7 +61,7 @@ class CoarseModel:
             for a in np.meshgrid(*map(grid.axis_mm, (0, 1)), indexing="ij")
         )
         cos, sin = np.cos(self.angles)[:, None], np.sin(self.angles)[:, None]
-        self.depth_mm = x * sin - y * cos  # t of each pixel, in each row
+        self.t_mm = x * sin - y * cos  # t of each pixel, in each row
         # A pixel is shared between the two nearest cells. A column of nothing lies on each side.
         step_mm = width * spacing[[0, -1]]
         centres = [self.radial_mm[0] - step_mm[0], *self.radial_mm, self.radial_mm[-1] + step_mm[1]]
@@ -85,7 +85,7 @@ class CoarseModel:
         summed[1:] += np.bincount(at, upper.ravel(), size)[:-1]
         return self.factors * summed.reshape(rows, -1)[:, 1:-1]
 
-    def _seen(self, cells: np.ndarray) -> np.ndarray:
+    def _back_by_row(self, cells: np.ndarray) -> np.ndarray:
         """The transpose of `forward`, row by row."""
         padded = np.zeros((len(cells), cells.shape[1] + 2))
         padded[:, 1:-1] = self.factors * cells
@@ -100,7 +100,7 @@ class CoarseModel:
         """
         start = self.pixels(image)
         start *= trues.sum() / max(self.forward(start).sum(), 1e-300)
-        sensitivity = np.maximum(self._seen(np.ones_like(counts)).sum(axis=0), 1e-300)
+        sensitivity = np.maximum(self._back_by_row(np.ones_like(counts)).sum(axis=0), 1e-300)
         missing = max(counts.sum() - background.sum(), 0) / max(sensitivity @ self._areas, 1e-300)
         # MLEM cannot raise a pixel that is zero.
         values, rest = np.maximum(start, 1e-3 * missing * self._areas), trues - self.forward(start)
@@ -110,7 +110,7 @@ class CoarseModel:
             cost = np.sum(expected - (counts + floor) * np.log(expected + floor))
             steps.append((cost, values, expected))
             ratios = np.minimum((counts + floor) / (expected + floor), 10)
-            values = values * self._seen(ratios).sum(axis=0) / sensitivity
+            values = values * self._back_by_row(ratios).sum(axis=0) / sensitivity
         # Where cells are wide against the object, `rest` is negative and the steps can swing.
         return min(steps, key=lambda step: step[0])[1:]
 
@@ -120,8 +120,10 @@ class CoarseModel:
         assert tof is not None
         rows = np.bincount(np.searchsorted(self._rows, places, "right") - 1, None, len(self._rows))
         weights = (
-            values * self._seen(np.ones_like(self.factors)) * (rows / self._view_counts)[:, None]
+            values
+            * self._back_by_row(np.ones_like(self.factors))
+            * (rows / self._view_counts)[:, None]
         )
-        by_depth, edges = np.histogram(self.depth_mm, 512, weights=weights)
-        depths = (edges[1:] + edges[:-1]) / 2
-        return by_depth @ bin_weight(depths[:, None] - bin_centres_mm(tof), tof)
+        by_position, edges = np.histogram(self.t_mm, 512, weights=weights)
+        centres_mm = (edges[1:] + edges[:-1]) / 2
+        return by_position @ bin_weight(centres_mm[:, None] - bin_centres_mm(tof), tof)

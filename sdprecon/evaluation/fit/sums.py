@@ -15,7 +15,7 @@ from sdprecon.projection.timing import bin_centres_mm
 _ALL_VIEWS_UP_TO = 2**22  # lines; of more, a sample of the views keeps the test quick
 _SAMPLED_PAIRS = 32
 _LINES_AT_ONCE, _LINES_FOR_NOISE = 2**22, 2**20
-_TOF_ENTRIES = 1_500_000  # listed bins that are projected for the TOF profile
+_TOF_ENTRIES = 1_500_000  # sparse TOF bins that are projected for the TOF profile
 
 
 class Pair(NamedTuple):
@@ -36,8 +36,8 @@ class Sums:
 
     `bin_noise` is the noise in single bins, and `path_noise` that in their sums over planes.
 
-    With TOF, `depths` has each cell's sum of t in mm over its counts, and its sum of t^2. `tof`
-    is the profile of the trues over the TOF bins.
+    With TOF, `tof_moments` has each cell's sum of t in mm over its counts, and its sum of t^2.
+    `tof` is the profile of the trues over the TOF bins.
     """
 
     views: np.ndarray
@@ -51,13 +51,13 @@ class Sums:
     trues: float
     bin_noise: Noise
     path_noise: Noise
-    depths: tuple[np.ndarray, np.ndarray] | None
+    tof_moments: tuple[np.ndarray, np.ndarray] | None
     tof: Pair | None
 
 
 def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums:
     """Project the image into all views, or if there are many, into pairs of neighbouring ones."""
-    layout, own = data.layout, likelihood.measurement
+    layout, reachable = data.layout, likelihood.measurement
     views = np.arange(layout.views)
     if data.counts.size > _ALL_VIEWS_UP_TO and layout.views > 2 * _SAMPLED_PAIRS:
         firsts = ((np.arange(_SAMPLED_PAIRS) + 0.5) * layout.views / _SAMPLED_PAIRS - 0.5).astype(
@@ -66,13 +66,17 @@ def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums
         views = (firsts[:, None] + [0, 1]).ravel()
     # Counts, trues, background and factors, by path and by plane.
     paths, planes = np.zeros((4, len(views), layout.bins)), np.zeros((4, layout.planes))
-    least, bin_noise, path_noise = DEAD * own.factors[views[0]].max(), Noise(), Noise()
+    least, bin_noise, path_noise = DEAD * reachable.factors[views[0]].max(), Noise(), Noise()
     step, few = (
         2 * (lines // data.counts[0].size // 2 or 1) for lines in (_LINES_AT_ONCE, _LINES_FOR_NOISE)
     )
     for first in range(0, len(views), step):
         block = views[first : first + step]
-        counts, factors, background = data.counts[block], own.factors[block], own.background[block]
+        counts, factors, background = (
+            data.counts[block],
+            reachable.factors[block],
+            reachable.background[block],
+        )
         if factors.min() <= least:
             counts, background = counts * (factors > least), background * (factors > least)
         trues = likelihood.system.trues(image, block)
@@ -94,17 +98,17 @@ def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums
     coarse_image, refitted = coarse.refit(
         flat, cells.counts, coarse.cells(trues), coarse.cells(background)
     )
-    timed = layout.tof is not None and layout.tof.bins > 1
+    has_tof = layout.tof is not None and layout.tof.bins > 1
     return Sums(
         views, by_path, Pair(planes[0], np.maximum(planes[1], 0) + planes[2]), cells,
         coarse.cells(background), coarse, coarse_image, refitted, float(trues.sum()),
         bin_noise, path_noise,
-        _depths(data, views, coarse) if timed else None,
-        _tof_profile(likelihood, image, views, coarse, coarse_image) if timed else None,
+        _tof_moments(data, views, coarse) if has_tof else None,
+        _tof_profile(likelihood, image, views, coarse, coarse_image) if has_tof else None,
     )  # fmt: skip
 
 
-def _depths(
+def _tof_moments(
     data: Measurement, views: np.ndarray, coarse: CoarseModel
 ) -> tuple[np.ndarray, np.ndarray]:
     tof, layout = data.tof, data.layout
@@ -118,9 +122,9 @@ def _depths(
             tof.bins.of_view(view, layout),
             tof.bins.starts[view * layout.bins :][: layout.bins + 1],
         )
-        depth, held = centres.take(tof.bins.tof_bin[part]), np.diff(starts) > 0
-        weighted = depth * tof.counts[part]
-        for power, values in enumerate((weighted, weighted * depth)):
+        t_mm, held = centres.take(tof.bins.tof_bin[part]), np.diff(starts) > 0
+        weighted = t_mm * tof.counts[part]
+        for power, values in enumerate((weighted, weighted * t_mm)):
             moments[power, n, held] = np.add.reduceat(values, (starts[:-1] - starts[0])[held])
     return coarse.cells(moments[0]), coarse.cells(moments[1])
 

@@ -70,22 +70,22 @@ class Detection:
 
     def survival(self, lines: Lines, threads: int = 1) -> np.ndarray | np.float32:
         """Return the probability that both photons escape along each line."""
-        if self.tracer is None:
+        if self._map_projector is None:
             return np.float32(1)
-        depths = self.tracer.integrals(lines._replace(tof_offset_mm=NO_TOF), threads)
-        return np.exp(np.negative(depths, out=depths), out=depths)
+        integrals = self._map_projector.integrals(lines._replace(tof_offset_mm=NO_TOF), threads)
+        return np.exp(np.negative(integrals, out=integrals), out=integrals)
 
     @cached_property
-    def tracer(self) -> RayProjector | None:
+    def _map_projector(self) -> RayProjector | None:
         """The projector of the attenuation map, if there is any matter."""
         if self.attenuation is None or not self.attenuation[1].any():
             return None
         grid, values = self.attenuation
-        tracer = RayProjector(
+        projector = RayProjector(
             grid, self.crystals.centres, 1, grid.radius_mm()[values.any(axis=2)].max()
         )
-        tracer.put(values)
-        return tracer
+        projector.put(values)
+        return projector
 
     def stride_for(self, most: float, radius_mm: float = math.inf) -> float:
         """Return the stride at which `pairs` gives about `most` pairs, or 1 if there are fewer."""
@@ -112,7 +112,7 @@ class Detection:
         walk, detector = kernels.Walk(members, starts, wanted, stride), self._detector(radius_mm)
         room, columns = _BATCH + int(np.diff(starts).max()) ** 2, columns or range(len(starts) - 1)
         kinds = np.int32, np.int32, np.float32, np.int64, np.int64
-        out = kernels.Listing(*(np.empty(room + 1, kind) for kind in kinds))
+        out = kernels.PairList(*(np.empty(room + 1, kind) for kind in kinds))
         out = out._replace(first=out.first[:room])
         a, b = columns.start, columns.start + 1
         while a < columns.stop:

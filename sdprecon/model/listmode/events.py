@@ -45,7 +45,7 @@ class Events:
     tof_background: np.ndarray
 
     def lines(self, tof: bool) -> Lines:
-        """Return the events' lines, with or without their depths."""
+        """Return the events' lines, with or without their TOF offsets."""
         lines = self.detection.lines(self.first, self.second)
         return lines._replace(tof_offset_mm=self.tof_offset_mm) if tof else lines
 

@@ -22,15 +22,15 @@ class ListModeLikelihood(Likelihood):
         assert self.measurement.events is not None
         return self.measurement.events
 
-    def _explainable(self, data: Measurement) -> tuple[Measurement, float, float]:
+    def _without_unreachable(self, data: Measurement) -> tuple[Measurement, float, float]:
         events, system, tof = data.events, self.system, self.uses_tof
         assert events is not None
         missed = (events.tof_background if tof else events.background) == 0
         if missed.any():
             lengths = system.forward(self.support.astype(np.float32), self._all_views, tof)
             missed &= too_short(lengths, system.grid, tof)
-        kept = replace(events, counts=events.counts * ~missed) if missed.any() else events
-        return replace(data, events=kept), float(events.counts[missed].sum(dtype=float)), 0.0
+        reachable = replace(events, counts=events.counts * ~missed) if missed.any() else events
+        return replace(data, events=reachable), float(events.counts[missed].sum(dtype=float)), 0.0
 
     def _totals(self) -> tuple[float, float]:
         """The background's share is known only for the lines that the cylinder measures."""
@@ -51,10 +51,10 @@ class ListModeLikelihood(Likelihood):
         return other
 
     @property
-    def terms(self) -> kernels.Terms:
+    def terms(self) -> kernels.EntryTerms:
         events = self._events
         background = events.tof_background if self.uses_tof else events.background
-        return kernels.Terms(
+        return kernels.EntryTerms(
             events.counts, events.factors, background, events.starts, events.plane, False,
             self._floor,
         )  # fmt: skip

@@ -50,7 +50,7 @@ class Walk(NamedTuple):
     stride: float
 
 
-class Listing(NamedTuple):
+class PairList(NamedTuple):
     """Room for pairs, and for where those of each pair of columns begin, and their view."""
 
     first: np.ndarray
@@ -101,7 +101,7 @@ def find_efficiencies(
 
 @kernel
 def list_pairs(
-    out: Listing, detector: Detector, walk: Walk, a: int, b: int, stop: int
+    out: PairList, detector: Detector, walk: Walk, a: int, b: int, stop: int
 ) -> tuple[int, int, int]:
     """List the pairs in coincidence from those of the columns a and b on, with a < b and a < stop.
 

@@ -24,7 +24,7 @@ def lines_needed(grid: Grid, radius_mm: float) -> float:
 
 def spread_factors(
     detection: Detection,
-    tracer: RayProjector,
+    projector: RayProjector,
     parts: list[np.ndarray],
     views: int,
     radius_mm: float,
@@ -35,9 +35,12 @@ def spread_factors(
     It is right within `radius_mm` of the axis. The pairs are walked through once, and each thread
     takes some of the groups, or a share of each if they are few.
     """
-    threads, shares = tracer.threads, tracer.threads if len(parts) < 4 * tracer.threads else 1
+    threads, shares = (
+        projector.threads,
+        projector.threads if len(parts) < 4 * projector.threads else 1,
+    )
     pieces = [part[share::shares] for part in parts for share in range(shares)]
-    piece_of, targets = np.full(views, -1), [tracer.new_target() for _ in pieces]
+    piece_of, targets = np.full(views, -1), [projector.new_target() for _ in pieces]
     work_of, owner = np.zeros(threads), np.zeros(len(pieces) + 1, int)
     for n in sorted(range(len(pieces)), key=lambda n: -len(pieces[n])):
         piece_of[pieces[n]], owner[n] = n, work_of.argmin()
@@ -45,15 +48,17 @@ def spread_factors(
 
     def work(thread: int) -> None:
         wanted = (piece_of >= 0) & (owner[piece_of] == thread)
-        for pairs in detection.pairs(wanted, stride, radius_mm + 2 * max(tracer.grid.voxel_mm[:2])):
-            factors, own = (
+        for pairs in detection.pairs(
+            wanted, stride, radius_mm + 2 * max(projector.grid.voxel_mm[:2])
+        ):
+            factors, piece_of_group = (
                 pairs.efficiencies * detection.survival(pairs.lines),
                 piece_of[pairs.views],
             )
-            for n in np.flatnonzero(np.bincount(own)):
-                groups = np.flatnonzero(own == n)
+            for n in np.flatnonzero(np.bincount(piece_of_group)):
+                groups = np.flatnonzero(piece_of_group == n)
                 batch = Batch(groups, pairs.starts[groups])
-                tracer.backproject(targets[n].flat, factors, batch, pairs.starts, pairs.lines)
+                projector.backproject(targets[n].flat, factors, batch, pairs.starts, pairs.lines)
 
     run_parts(threads, work)
     return [np.sum([targets.pop(0).drain() for _ in range(shares)], axis=0) for _ in parts]

@@ -21,20 +21,24 @@ class ListModeSystem(System):
     def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
         events, layout = data.events, self.layout
         assert events is not None
-        self._detection, timing = events.detection, None
+        self._detection, tof_response = events.detection, None
         if layout.tof:
-            timing = layout.tof.sigma_mm, layout.tof.bin_mm
+            tof_response = layout.tof.sigma_mm, layout.tof.bin_mm
         centres = events.detection.crystals.centres
-        self._tracer = RayProjector(self.grid, centres, self.threads, self._radius_mm, timing)
+        self._projector = RayProjector(
+            self.grid, centres, self.threads, self._radius_mm, tof_response
+        )
         projectors: dict[bool, Projector] = {
-            tof: EventProjector(layout, self._tracer, events.lines(tof), events.starts)
-            for tof in {False, bool(timing)}
+            tof: EventProjector(layout, self._projector, events.lines(tof), events.starts)
+            for tof in {False, bool(tof_response)}
         }
         return projectors, np.diff(events.starts).reshape(layout.shape[:2]) > 0
 
-    def _spread_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
+    def _backproject_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
         views, radius_mm = self.layout.views, self._radius_mm
-        return spread_factors(self._detection, self._tracer, parts, views, radius_mm, self._stride)
+        return spread_factors(
+            self._detection, self._projector, parts, views, radius_mm, self._stride
+        )
 
     @cached_property
     def _stride(self) -> float:
@@ -42,15 +46,15 @@ class ListModeSystem(System):
 
     def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return the sum of A f over all pairs in each cell of these views of the cylinder."""
-        self._tracer.put(self._psf(image))
-        sums, placer = np.zeros(self.layout.shape, np.float32), CellIndexer(self.layout)
+        self._projector.put(self._psf(image))
+        sums, indexer = np.zeros(self.layout.shape, np.float32), CellIndexer(self.layout)
         detection, reach_mm = self._detection, self._radius_mm + 2 * max(self.grid.voxel_mm[:2])
 
         def work(part: int) -> None:
             wanted = np.isin(np.arange(self.layout.views), views[part :: self.threads])
             for lines, efficiencies, _, _ in detection.pairs(wanted, self._stride, reach_mm):
                 factors = efficiencies * detection.survival(lines)
-                placer(lines).add(sums, factors * self._tracer.integrals(lines))
+                indexer(lines).add(sums, factors * self._projector.integrals(lines))
 
         run_parts(self.threads, work)
         return sums[views]
@@ -62,9 +66,11 @@ class BinnedSystem(System):
     The cylinder's own lines are up to half a bin out, which the test of fit would notice.
     """
 
-    def __init__(self, data: Measurement, listed: System, support: np.ndarray) -> None:
-        super().__init__(data, listed.grid, support, listed.psf_fwhm_mm, listed.threads)
-        self._listed = listed
+    def __init__(self, data: Measurement, event_system: System, support: np.ndarray) -> None:
+        super().__init__(
+            data, event_system.grid, support, event_system.psf_fwhm_mm, event_system.threads
+        )
+        self._event_system = event_system
 
     def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        return self._listed.trues(image, views)
+        return self._event_system.trues(image, views)

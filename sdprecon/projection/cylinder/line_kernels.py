@@ -52,7 +52,7 @@ BLOCK_ROWS = 128  # S2 grows as rows squared, and its float32 rounding with it
 
 # A line's last slice, its fraction there and its slope; the lowest slice that it crosses, how many,
 # and in fixed point the row of that crossing and the rows to the next.
-Course = tuple[int, np.float32, np.float32, int, int, int, int]
+SliceCrossings = tuple[int, np.float32, np.float32, int, int, int, int]
 
 
 class Segments(NamedTuple):
@@ -81,7 +81,7 @@ class Scratch(NamedTuple):
     """One thread's flat working buffers, with S1, S2 and Q as the module defines them.
 
     `line` holds the values of all planes of one path, and has room for one vector more. The last
-    two hold each segment's `Course`: its whole numbers, and its fraction and slope.
+    two hold each segment's `SliceCrossings`: its whole numbers, and its fraction and slope.
     """
 
     slab: np.ndarray  # S2 of each row, then S1
@@ -93,9 +93,9 @@ class Scratch(NamedTuple):
 
 
 @helper
-def coverage_at(table: np.ndarray, depth_mm: float) -> np.float32:
-    """Return the share of events that the TOF bins catch at t = `depth_mm`."""
-    place = min(abs(depth_mm), len(table) - 2.0)
+def coverage_at(table: np.ndarray, t_mm: float) -> np.float32:
+    """Return the share of events that the TOF bins catch at t = `t_mm`."""
+    place = min(abs(t_mm), len(table) - 2.0)
     whole = int(place)
     return table[whole] + (table[whole + 1] - table[whole]) * np.float32(place - whole)
 
@@ -112,14 +112,14 @@ def _sum_rows(
     rows: int,
 ) -> None:
     walk, stride = start_walk(paths, v, b), paths.lanes + segments.padding
-    depth, step = paths.depth_mm[v, b], paths.step_mm[v]
+    t_mm, step = paths.t_mm[v, b], paths.step_mm[v]
     zeros = fill_width(paths.width, 0)
     for lane in range(0, paths.lanes, LANES * len(paths.width)):
         at, once, twice = segments.padding + lane, zeros, zeros
         for row in range(first, first + rows):
             values = gather(zeros, image, walk, row, lane)
             if len(segments.coverage):
-                values *= coverage_at(segments.coverage, depth + row * step)
+                values *= coverage_at(segments.coverage, t_mm + row * step)
             once += values
             twice += once
             at += stride
@@ -140,7 +140,7 @@ def _unsum_rows(
 ) -> None:
     """The transpose of `_sum_rows`. It leaves the slab clear."""
     walk, stride = start_walk(paths, v, b), paths.lanes + segments.padding
-    depth, step = paths.depth_mm[v, b], paths.step_mm[v]
+    t_mm, step = paths.t_mm[v, b], paths.step_mm[v]
     zeros = fill_width(paths.width, 0)
     for lane in range(0, paths.lanes, LANES * len(paths.width)):
         at = segments.padding + lane + (rows + 1) * stride
@@ -153,17 +153,17 @@ def _unsum_rows(
             store(slab, at, zeros)
             values = once
             if len(segments.coverage):
-                values *= coverage_at(segments.coverage, depth + row * step)
+                values *= coverage_at(segments.coverage, t_mm + row * step)
             scatter(image, walk, row, lane, values)
 
 
 @helper
-def _plot_courses(
-    steps: np.ndarray, climbs: np.ndarray, rise: np.ndarray, depth: float, step: float, rows: int
+def _find_crossings(
+    steps: np.ndarray, climbs: np.ndarray, rise: np.ndarray, t_mm: float, step: float, rows: int
 ) -> None:
-    """All courses are found first, so that the CPU works on several of the divisions at once."""
+    """Tabulate all segments' `SliceCrossings` first, so that the CPU overlaps the divisions."""
     for s in range(np.uintp(len(rise))):
-        start, slope = rise[s] * depth, rise[s] * step
+        start, slope = rise[s] * t_mm, rise[s] * step
         end = start + slope * (rows - 1)
         first, last = math.floor(start), math.floor(end)
         crossed, count = min(first, last) + 1, abs(last - first)
@@ -175,11 +175,11 @@ def _plot_courses(
 
 @helper
 def _read_lines(
-    width: Any, scratch: Scratch, stride: int, at: int, to: int, course: Course, rows: int
+    width: Any, scratch: Scratch, stride: int, at: int, to: int, crossing: SliceCrossings, rows: int
 ) -> None:
     """As many lines as `width` has lanes: from the slab at `at`, to both buffers at `to`."""
     slab = scratch.slab
-    last, fraction, slope, crossed, count, place, apart = course
+    last, fraction, slope, crossed, count, place, apart = crossing
     twice = at + last + (rows - 1) * stride
     once = twice + 2 * stride
     end = (
@@ -199,11 +199,11 @@ def _read_lines(
 
 @helper
 def _write_lines(
-    width: Any, scratch: Scratch, stride: int, at: int, to: int, course: Course, rows: int
+    width: Any, scratch: Scratch, stride: int, at: int, to: int, crossing: SliceCrossings, rows: int
 ) -> None:
     """The transpose of `_read_lines`."""
     slab = scratch.slab
-    last, fraction, slope, crossed, count, place, apart = course
+    last, fraction, slope, crossed, count, place, apart = crossing
     twice = at + last + (rows - 1) * stride
     here, before = load_like(width, scratch.ends, to), load_like(width, scratch.ends, to - 1)
     add_to(slab, twice + 2 * stride, here + (before - here) * fraction)
@@ -234,10 +234,10 @@ def _over_segments(visit: Any) -> Any:
         alone: bool,
     ) -> None:
         stride, step = paths.lanes + segments.padding, paths.step_mm[v]
-        depth, count = paths.depth_mm[v, b] + first * step, len(segments.samples)
+        t_mm, count = paths.t_mm[v, b] + first * step, len(segments.samples)
         row, ahead, few = first, walk_ahead(paths, v, b), rows // count + 1
         steps, climbs = scratch.steps, scratch.climbs
-        _plot_courses(steps, climbs, segments.rise[np.uintp(b)], depth, step, rows)
+        _find_crossings(steps, climbs, segments.rise[np.uintp(b)], t_mm, step, rows)
         for s in range(np.uintp(count)):
             if alone:
                 prefetch_rows(
@@ -245,18 +245,18 @@ def _over_segments(visit: Any) -> Any:
                 )
                 row += few
             at, to = segments.padding + segments.first_slice[s] - 1, segments.buffer_at[s]
-            course = (
+            crossing = (
                 steps[s, 0], climbs[s, 0], climbs[s, 1], steps[s, 1], steps[s, 2], steps[s, 3],
                 steps[s, 4],
             )  # fmt: skip
             lines = segments.samples[s] + 2
             while lines > 2 * LANES:
-                visit(fill_wide(0), scratch, stride, at, to, course, rows)
+                visit(fill_wide(0), scratch, stride, at, to, crossing, rows)
                 at, to, lines = at + WIDE, to + WIDE, lines - WIDE
             if lines > LANES:
-                visit(fill_double(0), scratch, stride, at, to, course, rows)
+                visit(fill_double(0), scratch, stride, at, to, crossing, rows)
             elif lines > 0:
-                visit(fill(0), scratch, stride, at, to, course, rows)
+                visit(fill(0), scratch, stride, at, to, crossing, rows)
 
     return over_segments
 

@@ -12,12 +12,12 @@ from sdprecon.projection.cylinder import line_kernels as kernels
 from sdprecon.projection.cylinder.paths import (
     Columns,
     Paths,
-    farthest_depth,
+    farthest_t_mm,
     has_tubes,
     plane_steps,
     trace_paths,
 )
-from sdprecon.projection.cylinder.row_kernels import Lines, Listing, list_lines
+from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, list_lines
 from sdprecon.projection.cylinder.walker import PathWalker
 from sdprecon.projection.timing import coverage_table
 
@@ -40,7 +40,7 @@ class LineProjector(PathWalker):
         super().__init__(layout, grid, columns, paths, threads)
         self._segments = _segments(layout, grid, columns, paths)
 
-    def _list(self, out: Listing, lines: Lines, entries: np.ndarray) -> None:
+    def _list(self, out: MatrixRows, lines: ObliqueLines, entries: np.ndarray) -> None:
         list_lines(out, lines, self._paths, self._segments.coverage)
 
     def _planes(self, entries: np.ndarray) -> np.ndarray:
@@ -52,9 +52,9 @@ class LineProjector(PathWalker):
         samples = int(segments.buffer_at[-1]) + round_up(segments.samples[-1]) + 3 * LANES
         sizes = ((kernels.BLOCK_ROWS + 5) * stride, samples, samples, self.layout.planes + LANES)
         slab, ends, crossings, line = map(aligned_zeros, sizes)
-        courses = np.empty((count, 5), np.int64), np.empty((count, 2), np.float32)
+        crossing_tables = np.empty((count, 5), np.int64), np.empty((count, 2), np.float32)
         # Rounding can put a crossing just before the first row, so a row of zeros lies there.
-        return kernels.Scratch(slab[stride:], ends, crossings, line, *courses)
+        return kernels.Scratch(slab[stride:], ends, crossings, line, *crossing_tables)
 
     def _project(self, values: np.ndarray, batch: Batch) -> None:
         tables = self._paths, self._segments, self._scratch()
@@ -73,7 +73,7 @@ def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> ker
     room = np.array([round_up(count + 1) + LANES for count in samples])
     slopes = layout.slopes()
     rise = -slopes / columns.slice_mm
-    shift = np.abs(rise * farthest_depth(paths)[:, None]).max(axis=0) + 3
+    shift = np.abs(rise * farthest_t_mm(paths)[:, None]).max(axis=0) + 3
     outside = np.maximum(shift - first_slice, first_slice + samples + shift - columns.lanes)
     return kernels.Segments(
         first_slice=first_slice,
@@ -86,5 +86,5 @@ def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> ker
         rise=rise,
         stretch=np.hypot(1, slopes),
         padding=round_up(max(math.ceil(outside.max()), 1)),
-        coverage=coverage_table(layout.tof, float(farthest_depth(paths).max())),
+        coverage=coverage_table(layout.tof, float(farthest_t_mm(paths).max())),
     )

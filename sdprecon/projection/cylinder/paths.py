@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 class Paths(NamedTuple):
     """Tables that say where the transaxial path of each view and radial bin crosses the image.
 
-    In row r, for `first_row <= r < stop_row`, the path is at column `across + r * drift`. Its depth
-    there, which is the position t along the line, is `depth_mm + r * step_mm`. Rows count from 0,
-    but columns count from the zero border, so the image's first column is 1.
+    In row r, for `first_row <= r < stop_row`, the path is at column `across + r * drift`. Its
+    position t along the line is then `t_mm + r * step_mm`. Rows count from 0, but columns count
+    from the zero border, so the image's first column is 1.
     """
 
     axis: np.ndarray  # (views,) 0 where rows are x, 1 where they are y
@@ -32,7 +32,7 @@ class Paths(NamedTuple):
     step_mm: np.ndarray  # (views,) signed
     ray_spacing: np.ndarray  # (views, bins) in columns
     across: np.ndarray  # (views, bins)
-    depth_mm: np.ndarray  # (views, bins)
+    t_mm: np.ndarray  # (views, bins)
     first_row: np.ndarray  # (views, bins)
     stop_row: np.ndarray  # (views, bins)
     rays: int  # side by side in one bin, so that small voxels do not fall between bins
@@ -129,10 +129,8 @@ def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) 
 
     step = voxel[axis] / direction[each, axis]
     drift = step * direction[each, other] / voxel[other]
-    depth = (by_view(first[axis]) - by_view(normal[each, axis]) * s) / by_view(
-        direction[each, axis]
-    )
-    across_mm = by_view(normal[each, other]) * s + by_view(direction[each, other]) * depth
+    t_mm = (by_view(first[axis]) - by_view(normal[each, axis]) * s) / by_view(direction[each, axis])
+    across_mm = by_view(normal[each, other]) * s + by_view(direction[each, other]) * t_mm
     across = (across_mm - by_view(first[other])) / by_view(voxel[other]) + 1
 
     strip = layout.strip_mm()
@@ -141,24 +139,24 @@ def trace_paths(layout: Layout, grid: Grid, columns: Columns, radius_mm: float) 
 
     outer = radius_mm + 1.5 * voxel.max() + strip.max()
     reach = np.minimum(np.sqrt(np.maximum(outer**2 - s**2, 0)), layout.half_chord_mm())
-    by_depth = np.sort([(-reach - depth) / by_view(step), (reach - depth) / by_view(step)], axis=0)
+    by_reach = np.sort([(-reach - t_mm) / by_view(step), (reach - t_mm) / by_view(step)], axis=0)
     margin, sizes = ray_spacing * (rays - 1) / 2, np.array(grid.shape[:2])
     edges = np.array([-margin - across, by_view(sizes[other]) + 1 + margin - across])
     by_edge = np.sort(edges / by_view(np.where(np.abs(drift) < 1e-12, 1e-12, drift)), axis=0)
-    first_row = np.clip(np.ceil(np.maximum(by_depth[0], by_edge[0])), 0, by_view(sizes[axis]))
+    first_row = np.clip(np.ceil(np.maximum(by_reach[0], by_edge[0])), 0, by_view(sizes[axis]))
     stop_row = np.clip(
-        np.ceil(np.minimum(by_depth[1], by_edge[1])), first_row, by_view(sizes[axis])
+        np.ceil(np.minimum(by_reach[1], by_edge[1])), first_row, by_view(sizes[axis])
     )
     return Paths(
-        axis, drift, step, ray_spacing, across, depth,
+        axis, drift, step, ray_spacing, across, t_mm,
         first_row.astype(np.int64), stop_row.astype(np.int64),
         rays, (grid.shape[0], grid.shape[1]), columns.strides, columns.lanes, columns.width,
     )  # fmt: skip
 
 
-def farthest_depth(paths: Paths) -> np.ndarray:
+def farthest_t_mm(paths: Paths) -> np.ndarray:
     """Return the largest |t| in mm that each radial bin's path reaches in any view."""
-    ends = paths.depth_mm + np.array([paths.first_row, paths.stop_row]) * paths.step_mm[:, None]
+    ends = paths.t_mm + np.array([paths.first_row, paths.stop_row]) * paths.step_mm[:, None]
     return np.where(paths.stop_row > paths.first_row, np.abs(ends), 0).max(axis=(0, 1))
 
 

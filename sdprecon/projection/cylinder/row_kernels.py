@@ -11,7 +11,7 @@ from sdprecon.projection.cylinder.paths import Paths
 from sdprecon.projection.cylinder.tof_kernels import Tables, node_span, tof_window
 
 
-class Lines(NamedTuple):
+class ObliqueLines(NamedTuple):
     """Lines, each at slice `slice_ + rise * t` and reaching `width` slices to either side."""
 
     path: np.ndarray
@@ -21,7 +21,7 @@ class Lines(NamedTuple):
     stretch: np.ndarray
 
 
-class Listing(NamedTuple):
+class MatrixRows(NamedTuple):
     """The voxels and weights of one line after another, and where those of each line end.
 
     Voxels are numbered in an image of `shape`, and one may be listed more than once.
@@ -35,12 +35,12 @@ class Listing(NamedTuple):
 
 @helper
 def _list_row(
-    out: Listing, count: int, lines: Lines, n: int, paths: Paths, row: int, depth: float,
+    out: MatrixRows, count: int, lines: ObliqueLines, n: int, paths: Paths, row: int, t_mm: float,
     weight: Any,
 ) -> int:  # fmt: skip
-    """List where line n crosses a row, at its height for t = `depth`, and return the new count."""
+    """List where line n crosses a row, at its height for t = `t_mm`, and return the new count."""
     (v, b), (nx, ny, nz) = divmod(lines.path[n], paths.across.shape[1]), out.shape
-    width, height = lines.width[n], lines.slice_[n] + lines.rise[n] * depth
+    width, height = lines.width[n], lines.slice_[n] + lines.rise[n] * t_mm
     weight *= abs(paths.step_mm[v]) * lines.stretch[n] / (paths.rays * width * width)
     lowest = math.floor(height) + 1 - width
     for side in range(2 * paths.rays if weight > 0 else 0):
@@ -57,33 +57,34 @@ def _list_row(
 
 
 @kernel
-def list_lines(out: Listing, lines: Lines, paths: Paths, coverage: np.ndarray) -> None:
+def list_lines(out: MatrixRows, lines: ObliqueLines, paths: Paths, coverage: np.ndarray) -> None:
     """List the weights that `project_lines` gives the voxels."""
     count = 0
     for n in range(len(lines.path)):
         v, b = divmod(lines.path[n], paths.across.shape[1])
         for row in range(paths.first_row[v, b], paths.stop_row[v, b]):
-            depth = paths.depth_mm[v, b] + row * paths.step_mm[v]
-            weight = coverage_at(coverage, depth) if len(coverage) else 1.0
-            count = _list_row(out, count, lines, n, paths, row, depth, weight)
+            t_mm = paths.t_mm[v, b] + row * paths.step_mm[v]
+            weight = coverage_at(coverage, t_mm) if len(coverage) else 1.0
+            count = _list_row(out, count, lines, n, paths, row, t_mm, weight)
         out.ends[n] = count
 
 
 @kernel
 def list_bins(
-    out: Listing, lines: Lines, paths: Paths, tables: Tables, tof_bins: np.ndarray
+    out: MatrixRows, lines: ObliqueLines, paths: Paths, tables: Tables, tof_bins: np.ndarray
 ) -> None:
     """List the weights that `project_bins` gives the voxels."""
     count, size, response = 0, tables.rows_per_node, tables.response
     for n in range(len(lines.path)):
         v, b = divmod(lines.path[n], paths.across.shape[1])
         first, nodes, middle, node_mm = node_span(paths, tables, v, b)
-        low, high, listed = tof_window(tables, v, middle, 1 / node_mm, nodes, tof_bins[n])
+        low, high, response_at = tof_window(tables, v, middle, 1 / node_mm, nodes, tof_bins[n])
         for node in range(low, high):
-            own, depth = first + node * size, (node - middle) * node_mm
+            node_row, t_mm = first + node * size, (node - middle) * node_mm
             for row in range(
-                max(own - size + 1, paths.first_row[v, b]), min(own + size, paths.stop_row[v, b])
+                max(node_row - size + 1, paths.first_row[v, b]),
+                min(node_row + size, paths.stop_row[v, b]),
             ):
-                weight = response[listed + node] * (1 - abs(row - own) / size)
-                count = _list_row(out, count, lines, n, paths, row, depth, weight)
+                weight = response[response_at + node] * (1 - abs(row - node_row) / size)
+                count = _list_row(out, count, lines, n, paths, row, t_mm, weight)
         out.ends[n] = count

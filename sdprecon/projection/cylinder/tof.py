@@ -14,16 +14,16 @@ from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder import tof_kernels as kernels
 from sdprecon.projection.cylinder.paths import (
     Columns,
-    farthest_depth,
+    farthest_t_mm,
     trace_paths,
     tube_widths,
 )
-from sdprecon.projection.cylinder.row_kernels import Lines, Listing, list_bins
+from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, list_bins
 from sdprecon.projection.cylinder.walker import PathWalker
 from sdprecon.projection.timing import SIGMAS, bin_centres_mm, bin_weight
 from sdprecon.projection.tof_bins import TofBins
 
-# The longest depth node, measured along the row axis: in TOF sigmas, and in slices climbed.
+# The longest node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
 _NODE_SLICES = 0.32
 
@@ -65,8 +65,8 @@ class TofPaths:
         plane_slice = columns.centre + np.rint(layout.axial_mm() / columns.slice_mm).astype(
             np.int64
         )
-        depth = farthest_depth(paths) + (2 * LANES + 1) * node_mm.max()
-        shift = np.abs(rise * depth[:, None]).max(axis=0)[layout.segment_of_plane()] + 5
+        t_mm = farthest_t_mm(paths) + (2 * LANES + 1) * node_mm.max()
+        shift = np.abs(rise * t_mm[:, None]).max(axis=0)[layout.segment_of_plane()] + 5
         outside = np.maximum(shift - plane_slice, plane_slice + shift - columns.lanes)
         padding = round_up(max(math.ceil(outside.max()), 1))
         segments = layout.segment_of_plane().astype(np.uintp)
@@ -82,10 +82,10 @@ class TofPaths:
 
 
 class TofProjector(PathWalker):
-    """A TOF projector that computes only the bins that are listed in `bins`.
+    """A TOF projector that computes only the sparse TOF `bins`.
 
-    Its values are a flat array with one number for each listed bin of the chosen views, view after
-    view. Each is a line integral weighted by that bin's TOF response. `radius_mm` is as in
+    Its values are a flat array with one number for each of those bins in the chosen views, view
+    after view. Each is a line integral weighted by that bin's TOF response. `radius_mm` is as in
     `make_projector`.
     """
 
@@ -114,7 +114,7 @@ class TofProjector(PathWalker):
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
-    def _list(self, out: Listing, lines: Lines, entries: np.ndarray) -> None:
+    def _list(self, out: MatrixRows, lines: ObliqueLines, entries: np.ndarray) -> None:
         list_bins(out, lines, self._paths, self._geometry.tables, self._entries[2][entries])
 
     def _planes(self, entries: np.ndarray) -> np.ndarray:
@@ -155,13 +155,13 @@ class DepthSampler:
         """Return a random position t in mm for each event of one view, line after line.
 
         `counts` has shape (bins, planes), and holds the whole number of events on each line. The
-        positions are true ones, rounded to the depth nodes: no timing error is added.
+        positions are true ones, rounded to the nodes: no timing error is added.
         """
         geometry = self._geometry
-        depths = np.empty(int(counts.sum()))
+        t_mm = np.empty(int(counts.sum()))
         by_node = np.zeros((geometry.nodes, geometry.slices), np.float32)
-        kernels.draw_depths(
-            depths, random.random(len(depths)), counts, self._source.flat, view, geometry.paths,
+        kernels.draw_positions(
+            t_mm, random.random(len(t_mm)), counts, self._source.flat, view, geometry.paths,
             geometry.tables, (by_node, np.zeros(geometry.nodes, np.float32)),
         )  # fmt: skip
-        return depths
+        return t_mm

@@ -1,10 +1,10 @@
-"""Kernels of the time-of-flight (TOF) projector, which visits only the listed bins.
+"""Kernels of the time-of-flight (TOF) projector, which visits only the bins of a `TofBins`.
 
 For each transaxial path (see `paths`) the image is read once into a slab, a 2D array indexed by
-[slice, depth node]. Depth is the position t along the path. The nodes lie a few image rows apart,
-which is finer than the wide TOF response can resolve, and a row is shared linearly between the two
-nearest. A bin is then a short sum over the nodes near its centre, taken 16 nodes at a time.
-All lines of a segment climb through the slab alike, so their weights are worked out once.
+[slice, node]. A node is a sample of the position t along the path. The nodes lie a few image rows
+apart, which is finer than the wide TOF response can resolve, and a row is shared linearly between
+the two nearest. A bin is then a short sum over the nodes near its centre, taken 16 nodes at a time.
+All lines of a segment have the same slope in the slab, so their weights are computed once.
 """
 
 import math
@@ -81,7 +81,7 @@ class Scratch(NamedTuple):
     sums: np.ndarray  # a vector for each of `SUMS` entries
 
 
-class Run(NamedTuple):
+class SegmentEntries(NamedTuple):
     """The entries of one path and segment, whose values begin at `place`, and what they share."""
 
     planes: np.ndarray
@@ -101,8 +101,8 @@ def node_span(paths: Paths, tables: Tables, v: int, b: int) -> tuple[int, int, f
     size = tables.rows_per_node
     first, step = paths.first_row[v, b] // size * size, paths.step_mm[v]
     nodes = (paths.stop_row[v, b] - first + size - 2) // size + LANES & -LANES
-    depth = paths.depth_mm[v, b] + first * step
-    return first, nodes, -depth / (size * step), size * step
+    t_mm = paths.t_mm[v, b] + first * step
+    return first, nodes, -t_mm / (size * step), size * step
 
 
 @helper
@@ -171,12 +171,16 @@ def _find_shares(scratch: Scratch, climb: Climb, vectors: int, count: int) -> No
 
 
 @helper
-def _read_entry(scratch: Scratch, response: np.ndarray, own: int, k: int, count: int) -> Any:
-    """The sum for TOF bin k of the plane whose slice is at `own`, still spread over the lanes."""
+def _read_entry(scratch: Scratch, response: np.ndarray, plane_at: int, k: int, count: int) -> Any:
+    """The lanes' partial sums for TOF bin k of the plane whose slice is at `plane_at`."""
     summed, weights = fill(0), scratch.windows[k, 2]
     vector, high = scratch.windows[k, 0], scratch.windows[k, 1]
     while vector < high:
-        at, share, line = own + scratch.corners[np.uintp(vector)], vector * count * LANES, fill(0)
+        at, share, line = (
+            plane_at + scratch.corners[np.uintp(vector)],
+            vector * count * LANES,
+            fill(0),
+        )
         for n in range(0, count * LANES, LANES):
             line += load(scratch.shares, share + n) * load(scratch.by_slice, at + n)
         summed += line * load(response, weights + vector * LANES)
@@ -188,12 +192,12 @@ def _read_entry(scratch: Scratch, response: np.ndarray, own: int, k: int, count:
 
 @helper
 def _write_entry(
-    scratch: Scratch, response: np.ndarray, own: int, k: int, count: int, value: np.float32
+    scratch: Scratch, response: np.ndarray, plane_at: int, k: int, count: int, value: np.float32
 ) -> None:
     """The transpose of `_read_entry`."""
     vector, high, weights = scratch.windows[k, 0], scratch.windows[k, 1], scratch.windows[k, 2]
     while vector < high:
-        at, share = own + scratch.corners[np.uintp(vector)], vector * count * LANES
+        at, share = plane_at + scratch.corners[np.uintp(vector)], vector * count * LANES
         line = load(response, weights + vector * LANES) * value
         for n in range(0, count * LANES, LANES):
             add_to(scratch.by_slice, at + n, load(scratch.shares, share + n) * line)
@@ -204,23 +208,23 @@ def _over_entries(back: bool) -> Any:
     """A helper that sums the slab into one path's values; or, with `back`, spreads them over it."""
 
     @helper
-    def over_run(values: np.ndarray, run: Run, scratch: Scratch, count: int) -> None:
-        _find_shares(scratch, run.climb, run.vectors, count)
-        for first in range(0, len(run.planes), SUMS):
-            size, to = min(SUMS, len(run.planes) - first), run.place + first
+    def over_group(values: np.ndarray, group: SegmentEntries, scratch: Scratch, count: int) -> None:
+        _find_shares(scratch, group.climb, group.vectors, count)
+        for first in range(0, len(group.planes), SUMS):
+            size, to = min(SUMS, len(group.planes) - first), group.place + first
             for n in range(np.uintp(size)):
-                own = run.plane_slice[run.planes[np.uintp(first) + n]] * LANES
-                k = run.tof_bins[np.uintp(first) + n]
+                plane_at = group.plane_slice[group.planes[np.uintp(first) + n]] * LANES
+                k = group.tof_bins[np.uintp(first) + n]
                 if back:
-                    value = values[np.uintp(to) + n] * (run.scale * run.length)
-                    _write_entry(scratch, run.response, own, k, count, value)
+                    value = values[np.uintp(to) + n] * (group.scale * group.length)
+                    _write_entry(scratch, group.response, plane_at, k, count, value)
                 else:
-                    summed = _read_entry(scratch, run.response, own, k, count)
+                    summed = _read_entry(scratch, group.response, plane_at, k, count)
                     store(scratch.sums, np.intp(n) * LANES, summed)
             # Adding up a vector's lanes takes long, so the CPU is given many of them at once.
             for n in range(np.uintp(0 if back else size)):
                 summed = load(scratch.sums, np.intp(n) * LANES)
-                values[np.uintp(to) + n] = total(summed) * run.scale * run.length
+                values[np.uintp(to) + n] = total(summed) * group.scale * group.length
 
     @helper
     def over_entries(
@@ -242,7 +246,7 @@ def _over_entries(back: bool) -> Any:
             step, slope = tables.step[segment], tables.rise[b, segment] * node_mm
             last = min(row + few, paths.stop_row[v, b])
             prefetch_rows(image, ahead, row, last, paths.lanes, paths.width)
-            run = Run(
+            group = SegmentEntries(
                 planes[e:end], tof_bins[e:end], to + e - starts[path], (slope, step, middle),
                 nodes // LANES, tables.stretch[b, segment] / np.float32(step), length,
                 tables.plane_slice, tables.response,
@@ -250,15 +254,15 @@ def _over_entries(back: bool) -> Any:
             # With a constant number of slices the innermost loop is unrolled.
             count = math.ceil(abs(slope) * (LANES - 1)) + 2 * step - (slope == 0)
             if count == 1:
-                over_run(values, run, scratch, 1)
+                over_group(values, group, scratch, 1)
             elif count <= 3:
-                over_run(values, run, scratch, 3)
+                over_group(values, group, scratch, 3)
             elif count == 4:
-                over_run(values, run, scratch, 4)
+                over_group(values, group, scratch, 4)
             elif count == 5:
-                over_run(values, run, scratch, 5)
+                over_group(values, group, scratch, 5)
             else:
-                over_run(values, run, scratch, count)
+                over_group(values, group, scratch, count)
             e, row = end, row + few
 
     return over_entries
@@ -310,8 +314,8 @@ def backproject_bins(
 
 
 @kernel
-def draw_depths(
-    depths_mm: np.ndarray,
+def draw_positions(
+    t_mm: np.ndarray,
     uniforms: np.ndarray,
     counts: np.ndarray,
     image: np.ndarray,
@@ -320,9 +324,9 @@ def draw_depths(
     tables: Tables,
     scratch: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Fill `depths_mm` with positions t for `counts[bin, plane]` events on each line of view `v`.
+    """Fill `t_mm` with positions t for `counts[bin, plane]` events on each line of view `v`.
 
-    Each event lands on a depth node, with a probability in proportion to the padded `image` there.
+    Each event lands on a node, with a probability in proportion to the padded `image` there.
     `uniforms` holds one random number in [0, 1) for each event. Events are written line after line.
     """
     (by_node, running), event = scratch, 0
@@ -353,5 +357,5 @@ def draw_depths(
                 while below < above:
                     half = (below + above) >> 1
                     below, above = (half + 1, above) if running[half] <= target else (below, half)
-                depths_mm[event] = (below - middle) * node_mm
+                t_mm[event] = (below - middle) * node_mm
                 event += 1

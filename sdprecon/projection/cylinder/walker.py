@@ -13,7 +13,7 @@ from sdprecon.geometry.layout import Layout
 from sdprecon.projection.base import sparse_rows
 from sdprecon.projection.batched import BatchedProjector
 from sdprecon.projection.cylinder.paths import Columns, Paths, tube_widths
-from sdprecon.projection.cylinder.row_kernels import Lines, Listing
+from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,7 +41,7 @@ class PathWalker(BatchedProjector):
         return self._columns.on_grid(self._targets.gather(work))
 
     @abstractmethod
-    def _list(self, out: Listing, lines: Lines, entries: np.ndarray) -> None:
+    def _list(self, out: MatrixRows, lines: ObliqueLines, entries: np.ndarray) -> None:
         """List the voxels and weights of some entries, which lie on these lines."""
 
     @abstractmethod
@@ -54,15 +54,15 @@ class PathWalker(BatchedProjector):
         segment = layout.segment_of_plane()[plane]
         slope, width = layout.slopes()[path % layout.bins, segment], self._widths[segment]
         slice_ = columns.centre + layout.axial_mm()[plane] / columns.slice_mm
-        lines = Lines(path, slice_, -slope / columns.slice_mm, width, np.hypot(1, slope))
+        lines = ObliqueLines(path, slice_, -slope / columns.slice_mm, width, np.hypot(1, slope))
         shape = self._source.shape
-        # In each row a ray touches two columns, twice its width in slices, and two depth nodes.
+        # In each row a ray touches two columns, twice its width in slices, and two nodes.
         most = 8 * self._paths.rays * int((self._rows(path) * width).sum())
         rows = sparse_rows(
             len(path),
             math.prod(shape),
             most,
-            lambda to: self._list(Listing(*to, shape), lines, entries),
+            lambda to: self._list(MatrixRows(*to, shape), lines, entries),
         )
         return columns.matrix_on_grid(rows)
 

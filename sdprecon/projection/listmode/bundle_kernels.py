@@ -15,11 +15,11 @@ import numpy as np
 
 from sdprecon.compute.jit import helper
 from sdprecon.projection.listmode.course_kernels import (
-    Course,
     Lines,
+    RaySamples,
     Volume,
-    course_between,
     point,
+    ray_between,
 )
 
 
@@ -47,32 +47,32 @@ def bundle_end(lines: Lines, start: int, stop: int) -> Any:
 
 
 @helper
-def _track(lines: Lines, n: int, volume: Volume) -> tuple[Course, float]:
-    """The course of a level line between the bundle's ends, and 1 / that line's length in mm."""
+def _flat_ray(lines: Lines, n: int, volume: Volume) -> tuple[RaySamples, float]:
+    """The samples of a transaxial ray between the bundle's ends, and 1 / its length in mm."""
     p, q = point(lines.points, lines.first[n]), point(lines.points, lines.second[n])
     z_mm = volume.corner_mm[2] + 1 / volume.per_mm[2]
-    course = course_between((p[0], p[1], z_mm), (q[0], q[1], z_mm), volume, 0.0, False)
-    return course, 1 / math.hypot(q[0] - p[0], q[1] - p[1])
+    ray = ray_between((p[0], p[1], z_mm), (q[0], q[1], z_mm), volume, 0.0, False)
+    return ray, 1 / math.hypot(q[0] - p[0], q[1] - p[1])
 
 
 @helper
-def _column(track: Course, k: int) -> tuple[Any, Any, float]:
-    """Where the two columns of voxels beside the track begin in plane k, and the second's share."""
-    u = track.u + k * track.du
-    near = track.at + k * track.stride + int(u) * track.across
-    return np.uintp(near), np.uintp(near + track.across), u - int(u)
+def _column(flat_ray: RaySamples, k: int) -> tuple[Any, Any, float]:
+    """Where the two columns of voxels beside the ray begin in plane k, and the second's share."""
+    u = flat_ray.u + k * flat_ray.du
+    near = flat_ray.at + k * flat_ray.stride + int(u) * flat_ray.across
+    return np.uintp(near), np.uintp(near + flat_ray.across), u - int(u)
 
 
 @helper
-def _climb(
-    lines: Lines, n: int, volume: Volume, slab: Slab, track: Course, per_mm: float
+def _axial_profile(
+    lines: Lines, n: int, volume: Volume, slab: Slab, flat_ray: RaySamples, per_mm: float
 ) -> tuple[float, float, float]:
     """A line's height in the slab at the first plane, its rise for each plane, and its weight."""
     start = np.float64(lines.points[np.uintp(lines.first[np.uintp(n)]), 2])
     rise = (lines.points[np.uintp(lines.second[np.uintp(n)]), 2] - start) * per_mm
-    height = (start + rise * track.from_mm - volume.corner_mm[2]) * volume.per_mm[2] + slab.below
-    slope = rise * track.step_mm * volume.per_mm[2]
-    return height, slope, abs(track.step_mm) * math.sqrt(1 + rise * rise)
+    height = (start + rise * flat_ray.from_mm - volume.corner_mm[2]) * volume.per_mm[2] + slab.below
+    slope = rise * flat_ray.step_mm * volume.per_mm[2]
+    return height, slope, abs(flat_ray.step_mm) * math.sqrt(1 + rise * rise)
 
 
 @helper
@@ -89,12 +89,12 @@ def project_bundle(
     volume: Volume, slab: Slab,
 ) -> None:  # fmt: skip
     """Write the integrals of a bundle's lines to `out`, from `to` on."""
-    (bends, sums, below), (track, per_mm) = slab, _track(lines, start, volume)
+    (bends, sums, below), (flat_ray, per_mm) = slab, _flat_ray(lines, start, volume)
     width, low = np.uintp(bends.shape[1]), np.uintp(below)
     for j in range(width):
-        sums[0, j] = sums[1, j] = bends[track.samples, j] = 0
-    for k in range(track.samples - 1, -1, -1):
-        (near, far, u), row = _column(track, k), np.uintp(k)
+        sums[0, j] = sums[1, j] = bends[flat_ray.samples, j] = 0
+    for k in range(flat_ray.samples - 1, -1, -1):
+        (near, far, u), row = _column(flat_ray, k), np.uintp(k)
         for j in range(width):
             sums[1, j] += sums[0, j]
         for j in range(width - np.uintp(2)):
@@ -104,16 +104,18 @@ def project_bundle(
             sums[0, low + j] += image[near + j] * (1 - u) + image[far + j] * u
     for n in range(start, stop):
         summed = 0.0
-        if track.samples:
-            height, slope, weight = _climb(lines, n, volume, slab, track, per_mm)
-            first, last, c, apart = _crossings(height, slope, track.samples)
+        if flat_ray.samples:
+            height, slope, weight = _axial_profile(lines, n, volume, slab, flat_ray, per_mm)
+            first, last, c, apart = _crossings(height, slope, flat_ray.samples)
             for j in range(np.uintp(first), np.uintp(last)):
                 row, later = np.uintp(int(c)), c - int(c)
                 summed += bends[row, j] * (1 - later) + bends[row + np.uintp(1), j] * later
                 c += apart
-            own, above = np.uintp(int(height)), np.uintp(int(height) + 1)
-            summed = summed * abs(slope) + (sums[1, above] - sums[1, own]) * slope + sums[0, own]
-            summed = (summed + (sums[0, above] - sums[0, own]) * (height - int(height))) * weight
+            lower, upper = np.uintp(int(height)), np.uintp(int(height) + 1)
+            summed = (
+                summed * abs(slope) + (sums[1, upper] - sums[1, lower]) * slope + sums[0, lower]
+            )
+            summed = (summed + (sums[0, upper] - sums[0, lower]) * (height - int(height))) * weight
         out[np.uintp(to + n - start)] = summed
 
 
@@ -123,16 +125,16 @@ def backproject_bundle(
     volume: Volume, slab: Slab,
 ) -> None:  # fmt: skip
     """The transpose of `project_bundle`."""
-    (bends, sums, below), (track, per_mm) = slab, _track(lines, start, volume)
+    (bends, sums, below), (flat_ray, per_mm) = slab, _flat_ray(lines, start, volume)
     width, low = np.uintp(bends.shape[1]), np.uintp(below)
     for j in range(width):
         sums[0, j] = sums[1, j] = 0
-    for k in range(track.samples + 1):
+    for k in range(flat_ray.samples + 1):
         for j in range(width):
             bends[np.uintp(k), j] = 0
-    for n in range(start, stop if track.samples else start):
-        height, slope, weight = _climb(lines, n, volume, slab, track, per_mm)
-        first, last, c, apart = _crossings(height, slope, track.samples)
+    for n in range(start, stop if flat_ray.samples else start):
+        height, slope, weight = _axial_profile(lines, n, volume, slab, flat_ray, per_mm)
+        first, last, c, apart = _crossings(height, slope, flat_ray.samples)
         value = values[np.uintp(to + n - start)] * weight
         bend = value * abs(slope)
         for j in range(np.uintp(first), np.uintp(last)):
@@ -140,13 +142,13 @@ def backproject_bundle(
             bends[row, j] += bend - later
             bends[row + np.uintp(1), j] += later
             c += apart
-        own, above = np.uintp(int(height)), np.uintp(int(height) + 1)
-        sums[0, own] += value * (1 + int(height) - height)
-        sums[0, above] += value * (height - int(height))
-        sums[1, own] -= value * slope
-        sums[1, above] += value * slope
-    for k in range(track.samples):
-        (near, far, u), row, one = _column(track, k), np.uintp(k), np.uintp(1)
+        lower, upper = np.uintp(int(height)), np.uintp(int(height) + 1)
+        sums[0, lower] += value * (1 + int(height) - height)
+        sums[0, upper] += value * (height - int(height))
+        sums[1, lower] -= value * slope
+        sums[1, upper] += value * slope
+    for k in range(flat_ray.samples):
+        (near, far, u), row, one = _column(flat_ray, k), np.uintp(k), np.uintp(1)
         for j in range(one, np.uintp(volume.shape[2] + 1)):
             image[near + j] += sums[0, low + j] * (1 - u)
         for j in range(one, np.uintp(volume.shape[2] + 1)):

@@ -22,28 +22,28 @@ class EventProjector(BatchedProjector):
     """
 
     def __init__(
-        self, layout: Layout, tracer: RayProjector, lines: Lines, starts: np.ndarray
+        self, layout: Layout, projector: RayProjector, lines: Lines, starts: np.ndarray
     ) -> None:
-        super().__init__(layout, tracer.grid, tracer.threads)
-        self._tracer, self._lines, self.starts = tracer, lines, starts
+        super().__init__(layout, projector.grid, projector.threads)
+        self._projector, self._lines, self.starts = projector, lines, starts
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
     def matrix(self, entries: np.ndarray) -> "csr_array":
-        return self._tracer.matrix(entries, self._lines)
+        return self._projector.matrix(entries, self._lines)
 
     def _put(self, image: np.ndarray) -> None:
-        self._tracer.put(image)
+        self._projector.put(image)
 
     def _project(self, values: np.ndarray, batch: Batch) -> None:
-        self._tracer.project(values, batch, self.starts, self._lines)
+        self._projector.project(values, batch, self.starts, self._lines)
 
     def _gather(self, work: Callable[[np.ndarray, int], None]) -> np.ndarray:
-        return self._tracer.gather(work)
+        return self._projector.gather(work)
 
     def _backproject(self, target: np.ndarray, values: np.ndarray, batch: Batch) -> None:
-        self._tracer.backproject(target, values, batch, self.starts, self._lines)
+        self._projector.backproject(target, values, batch, self.starts, self._lines)
 
     def _rows(self, paths: np.ndarray) -> np.ndarray:
         return self._sizes(paths) * self.grid.shape[0]

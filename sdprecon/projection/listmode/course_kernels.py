@@ -38,10 +38,10 @@ class Volume(NamedTuple):
     strides: tuple[int, int]  # along x and y
     radius_mm: float
     sigma_mm: float
-    peak: float  # the TOF weight at the event's own depth
+    peak: float  # the TOF weight at the event itself
 
 
-class Course(NamedTuple):
+class RaySamples(NamedTuple):
     """Sample k lies in the plane at `at` + k x `stride`, at u + k x du across and v + k x dv up.
 
     `across` and `up` are the strides of those two. The sample lies `from_mm` + k x `step_mm` beyond
@@ -76,8 +76,8 @@ def _within(low: float, high: float, start: float, inverse: float, size: int) ->
 
 
 @helper
-def course_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, timed: bool) -> Course:
-    """Return the course from p to q. Parts of the line are measured from 0 at p to 1 at q."""
+def ray_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, has_tof: bool) -> RaySamples:
+    """Return the samples of the ray from p to q. Its parameter runs from 0 at p to 1 at q."""
     dx, dy, dz = q[0] - p[0], q[1] - p[1], q[2] - p[2]
     flat = dx * dx + dy * dy
     length, low, high, event = math.sqrt(flat + dz * dz), 0.0, 1.0, 0.0
@@ -86,7 +86,7 @@ def course_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, timed: 
         middle, miss = -(p[0] * dx + p[1] * dy) * inverse, p[0] * dy - p[1] * dx
         half = math.sqrt(max(volume.radius_mm**2 - miss * miss * inverse, 0.0) * inverse)
         low, high = max(low, middle - half), min(high, middle + half)
-    if timed:
+    if has_tof:
         event, half = 0.5 - tof_offset_mm / length, SIGMAS * volume.sigma_mm / length
         low, high = max(low, event - half), min(high, event + half)
 
@@ -107,11 +107,11 @@ def course_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, timed: 
     else:
         w, ew, inverse, size, strides, u, eu, v, ev = y, ey, iy, ny, (narrow, wide, 1), x, ex, z, ez
     if not (low < high and length > 0):
-        return Course(0, 0, 0, 0, 1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        return RaySamples(0, 0, 0, 0, 1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     first = max(math.ceil(w + min(low * ew, high * ew)), 1)
     last = min(math.floor(w + max(low * ew, high * ew)), size)
     part = (first - w) * inverse
-    return Course(
+    return RaySamples(
         max(last + 1 - first, 0), first * strides[0], strides[0], strides[1], strides[2],
         u + part * eu, eu * inverse, v + part * ev, ev * inverse,
         (part - event) * length, inverse * length,
@@ -119,21 +119,21 @@ def course_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, timed: 
 
 
 @helper
-def course_of(lines: Lines, n: int, volume: Volume) -> Course:
-    """Return the course of line n."""
-    at, timed = np.uintp(n), len(lines.tof_offset_mm) > 0
+def ray_of(lines: Lines, n: int, volume: Volume) -> RaySamples:
+    """Return the samples of line n."""
+    at, has_tof = np.uintp(n), len(lines.tof_offset_mm) > 0
     p, q = point(lines.points, lines.first[at]), point(lines.points, lines.second[at])
-    return course_between(p, q, volume, lines.tof_offset_mm[at] if timed else 0.0, timed)
+    return ray_between(p, q, volume, lines.tof_offset_mm[at] if has_tof else 0.0, has_tof)
 
 
 @helper
-def bell(course: Course, k: Any, volume: Volume) -> Any:
+def tof_weight(ray: RaySamples, k: Any, volume: Volume) -> Any:
     """Return the TOF weight of a sample, or a vector of them, over that at the event itself.
 
     It is the eighth power of a polynomial, which is the Gaussian within 1e-4 out to three sigmas.
     """
     scale = 0.25 / volume.sigma_mm
-    x = k * (course.step_mm * scale) + course.from_mm * scale
+    x = k * (ray.step_mm * scale) + ray.from_mm * scale
     y = x * x
     eighth = 1 + y * (-0.999953 + y * (0.499204 + y * (-0.162318 + y * 0.031921)))
     quarter = eighth * eighth
@@ -142,18 +142,20 @@ def bell(course: Course, k: Any, volume: Volume) -> Any:
 
 
 @helper
-def sample(course: Course, k: int, volume: Volume, timed: bool) -> tuple[int, float, float, float]:
+def sample(
+    ray: RaySamples, k: int, volume: Volume, has_tof: bool
+) -> tuple[int, float, float, float]:
     """Return a sample's nearest corner, its fractions across and up, and its weight."""
-    u, v = course.u + k * course.du, course.v + k * course.dv
-    at = course.at + k * course.stride + int(u) * course.across + int(v) * course.up
-    weight = bell(course, k, volume) * volume.peak if timed else 1.0
-    return at, u - int(u), v - int(v), weight * abs(course.step_mm)
+    u, v = ray.u + k * ray.du, ray.v + k * ray.dv
+    at = ray.at + k * ray.stride + int(u) * ray.across + int(v) * ray.up
+    weight = tof_weight(ray, k, volume) * volume.peak if has_tof else 1.0
+    return at, u - int(u), v - int(v), weight * abs(ray.step_mm)
 
 
 @helper
-def sampled(image: np.ndarray, course: Course, k: int, volume: Volume, timed: bool) -> float:
+def sampled(image: np.ndarray, ray: RaySamples, k: int, volume: Volume, has_tof: bool) -> float:
     """Return what sample k adds to the line's integral."""
-    at, u, v, weight = sample(course, k, volume, timed)
-    near = image[at] * (1 - v) + image[at + course.up] * v
-    far = image[at + course.across] * (1 - v) + image[at + course.across + course.up] * v
+    at, u, v, weight = sample(ray, k, volume, has_tof)
+    near = image[at] * (1 - v) + image[at + ray.up] * v
+    far = image[at + ray.across] * (1 - v) + image[at + ray.across + ray.up] * v
     return (near + (far - near) * u) * weight

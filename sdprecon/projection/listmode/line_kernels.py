@@ -19,13 +19,13 @@ from sdprecon.projection.listmode.bundle_kernels import (
     project_bundle,
 )
 from sdprecon.projection.listmode.course_kernels import (
-    Course,
     Lines,
+    RaySamples,
     Volume,
-    bell,
-    course_of,
+    ray_of,
     sample,
     sampled,
+    tof_weight,
 )
 
 
@@ -39,55 +39,60 @@ class Scratch(NamedTuple):
 
 @helper
 def _samples(
-    course: Course, first: int, volume: Volume, timed: bool, places: np.ndarray
+    ray: RaySamples, first: int, volume: Volume, has_tof: bool, places: np.ndarray
 ) -> tuple[Any, Any, Any]:
     """Set the places of 16 samples, and return their fractions across and up, and their weights."""
     k = lane_numbers() + first
-    beyond = larger(k - (course.samples - 1), 0)
+    beyond = larger(k - (ray.samples - 1), 0)
     k -= beyond  # lanes past the end repeat the last sample, with no weight
-    u, v = k * course.du + course.u, k * course.dv + course.v
-    set_places(places, k, course.stride, u, course.across, v)
-    weights = bell(course, k, volume) if timed else fill(1)
+    u, v = k * ray.du + ray.u, k * ray.dv + ray.v
+    set_places(places, k, ray.stride, u, ray.across, v)
+    weights = tof_weight(ray, k, volume) if has_tof else fill(1)
     return fraction(u), fraction(v), where_positive(1 - beyond, weights)
 
 
 @helper
 def _integral(
-    image: np.ndarray, course: Course, volume: Volume, timed: bool, places: np.ndarray
+    image: np.ndarray, ray: RaySamples, volume: Volume, has_tof: bool, places: np.ndarray
 ) -> float:
-    if course.up != 1:  # a steep line's voxels are not neighbours in memory
+    if ray.up != 1:  # a steep line's voxels are not neighbours in memory
         found = 0.0
-        for k in range(course.samples):
-            found += sampled(image, course, k, volume, timed)
+        for k in range(ray.samples):
+            found += sampled(image, ray, k, volume, has_tof)
         return found
     summed = fill(0)
-    for first in range(0, course.samples, LANES):
-        u, v, weights = _samples(course, first, volume, timed, places)
-        a, b, c, d = load_squares(image, course.at, course.across, places)
+    for first in range(0, ray.samples, LANES):
+        u, v, weights = _samples(ray, first, volume, has_tof, places)
+        a, b, c, d = load_squares(image, ray.at, ray.across, places)
         near, far = a + (b - a) * v, c + (d - c) * v
         summed += (near + (far - near) * u) * weights
-    return total(summed) * abs(course.step_mm) * (volume.peak if timed else 1.0)
+    return total(summed) * abs(ray.step_mm) * (volume.peak if has_tof else 1.0)
 
 
 @helper
-def _spread(
-    image: np.ndarray, value: float, course: Course, volume: Volume, timed: bool, places: np.ndarray
+def _backproject_ray(
+    image: np.ndarray,
+    value: float,
+    ray: RaySamples,
+    volume: Volume,
+    has_tof: bool,
+    places: np.ndarray,
 ) -> None:
     """The transpose of `_integral`."""
-    if course.up != 1:
-        for k in range(course.samples):
-            at, u, v, weight = sample(course, k, volume, timed)
-            for side, share in ((at, 1 - u), (at + course.across, u)):
+    if ray.up != 1:
+        for k in range(ray.samples):
+            at, u, v, weight = sample(ray, k, volume, has_tof)
+            for side, share in ((at, 1 - u), (at + ray.across, u)):
                 image[side] += value * weight * share * (1 - v)
-                image[side + course.up] += value * weight * share * v
+                image[side + ray.up] += value * weight * share * v
         return
-    scale = value * abs(course.step_mm) * (volume.peak if timed else 1.0)
-    for first in range(0, course.samples, LANES):
-        across, up, weights = _samples(course, first, volume, timed, places)
+    scale = value * abs(ray.step_mm) * (volume.peak if has_tof else 1.0)
+    for first in range(0, ray.samples, LANES):
+        across, up, weights = _samples(ray, first, volume, has_tof, places)
         far = weights * scale * across
         near = weights * scale - far
         b, d = near * up, far * up
-        add_to_squares(image, course.at, course.across, places, (near - b, b, far - d, d))
+        add_to_squares(image, ray.at, ray.across, places, (near - b, b, far - d, d))
 
 
 @helper
@@ -105,7 +110,7 @@ def project_list(
     volume: Volume, scratch: Scratch,
 ) -> None:  # fmt: skip
     """Write the integrals of a batch's lines through the flat padded image to `out`."""
-    timed = len(lines.tof_offset_mm) > 0
+    has_tof = len(lines.tof_offset_mm) > 0
     for g, group in enumerate(batch.paths):
         n, stop, shift = starts[group], starts[group + 1], batch.places[g] - starts[group]
         while n < stop:
@@ -113,8 +118,8 @@ def project_list(
             if bundle:
                 project_bundle(out, n + shift, image, lines, n, end, volume, scratch.slab)
             for line in range(end if bundle else n, end):
-                course = course_of(lines, line, volume)
-                out[line + shift] = _integral(image, course, volume, timed, scratch.places)
+                ray = ray_of(lines, line, volume)
+                out[line + shift] = _integral(image, ray, volume, has_tof, scratch.places)
             n = end
 
 
@@ -124,7 +129,7 @@ def backproject_list(
     volume: Volume, scratch: Scratch,
 ) -> None:  # fmt: skip
     """Add the transpose of `project_list` to the flat padded image."""
-    timed = len(lines.tof_offset_mm) > 0
+    has_tof = len(lines.tof_offset_mm) > 0
     for g, group in enumerate(batch.paths):
         n, stop, shift = starts[group], starts[group + 1], batch.places[g] - starts[group]
         while n < stop:
@@ -132,8 +137,8 @@ def backproject_list(
             if bundle:
                 backproject_bundle(image, values, n + shift, lines, n, end, volume, scratch.slab)
             for line in range(end if bundle else n, end):
-                course = course_of(lines, line, volume)
-                _spread(image, values[line + shift], course, volume, timed, scratch.places)
+                ray = ray_of(lines, line, volume)
+                _backproject_ray(image, values[line + shift], ray, volume, has_tof, scratch.places)
             n = end
 
 
@@ -145,11 +150,11 @@ def list_weights(
     """List the voxels and weights of the chosen lines, and where those of each line end."""
     (ends, voxels, weights), (nx, ny, nz), count = lists, volume.shape, 0
     for n, line in enumerate(chosen):
-        course = course_of(lines, line, volume)
-        for k in range(course.samples):
-            at, u, v, weight = sample(course, k, volume, len(lines.tof_offset_mm) > 0)
-            for side, share in ((at, 1 - u), (at + course.across, u)):
-                for place, part in ((side, 1 - v), (side + course.up, v)):
+        ray = ray_of(lines, line, volume)
+        for k in range(ray.samples):
+            at, u, v, weight = sample(ray, k, volume, len(lines.tof_offset_mm) > 0)
+            for side, share in ((at, 1 - u), (at + ray.across, u)):
+                for place, part in ((side, 1 - v), (side + ray.up, v)):
                     x, rest = divmod(place, volume.strides[0])
                     y, z = divmod(rest, volume.strides[1])
                     voxels[count] = ((x - 1) * ny + y - 1) * nz + z - 1
@@ -159,19 +164,19 @@ def list_weights(
 
 
 @kernel
-def draw_places(
+def draw_positions(
     from_mm: np.ndarray, uniforms: np.ndarray, image: np.ndarray, lines: Lines, volume: Volume
 ) -> None:
     """Draw one place on each line in proportion to the image, as mm from its first point."""
     for n in range(len(from_mm)):
-        course, left = course_of(lines, n, volume), 0.0
-        for k in range(course.samples):
-            left += sampled(image, course, k, volume, False) * uniforms[n]
-        from_mm[n] = course.from_mm
-        for k in range(course.samples):
-            here = sampled(image, course, k, volume, False)
+        ray, left = ray_of(lines, n, volume), 0.0
+        for k in range(ray.samples):
+            left += sampled(image, ray, k, volume, False) * uniforms[n]
+        from_mm[n] = ray.from_mm
+        for k in range(ray.samples):
+            here = sampled(image, ray, k, volume, False)
             if here > 0:
-                from_mm[n] = course.from_mm + (k - 0.5 + min(left / here, 1.0)) * course.step_mm
+                from_mm[n] = ray.from_mm + (k - 0.5 + min(left / here, 1.0)) * ray.step_mm
                 if left <= here:
                     break
                 left -= here

@@ -37,7 +37,7 @@ def find_cells(
     With TOF, `t_mm` gets the event's position t along the cell's line.
     """
     rings, last = len(cylinder.planes), (np.nan, np.nan, np.nan, np.nan)
-    path, beside, wall, other_wall, middle, signed = 0, False, 0.0, 0.0, 0.0, 0.0
+    path, outside, wall, other_wall, middle, signed = 0, False, 0.0, 0.0, 0.0, 0.0
     for n in range(np.uintp(len(cells))):
         p, q = point(lines.points, lines.first[n]), point(lines.points, lines.second[n])
         if (p[0], p[1], q[0], q[1]) != last:  # lines between two columns come together
@@ -47,14 +47,14 @@ def find_cells(
             s, t = (p[1] * dx - p[0] * dy) / signed, (p[0] * dx + p[1] * dy) / signed
             half = math.sqrt(max(cylinder.radius_mm**2 - s * s, 0.0))
             place = math.floor(s / cylinder.bin_mm + 0.5) + cylinder.bins // 2
-            own = min(max(place, 0), cylinder.bins - 1)
-            path, beside, middle = view * cylinder.bins + own, own != place, t + signed / 2
+            radial = min(max(place, 0), cylinder.bins - 1)
+            path, outside, middle = view * cylinder.bins + radial, radial != place, t + signed / 2
             wall, other_wall = (half - t) / signed, (-half - t) / signed
         z, dz = p[2] / cylinder.pitch_mm + rings / 2, (q[2] - p[2]) / cylinder.pitch_mm
         one, other = z + wall * dz, z + other_wall * dz
         a, b = min(max(one, 0.0), rings - 0.5), min(max(other, 0.0), rings - 0.5)
         cells[n] = path * cylinder.plane_count + cylinder.planes[np.uintp(a), np.uintp(b)]
-        inside[n] = not beside and abs(a - one) + abs(b - other) < 1
+        inside[n] = not outside and abs(a - one) + abs(b - other) < 1
         if len(t_mm):
             t_mm[n] = middle - lines.tof_offset_mm[n] * signed / math.hypot(signed, q[2] - p[2])
 

@@ -10,7 +10,7 @@ from sdprecon.projection.listmode.course_kernels import Lines
 from sdprecon.projection.listmode.place_kernels import Cylinder, add_to_cells, find_cells
 
 
-class Places(NamedTuple):
+class CellIndices(NamedTuple):
     """Each line's index in the flat sinogram, and with TOF its event's position t in mm.
 
     A line that the cylinder does not measure has the nearest cell, and is not `inside`.
@@ -26,7 +26,7 @@ class Places(NamedTuple):
 
 
 class CellIndexer:
-    """Finds `Places` in a layout that has evenly spaced bins and every pair of rings."""
+    """Finds `CellIndices` in a layout that has evenly spaced bins and every pair of rings."""
 
     def __init__(self, layout: Layout) -> None:
         scanner, table = layout.scanner, plane_table(layout).astype(np.int64)
@@ -37,10 +37,10 @@ class CellIndexer:
             float(scanner.ring_pitch_mm), table, layout.planes,
         )  # fmt: skip
 
-    def __call__(self, lines: Lines) -> Places:
+    def __call__(self, lines: Lines) -> CellIndices:
         count = len(lines.first)
-        places = Places(
+        indices = CellIndices(
             np.empty(count, np.int32), np.empty(count, bool), np.empty_like(lines.tof_offset_mm)
         )
-        find_cells(*places, lines, self._cylinder)
-        return places
+        find_cells(*indices, lines, self._cylinder)
+        return indices

@@ -29,9 +29,10 @@ _MOST_SLICES = 4096  # of a slab; lines that reach further along z are taken one
 class RayProjector:
     """Projects batches of lines between some `points`, which are float32 (n, 3) in mm.
 
-    Activity further than `radius_mm` from the axis may be missed. With `timing`, which is
-    (sigma, width) in mm, a place has the weight width x a Gaussian density, cut at three sigmas.
-    Several threads may project or back-project at once, each with targets of its own.
+    Activity further than `radius_mm` from the axis may be missed. `tof_response` is (sigma, bin
+    width) in mm. With it, a point on the line has the weight width x a Gaussian density of its
+    distance from the event, cut at three sigmas. Several threads may project or back-project at
+    once, each with its own target.
     """
 
     def __init__(
@@ -40,9 +41,9 @@ class RayProjector:
         points: np.ndarray,
         threads: int = 1,
         radius_mm: float = math.inf,
-        timing: tuple[float, float] | None = None,
+        tof_response: tuple[float, float] | None = None,
     ) -> None:
-        (nx, ny, nz), (sigma_mm, width_mm) = grid.shape, timing or (1.0, 1.0)
+        (nx, ny, nz), (sigma_mm, width_mm) = grid.shape, tof_response or (1.0, 1.0)
         # Whole vectors are drained from each column. Odd counts use all of the cache's sets.
         column = round_up(nz) + 3
         strides = ((ny + 3) | 1) * column, column
@@ -123,5 +124,7 @@ class RayProjector:
         """Return a random place on each line, in mm from its first point, as the image suggests."""
         count = len(lines.first)
         from_mm = np.empty(count)
-        kernels.draw_places(from_mm, random.random(count), self._source.flat, lines, self._volume)
+        kernels.draw_positions(
+            from_mm, random.random(count), self._source.flat, lines, self._volume
+        )
         return from_mm

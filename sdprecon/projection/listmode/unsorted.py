@@ -18,44 +18,52 @@ _VIEWS, _BIN_VOXELS, _MOST_BINS, _RINGS = 32, 6, 1023, 8  # the lines of one cel
 class UnsortedProjector:
     """Projects along `lines`, and gives and takes their values in the lines' own order.
 
-    `timing` is as in `RayProjector`, and goes with the lines' depths.
+    `tof_response` is as in `RayProjector`, and needs the lines' TOF offsets.
     """
 
     def __init__(
-        self, grid: Grid, lines: Lines, threads: int, timing: tuple[float, float] | None = None
+        self,
+        grid: Grid,
+        lines: Lines,
+        threads: int,
+        tof_response: tuple[float, float] | None = None,
     ) -> None:
         self._order = order = _nearby_order(grid, lines)
         first, second, points = lines.first[order], lines.second[order], lines.points
         if len(points) > len(order):  # ends that no two lines share are best read in turn
             points = points[np.stack([first, second], axis=1).ravel()]
             first, second = np.arange(len(points), dtype=np.int32).reshape(-1, 2).T.copy()
-        self._lines = Lines(points, first, second, lines.tof_offset_mm[order] if timing else NO_TOF)
-        self._tracer = RayProjector(grid, points, threads, timing=timing)
+        self._lines = Lines(
+            points, first, second, lines.tof_offset_mm[order] if tof_response else NO_TOF
+        )
+        self._projector = RayProjector(grid, points, threads, tof_response=tof_response)
         self._starts = np.append(np.arange(0, len(order), _PIECE), len(order))
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """Return the float32 integral of an (x, y, z) image along each line."""
         out = np.empty(len(self._order), np.float32)
-        self._tracer.put(image)
+        self._projector.put(image)
 
         def work(n: int) -> None:
-            own = self._order[self._starts[n] : self._starts[n + 1]]
-            values = np.empty(len(own), np.float32)
-            self._tracer.project(values, _group(n), self._starts, self._lines)
-            out[own] = values
+            indices = self._order[self._starts[n] : self._starts[n + 1]]
+            values = np.empty(len(indices), np.float32)
+            self._projector.project(values, _group(n), self._starts, self._lines)
+            out[indices] = values
 
-        run_pieces(self._tracer.threads, len(self._starts) - 1, work)
+        run_pieces(self._projector.threads, len(self._starts) - 1, work)
         return out
 
     def back(self, values: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward`."""
 
         def work(target: np.ndarray, part: int) -> None:
-            for n in range(part, len(self._starts) - 1, self._tracer.threads):
-                own = values[self._order[self._starts[n] : self._starts[n + 1]]].astype(np.float32)
-                self._tracer.backproject(target, own, _group(n), self._starts, self._lines)
+            for n in range(part, len(self._starts) - 1, self._projector.threads):
+                piece = values[self._order[self._starts[n] : self._starts[n + 1]]].astype(
+                    np.float32
+                )
+                self._projector.backproject(target, piece, _group(n), self._starts, self._lines)
 
-        return self._tracer.gather(work)
+        return self._projector.gather(work)
 
 
 def _group(n: int) -> Batch:

@@ -101,7 +101,7 @@ def warn_if_too_short(dataset: Dataset, grid: Grid) -> None:
     if layout.scanner.rings == 1 or ("simulation" in dataset.provenance and grid == dataset.grid):
         return
     whole = default_grid(layout)
-    ends_mm = [own.axis_mm(2)[[0, -1]] * [-1, 1] + own.voxel_mm[2] / 2 for own in (grid, whole)]
+    ends_mm = [each.axis_mm(2)[[0, -1]] * [-1, 1] + each.voxel_mm[2] / 2 for each in (grid, whole)]
     if layout.crystals and (ends_mm[0] > ends_mm[1] - 1e-2).all():  # the cylinder may be longer
         return
     index = int(np.argmin([abs(segment.ring_difference) for segment in layout.segments]))

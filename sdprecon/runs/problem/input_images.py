@@ -59,7 +59,7 @@ def read_input_images(request: Request, dataset: Dataset, space: ImageSpace) -> 
         support = cylinder_support(dataset.measurement.layout, grid)
     if not support.any():
         raise request.error("model.support", "it holds no voxel that the scanner sees")
-    given = InputImages(
+    images = InputImages(
         support,
         read(config.prior.kappa, dataset.kappa, "Kappa"),
         read(config.algorithm.start, dataset.start, "The start image"),
@@ -67,15 +67,15 @@ def read_input_images(request: Request, dataset: Dataset, space: ImageSpace) -> 
         read(None, dataset.truth, "The truth"),
         {name: _mask_on(space, roi) for name, roi in dataset.rois.items()},
     )
-    if given.kappa is not None and given.kappa.min() < 0:
-        if given.kappa.min() < -ROUNDING * given.kappa.max():
+    if images.kappa is not None and images.kappa.min() < 0:
+        if images.kappa.min() < -ROUNDING * images.kappa.max():
             raise request.error("prior.kappa", "the weights must not be negative")
-        given = replace(given, kappa=np.maximum(given.kappa, 0))
-    if given.start is not None and not (given.start[support] > 0).any():
+        images = replace(images, kappa=np.maximum(images.kappa, 0))
+    if images.start is not None and not (images.start[support] > 0).any():
         raise request.error("algorithm.start", "the image has no positive voxel in the support")
-    if given.reference is not None and not given.reference.any():
+    if images.reference is not None and not images.reference.any():
         raise request.error("output.reference", "the image is zero everywhere")
-    return given
+    return images
 
 
 def _mask_on(space: ImageSpace, roi: Image) -> np.ndarray:

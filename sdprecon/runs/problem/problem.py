@@ -33,14 +33,18 @@ class Problem:
 
     Making one reads and checks every input. Nothing is projected until `likelihood` is first used,
     which `pilot` and `objective` also do, so that bad input is refused before any long work.
-    `settled` holds what a run that is being continued has already derived.
+    `resolved` holds what a run that is being continued has already derived.
     """
 
     def __init__(
-        self, request: Request, dataset: Dataset, threads: int, settled: ResolvedPrior | None = None
+        self,
+        request: Request,
+        dataset: Dataset,
+        threads: int,
+        resolved: ResolvedPrior | None = None,
     ) -> None:
         self.config, self.dataset, self.threads = request.config, dataset, threads
-        self._request, self._settled = request, settled or ResolvedPrior()
+        self._request, self._resolved = request, resolved or ResolvedPrior()
         self._pilots: dict[tuple[int, bool], defaults.Pilot] = {}
         layout, tof = dataset.measurement.layout, dataset.measurement.tof
         self.space = choose_image_space(request, layout, dataset.placement, dataset.grid)
@@ -86,7 +90,7 @@ class Problem:
     def _unweighted(self) -> Objective:
         """The objective with beta 0 and no computed kappa: enough for the pilot that gives both."""
         prior, petric = self.config.prior, self.dataset.petric
-        epsilon = prior.epsilon if self._settled.epsilon is None else self._settled.epsilon
+        epsilon = prior.epsilon if self._resolved.epsilon is None else self._resolved.epsilon
         if epsilon is None:
             level = self.likelihood.uniform_level
             epsilon = petric.epsilon if petric else defaults.EPSILON_PER_LEVEL * level
@@ -121,10 +125,10 @@ class Problem:
     def _known_beta(self) -> float | None:
         """Beta, unless it must be derived from the data."""
         if self.config.prior.noise:
-            return self._settled.beta
+            return self._resolved.beta
         petric = self.dataset.petric
         unused = 0.0 if all(stage.name == "osem" for stage in self.stages) else None
-        sources = self._settled.beta, self.config.prior.beta, petric.beta if petric else unused
+        sources = self._resolved.beta, self.config.prior.beta, petric.beta if petric else unused
         return next((beta for beta in sources if beta is not None), unused)
 
     def _derives(self) -> bool:
@@ -140,8 +144,8 @@ class Problem:
         data if the config says "computed", and then leaves a derived beta as it is. Both depend on
         the data and the model alone.
         """
-        objective, kappa, beta = self._unweighted, self._settled.kappa, self._known_beta()
-        first = self._settled.derivation == FIRST_DERIVATION
+        objective, kappa, beta = self._unweighted, self._resolved.kappa, self._known_beta()
+        first = self._resolved.derivation == FIRST_DERIVATION
         if self.config.prior.kappa == "computed":
             if kappa is None and first:
                 kappa = defaults.first_kappa(self.likelihood, self.pilot)
@@ -174,4 +178,4 @@ class Problem:
         """What a checkpoint must hold for a later run to have this same objective."""
         prior = self.objective.prior.settings
         kappa = prior.kappa if self.config.prior.kappa == "computed" else None
-        return ResolvedPrior(self._settled.derivation, self.objective.beta, prior.epsilon, kappa)
+        return ResolvedPrior(self._resolved.derivation, self.objective.beta, prior.epsilon, kappa)

@@ -22,54 +22,54 @@ from sdprecon.system.progress import progress_bar
 _OPTIONAL = {"delta2", "j0", "j1"}
 
 
-def make_solver(problem: Problem, step: PlannedStage) -> Solver:
+def make_solver(problem: Problem, stage: PlannedStage) -> Solver:
     """Return the solver for one stage, on the problem's objective with or without its TOF."""
-    objective = problem.objective if step.tof else problem.objective.without_tof()
+    objective = problem.objective if stage.tof else problem.objective.without_tof()
     seed = problem.config.algorithm.seed
-    if step.name == "osem":
-        return Osem(objective, step.subsets)
-    if step.name == "svrg":
-        return Svrg(objective, step.subsets, seed)
-    if step.name == "auto":
-        return Auto(objective, None if step.by_counts else step.subsets)
-    return Sdp(objective, step.subsets, sdp_parameters(problem, step))
+    if stage.name == "osem":
+        return Osem(objective, stage.subsets)
+    if stage.name == "svrg":
+        return Svrg(objective, stage.subsets, seed)
+    if stage.name == "auto":
+        return Auto(objective, None if stage.by_counts else stage.subsets)
+    return Sdp(objective, stage.subsets, sdp_parameters(problem, stage))
 
 
 def run_stages(problem: Problem, stages: Sequence[PlannedStage], image: np.ndarray) -> np.ndarray:
     """Run the first few stages of a plan from `image`, with no log, and return their last image."""
-    for n, step in enumerate(stages):
-        solver = make_solver(problem, step)
+    for n, stage in enumerate(stages):
+        solver = make_solver(problem, stage)
         state = solver.start(image)
-        with progress_bar(step.name, step.iterations) as advance:
-            for _ in range(step.iterations):
+        with progress_bar(stage.name, stage.iterations) as advance:
+            for _ in range(stage.iterations):
                 state = solver.iterate(state)
                 if not math.isfinite(state.image.max()):
-                    raise RunError(f"{step.name} diverged in {stage_key(n, len(problem.stages))}")
+                    raise RunError(f"{stage.name} diverged in {stage_key(n, len(problem.stages))}")
                 advance()
         image = state.image
     return image
 
 
-def sdp_parameters(problem: Problem, step: PlannedStage) -> SdpParameters:
+def sdp_parameters(problem: Problem, stage: PlannedStage) -> SdpParameters:
     """Return the parameters of a BSREM or SDP stage.
 
     They come from the config's row for that algorithm and number of subsets, and what the row
     leaves out is derived from the data. `delta2` defaults to the row's `delta1`.
     """
-    main, given = problem.config.algorithm, step.row.model_dump(exclude_none=True)
+    main, given = problem.config.algorithm, stage.row.model_dump(exclude_none=True)
     if "delta1" in given:
         given.setdefault("delta2", given["delta1"])
     t = main.t or T_PER_LEVEL * problem.objective.likelihood.uniform_level
     given |= {"t": t, "upper": main.upper or math.inf}
-    if given.keys() >= set(PARAMETER_NAMES[step.name]) - _OPTIONAL:
-        return SdpParameters(*SDP_VARIANTS[step.name], **given)
-    if not step.has_row:
+    if given.keys() >= set(PARAMETER_NAMES[stage.name]) - _OPTIONAL:
+        return SdpParameters(*SDP_VARIANTS[stage.name], **given)
+    if not stage.has_row:
         logging.getLogger(__name__).warning(
-            f"The config has no row for {step.name} with {step.subsets} subsets; "
+            f"The config has no row for {stage.name} with {stage.subsets} subsets; "
             "its parameters are derived from the data"
         )
     return replace(
-        default_parameters(step.name, problem.objective, step.subsets, problem.pilot), **given
+        default_parameters(stage.name, problem.objective, stage.subsets, problem.pilot), **given
     )
 
 

@@ -38,12 +38,12 @@ def plan_stages(request: Request, layout: Layout) -> list[PlannedStage]:
     A stage with more subsets than the layout has views raises `InputError`.
     """
     main = request.config.algorithm
-    steps = [_resolve(stage, main, layout) for stage in (*main.before, main)]
-    for n, step in enumerate(steps):
-        if step.subsets > layout.views:
-            key = f"{stage_key(n, len(steps))}.subsets"
-            raise request.error(key, f"{step.subsets} is more than the {layout.views} views")
-    return steps
+    plan = [_resolve(stage, main, layout) for stage in (*main.before, main)]
+    for n, planned in enumerate(plan):
+        if planned.subsets > layout.views:
+            key = f"{stage_key(n, len(plan))}.subsets"
+            raise request.error(key, f"{planned.subsets} is more than the {layout.views} views")
+    return plan
 
 
 def stage_key(n: int, stages: int) -> str:
@@ -77,9 +77,9 @@ def images_held(stages: list[PlannedStage], threads: int, pilot_views: int | Non
     beta or kappa is derived, `pilot_views` is the number of views, since that needs a default pilot
     too.
     """
-    own = {step.subsets for step in stages if step.name != "auto"}
-    pilots = {step.subsets for step in stages[:1] if step.name == "auto"}
+    with_sensitivities = {stage.subsets for stage in stages if stage.name != "auto"}
+    pilots = {stage.subsets for stage in stages[:1] if stage.name == "auto"}
     pilots |= {default_subsets(pilot_views)} if pilot_views else set()
-    at_first = sum(min(subsets, PILOT_SUBSETS) for subsets in pilots - own)
-    later = sum({"svrg": step.subsets, "auto": 8}.get(step.name, 0) for step in stages)
-    return 16 + threads + sum(own) + max(at_first, later)
+    at_first = sum(min(subsets, PILOT_SUBSETS) for subsets in pilots - with_sensitivities)
+    later = sum({"svrg": stage.subsets, "auto": 8}.get(stage.name, 0) for stage in stages)
+    return 16 + threads + sum(with_sensitivities) + max(at_first, later)

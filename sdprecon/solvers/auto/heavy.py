@@ -1,11 +1,12 @@
-"""The few lines on which some voxels hang, which `auto` projects in every subiteration.
+"""The few "heavy" lines that dominate some voxels' updates, which `auto` projects every time.
 
-A line's "kick" is the ratio that it back-projects, factor x counts / mean, beyond what is ordinary.
-Its "leverage" is that kick over the sensitivity of the voxels that it crosses: the share of their
-step that this one line decides. A subset multiplies both by the number of subsets. Where a line's
-leverage is high, as at the skin and in the end slices of a short scan, that would shake the voxels
-apart, so such "heavy" lines are taken out of the subsets. A line that holds mostly background is
-never heavy, since its ratio hardly depends on the image.
+A line's excess ratio is the value that it back-projects, factor x counts / mean, minus
+ORDINARY_RATIO x factor. Its leverage is that excess over the sensitivity of the voxels that it
+crosses: the share of their step that this one line decides. A subset multiplies both by the number
+of subsets. Where leverage is high, as at the skin and in the end slices of a short scan, the
+updates would oscillate. So heavy lines are taken out of the subsets, and are projected in every
+subiteration. A line that holds mostly background is never heavy, since its ratio hardly depends on
+the image.
 """
 
 import math
@@ -13,7 +14,7 @@ import math
 import numpy as np
 
 from sdprecon.model.likelihood import Likelihood
-from sdprecon.model.likelihood_kernels import ORDINARY
+from sdprecon.model.likelihood_kernels import ORDINARY_RATIO
 
 HEAVY = 0.004  # the least leverage
 _HEAVY_SHARE = 0.015  # of the lines with counts, at most
@@ -21,8 +22,8 @@ _MOST_HEAVY = 40_000
 _RARE, _EXTREME = 5e-3, 0.1  # of so small a share, only lines of so high a leverage are worth it
 
 
-def leverage_of_kick(likelihood: Likelihood, image: np.ndarray) -> np.ndarray:
-    """Return the leverage that a kick of 1 has in each plane, on a central line through the object.
+def leverage_per_excess(likelihood: Likelihood, image: np.ndarray) -> np.ndarray:
+    """Return each plane's leverage for an excess ratio of 1, on a central line through the object.
 
     It is the line's length in a voxel, times the mean of 1 / sensitivity along it.
     """
@@ -41,42 +42,57 @@ def leverage_of_kick(likelihood: Likelihood, image: np.ndarray) -> np.ndarray:
 
 
 def heaviest(
-    likelihood: Likelihood, entries: np.ndarray, kept: np.ndarray, by_plane: np.ndarray, among: int
+    likelihood: Likelihood,
+    entries: np.ndarray,
+    snapshot_integrals: np.ndarray,
+    by_plane: np.ndarray,
+    with_counts: int,
 ) -> np.ndarray:
-    """Return those of some entries that are worth taking out, given the number with counts."""
+    """Return those of the candidate `entries` that have the highest leverage.
+
+    `by_plane` is `leverage_per_excess`, and `with_counts` is the number of entries that hold
+    counts.
+    """
     terms = likelihood.at(entries)
-    kicks = _ratios(kept[entries], terms, likelihood.terms.floor) - ORDINARY * terms[1]
-    leverages = kicks * by_plane[likelihood.planes_of(entries)]
-    if len(entries) < _RARE * among:
+    excess = (
+        _ratios(snapshot_integrals[entries], terms, likelihood.terms.floor)
+        - ORDINARY_RATIO * terms[1]
+    )
+    leverages = excess * by_plane[likelihood.planes_of(entries)]
+    if len(entries) < _RARE * with_counts:
         entries, leverages = entries[leverages > _EXTREME], leverages[leverages > _EXTREME]
-    most = min(math.ceil(_HEAVY_SHARE * among), _MOST_HEAVY)
+    most = min(math.ceil(_HEAVY_SHARE * with_counts), _MOST_HEAVY)
     if len(entries) <= most:
         return entries
     return entries[leverages > np.partition(leverages, -most - 1)[-most - 1]]
 
 
 class HeavyLines:
-    """Follows the ratios of some entries as the image moves away from a snapshot.
+    """Updates the ratios of some entries as the image moves away from a snapshot.
 
-    It marks them in `kept`, the snapshot's integrals, so that the subsets leave them out. Their
-    work counts as their share of the `among` entries with counts, in a data pass.
+    It sets their `snapshot_integrals` to infinity, so that the subsets leave them out. Their work
+    is counted as the share len(entries) / `with_counts` of a data pass.
     """
 
     def __init__(
-        self, likelihood: Likelihood, entries: np.ndarray, kept: np.ndarray, among: int
+        self,
+        likelihood: Likelihood,
+        entries: np.ndarray,
+        snapshot_integrals: np.ndarray,
+        with_counts: int,
     ) -> None:
         self._system, self._floor = likelihood.system, likelihood.terms.floor
-        self._integrals, self._terms = kept[entries], likelihood.at(entries)
+        self._integrals, self._terms = snapshot_integrals[entries], likelihood.at(entries)
         self._ratios = _ratios(self._integrals, self._terms, self._floor)
         self._projector = self._system.few_lines(entries, likelihood.uses_tof)
         self._views = likelihood.views_of(entries)
-        self._work = math.ceil(2 * self._system.layout.views * len(entries) / among)
-        kept[entries] = np.inf
+        self._work = math.ceil(2 * self._system.layout.views * len(entries) / with_counts)
+        snapshot_integrals[entries] = np.inf
 
     def __len__(self) -> int:
         return len(self._ratios)
 
-    def spread(self, by_view: np.ndarray) -> np.ndarray:
+    def backproject_ratios(self, by_view: np.ndarray) -> np.ndarray:
         """Back-project their ratios at the snapshot, each times the weight of its view."""
         return self._projector.back(self._ratios * by_view[self._views])
 

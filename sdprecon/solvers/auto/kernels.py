@@ -18,35 +18,36 @@ class Iterates(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The whole gradient is estimated as sensitivity - ratios - weight x pull.
+    """The terms of the gradient estimate, which is sensitivity - ratios - weight x correction.
 
-    `ratios` is A^T (counts / mean) at the snapshot, with the heavy lines up to date. `pull` is one
-    subset's change since then, less its share of the prior's gradient, and `weight` is 1 / share.
+    `ratios` is A^T (counts / mean) at the snapshot, with the heavy lines up to date. `correction`
+    is the change in one subset's ratios since then, minus its share of the prior's gradient.
+    `weight` is 1 / share.
     """
 
     sensitivity: np.ndarray
     ratios: np.ndarray
     weight: float
-    pull: np.ndarray
+    correction: np.ndarray
 
 
 class Curvature(NamedTuple):
     """The terms of the preconditioner P that `auto` uses at the point y.
 
-        1 / P = load / (y + offset) + factor x s / (1 + s x slack)
-        load = raised x max(sensitivity, ratios)
+        1 / P = data_curvature / (y + offset) + factor x s / (1 + s x slack)
+        data_curvature = noise_factor x max(sensitivity, ratios)
 
     The first term is the likelihood's curvature, and the second the prior's. s is the prior's
     `stiffness`, which the kernel scales up from the subset's share to the whole.
     """
 
-    raised: np.ndarray
+    noise_factor: np.ndarray
     offset: float
     stiffness: np.ndarray
     slack: float
 
 
-class Pace(NamedTuple):
+class StepAndMomentum(NamedTuple):
     """The step length, the `factor` of `Curvature`'s formula, and the momentum."""
 
     step: float
@@ -55,7 +56,7 @@ class Pace(NamedTuple):
 
 
 @kernel
-def momentum_update(at: Iterates, g: Estimate, curve: Curvature, pace: Pace) -> None:
+def momentum_update(at: Iterates, g: Estimate, curve: Curvature, schedule: StepAndMomentum) -> None:
     """Apply one subiteration of `auto` to x, y and their move, in place.
 
     A voxel rises by at most y + offset. Voxels without sensitivity become 0, and a NaN stays a NaN,
@@ -65,17 +66,24 @@ def momentum_update(at: Iterates, g: Estimate, curve: Curvature, pace: Pace) -> 
     for j in range(0, len(at.image), LANES):
         left = len(at.image) - j
         sensitivity, ratios = load_first(g.sensitivity, j, left), load_first(g.ratios, j, left)
-        descent = ratios - sensitivity + load_first(g.pull, j, left) * g.weight
-        load = larger(sensitivity, ratios) * load_first(curve.raised, j, left)
-        y, spring = load_first(at.ahead, j, left), load_first(curve.stiffness, j, left) * g.weight
-        room, give = y + curve.offset, 1 + spring * curve.slack
+        negative_gradient = ratios - sensitivity + load_first(g.correction, j, left) * g.weight
+        data_curvature = larger(sensitivity, ratios) * load_first(curve.noise_factor, j, left)
+        y, stiffness = (
+            load_first(at.ahead, j, left),
+            load_first(curve.stiffness, j, left) * g.weight,
+        )
+        scale, damping = y + curve.offset, 1 + stiffness * curve.slack
         # The preconditioner is rearranged to need only one division.
-        rise = descent * pace.step * (give / (load * give + spring * room * pace.factor))
+        relative_step = (
+            negative_gradient
+            * schedule.step
+            * (damping / (data_curvature * damping + stiffness * scale * schedule.factor))
+        )
         # A line with counts but almost no mean would throw its voxels far out.
-        x = y + room * (0 - larger(-1, 0 - rise))
+        x = y + scale * (0 - larger(-1, 0 - relative_step))
         x = where_positive(sensitivity, x)
         x -= where_positive(least - x, x)
-        y = x + (x - load_first(at.image, j, left)) * pace.momentum
+        y = x + (x - load_first(at.image, j, left)) * schedule.momentum
         y = larger(fill(0), y)
         store_first(at.image, j, left, x)
         store_first(at.ahead, j, left, y)

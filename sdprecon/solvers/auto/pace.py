@@ -6,7 +6,7 @@ constants were fitted on the training half of scripts/solver_grid.py and on the 
 
 import numpy as np
 
-from sdprecon.solvers.auto.kernels import Pace
+from sdprecon.solvers.auto.kernels import StepAndMomentum
 from sdprecon.solvers.auto.snapshot import Snapshot
 from sdprecon.solvers.auto.state import AutoState
 
@@ -15,10 +15,10 @@ _TOF_SUBSETS = 24  # with TOF, a voxel in the air hangs on fewer counts
 _LEAST_VIEWS = 4  # in a subset
 _BODY_NOISE = 0.035  # the most that a subset should have, on average
 _PEAK_NOISE = 0.25  # the most in any voxel, if there are to be more subsets than usual
-_CALM = 0.06  # a subset's noise that halves a voxel's steps
+_HALVING_NOISE = 0.06  # a subset's noise that halves a voxel's steps
 _UPDATES, _MOST_VISITS = 24, 4  # in an iteration, and of one subset
 _VISITED = 0.8  # the share of the usual subsets that an iteration visits
-_YOUNG, _OLD = 45, 130
+_UNIT_GAIN_COUNT, _FULL_GAIN_COUNT = 45, 130
 
 _STEP, _FALL = 1.2, 0.5
 _PRIOR_STEP = 0.9  # where the prior outweighs the counts; with momentum, more would be unstable
@@ -40,27 +40,29 @@ def updates(subsets: int) -> int:
     return min(max(_UPDATES, round(visited * subsets)), _MOST_VISITS * subsets)
 
 
-def raised_load(state: AutoState, snapshot: Snapshot) -> np.ndarray:
+def noise_factors(state: AutoState, snapshot: Snapshot) -> np.ndarray:
     """Return the factor by which the subsets' noise shortens each voxel's steps.
 
-    Momentum amplifies the noise, so the factor grows with the state's age.
+    Momentum amplifies the noise, so the factor grows with `momentum_count`.
     """
-    amplified = min(state.age + _UPDATES, _OLD) / _YOUNG
-    return 1 + np.float32(amplified * state.subsets / _CALM) * snapshot.noise
+    gain = min(state.momentum_count + _UPDATES, _FULL_GAIN_COUNT) / _UNIT_GAIN_COUNT
+    return 1 + np.float32(gain * state.subsets / _HALVING_NOISE) * snapshot.noise
 
 
-def paces(state: AutoState, snapshot: Snapshot) -> list[Pace]:
-    """Return the pace of each subiteration in the state's next iteration.
+def step_schedule(state: AutoState, snapshot: Snapshot) -> list[StepAndMomentum]:
+    """Return the step and momentum of each subiteration in the state's next iteration.
 
     The steps fall, so that the iteration ends with little of the subsets' noise. The momentum is
-    age / (age + lag), and has a longer lag where the counts are few.
+    k / (k + lag), where k is `momentum_count`. The lag is longer where the counts are few.
     """
     count = updates(state.subsets)
     lag = _LAG + _NOISY_LAG * min(state.subsets * snapshot.body_noise / _BODY_NOISE, 1)
     steps = _STEP * (1 + _FALL * (1 - 2 * np.arange(count) / count))
     return [
-        Pace(
-            state.caution * step, max(step, 1) / _PRIOR_STEP, min(_MOST_MOMENTUM, age / (age + lag))
+        StepAndMomentum(
+            state.step_scale * step,
+            max(step, 1) / _PRIOR_STEP,
+            min(_MOST_MOMENTUM, momentum_count / (momentum_count + lag)),
         )
-        for age, step in enumerate(steps, state.age)
+        for momentum_count, step in enumerate(steps, state.momentum_count)
     ]

@@ -13,7 +13,7 @@ from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
 from sdprecon.projection.batches import NEIGHBOURS
 from sdprecon.projection.filters import Gaussian
-from sdprecon.solvers.auto.heavy import HEAVY, HeavyLines, heaviest, leverage_of_kick
+from sdprecon.solvers.auto.heavy import HEAVY, HeavyLines, heaviest, leverage_per_excess
 
 _SMOOTHING_VOXELS = 4.0
 
@@ -36,21 +36,25 @@ class Snapshot:
     body_noise: float
 
 
-def take_snapshot(objective: Objective, image: np.ndarray, kept: np.ndarray) -> Snapshot:
-    """Return the snapshot of an image, at one data pass, and fill `kept` with its integrals."""
+def take_snapshot(
+    objective: Objective, image: np.ndarray, snapshot_integrals: np.ndarray
+) -> Snapshot:
+    """Return the snapshot of an image, and fill `snapshot_integrals`. It costs one data pass."""
     likelihood = objective.likelihood
     system, views = likelihood.system, np.arange(likelihood.system.layout.views)
-    by_plane = leverage_of_kick(likelihood, image)
+    by_plane = leverage_per_excess(likelihood, image)
     second = views // (NEIGHBOURS if len(views) >= 16 * NEIGHBOURS else 1) % 2 == 1
     halves = [
-        likelihood.examine(image, views[own], kept, HEAVY / by_plane)
-        for own in (~second, second)
-        if own.any()
+        likelihood.value_and_ratios(image, views[in_half], snapshot_integrals, HEAVY / by_plane)
+        for in_half in (~second, second)
+        if in_half.any()
     ]
-    among = sum(half.with_counts for half in halves)
-    kicked = np.concatenate([half.kicked for half in halves])
-    entries = heaviest(likelihood, kicked, kept, by_plane, among)
-    heavy = HeavyLines(likelihood, entries, kept, among) if len(entries) else None
+    with_counts = sum(half.with_counts for half in halves)
+    candidates = np.concatenate([half.candidates for half in halves])
+    entries = heaviest(likelihood, candidates, snapshot_integrals, by_plane, with_counts)
+    heavy = (
+        HeavyLines(likelihood, entries, snapshot_integrals, with_counts) if len(entries) else None
+    )
 
     ratios, difference = halves[0].ratios, np.zeros_like(image)
     if len(halves) == 2:
@@ -58,7 +62,7 @@ def take_snapshot(objective: Objective, image: np.ndarray, kept: np.ndarray) -> 
         ratios += halves[1].ratios
         difference = share * ratios - halves[1].ratios
         if heavy:
-            difference -= heavy.spread(share - second)
+            difference -= heavy.backproject_ratios(share - second)
         difference /= np.maximum(np.maximum(likelihood.sensitivity, ratios), np.float32(1e-30))
         difference *= likelihood.support
         difference *= difference / (share * (1 - share))

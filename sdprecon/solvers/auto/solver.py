@@ -60,7 +60,7 @@ class Auto(Solver[AutoState]):
         self._offset = least + _BACKGROUND_SHARE * likelihood.background_level
         self._slack = least / (2 * objective.beta * objective.prior.weights.sum() or 1)
         # These follow from the state's image, so a checkpoint does without them.
-        self._kept = np.empty(len(likelihood.terms.counts), np.float32)
+        self._snapshot_integrals = np.empty(len(likelihood.terms.counts), np.float32)
         self._snapshot: Snapshot | None = None
 
     def start(self, image: np.ndarray) -> AutoState:
@@ -88,14 +88,14 @@ class Auto(Solver[AutoState]):
     def _snapshot_at(self, image: np.ndarray) -> Snapshot:
         if self._snapshot is None or self._snapshot.image is not image:
             self._snapshot = None  # its memory is needed
-            self._snapshot = take_snapshot(self.objective, image, self._kept)
+            self._snapshot = take_snapshot(self.objective, image, self._snapshot_integrals)
         return self._snapshot
 
     def _half_slope(self, snapshot: Snapshot, move: np.ndarray) -> float:
         """Half of what the likelihood's gradient at the snapshot predicts for a move."""
         return dot(self.objective.likelihood.sensitivity - snapshot.ratios, move) / 2
 
-    def _guarded(self, state: AutoState) -> AutoState:
+    def _safeguarded(self, state: AutoState) -> AutoState:
         """If the last iteration raised the objective, go on with less vigour."""
         if state.previous is state.image:
             return state
@@ -107,22 +107,24 @@ class Auto(Solver[AutoState]):
                 state.half_rise + self._half_slope(new, state.image - state.previous) + new.penalty
             )
         if rise <= 0:
-            return replace(state, caution=min(1.0, state.caution * _RECOVERY))
-        caution, image = state.caution * _BACK_OFF, state.previous if far else state.image
+            return replace(state, step_scale=min(1.0, state.step_scale * _RECOVERY))
+        step_scale, image = state.step_scale * _BACK_OFF, state.previous if far else state.image
         if not far:  # steps that fell faster than 1 / iteration could stop short of the minimiser
-            caution = min(state.caution, max(caution, 2 / state.iteration))
-        return replace(state, image=image, ahead=image, age=0, caution=caution, restarted=True)
+            step_scale = min(state.step_scale, max(step_scale, 2 / state.iteration))
+        return replace(
+            state, image=image, ahead=image, momentum_count=0, step_scale=step_scale, restarted=True
+        )
 
     def iterate(self, state: AutoState, watch: Watcher | None = None) -> AutoState:
-        state = self._guarded(state)
+        state = self._safeguarded(state)
         snapshot, views = (
             self._snapshot_at(state.image),
             self.objective.likelihood.system.layout.views,
         )
         tof = self.objective.likelihood.uses_tof
         subsets = state.subsets or self._subsets or pace.subsets_by_counts(snapshot, views, tof)
-        image, ahead = self._descend(replace(state, subsets=subsets), snapshot, watch)
-        moves = relative_changes(image, state.image, state.previous) / state.caution
+        image, ahead = self._run_subiterations(replace(state, subsets=subsets), snapshot, watch)
+        moves = relative_changes(image, state.image, state.previous) / state.step_scale
         return replace(
             state,
             image=image,
@@ -131,14 +133,14 @@ class Auto(Solver[AutoState]):
             previous=state.image,
             moves=np.append(state.moves, [moves], axis=0),
             subsets=subsets,
-            age=state.age + pace.updates(subsets),
+            momentum_count=state.momentum_count + pace.updates(subsets),
             value=snapshot.value,
             half_rise=self._half_slope(snapshot, image - state.image) - snapshot.penalty,
             noise=subsets * snapshot.body_noise,
             strength=prior_strength(self.objective, image),
         )
 
-    def _descend(
+    def _run_subiterations(
         self, state: AutoState, snapshot: Snapshot, watch: Watcher | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The subiterations of one iteration, and the x and y that they end at."""
@@ -146,24 +148,26 @@ class Auto(Solver[AutoState]):
         at = Iterates(
             state.image.copy(), state.ahead.copy(), state.image, state.ahead - state.image
         )
-        raised, stiffness = pace.raised_load(state, snapshot), np.zeros_like(state.image)
-        curve = Curvature(raised, self._offset, stiffness, self._slack)
+        noise_factor, stiffness = pace.noise_factors(state, snapshot), np.zeros_like(state.image)
+        curve = Curvature(noise_factor, self._offset, stiffness, self._slack)
         views, order = likelihood.system.layout.views, golden_order(state.subsets)
-        subsets, paces = subset_views(views, state.subsets), pace.paces(state, snapshot)
-        for n, own_pace in enumerate(paces):
-            subset = subsets[order[(state.iteration * len(paces) + n) % state.subsets]]
+        subsets, schedule = subset_views(views, state.subsets), pace.step_schedule(state, snapshot)
+        for n, step_and_momentum in enumerate(schedule):
+            subset = subsets[order[(state.iteration * len(schedule) + n) % state.subsets]]
             share, ratios = len(subset) / views, snapshot.ratios
             if n == 0 and state.ahead is state.image:
-                pull = np.zeros_like(ratios)
+                correction = np.zeros_like(ratios)
             else:
-                pull = likelihood.ratio_change(at.move, subset, self._kept)
+                correction = likelihood.ratio_change(at.move, subset, self._snapshot_integrals)
                 if snapshot.heavy:
                     ratios = snapshot.heavy.ratio_change(at.move)
                     ratios += snapshot.ratios
             if objective.beta:
-                objective.prior.add_gradient(pull, at.ahead, -objective.beta * share, stiffness)
+                objective.prior.add_gradient(
+                    correction, at.ahead, -objective.beta * share, stiffness
+                )
             if watch:
-                watch(at.ahead, share * (likelihood.sensitivity - ratios) - pull)
-            estimate = Estimate(likelihood.sensitivity, ratios, 1 / share, pull)
-            self.each_voxel(momentum_update, at, estimate, curve, own_pace)
+                watch(at.ahead, share * (likelihood.sensitivity - ratios) - correction)
+            estimate = Estimate(likelihood.sensitivity, ratios, 1 / share, correction)
+            self.each_voxel(momentum_update, at, estimate, curve, step_and_momentum)
         return at.image, at.ahead

@@ -8,19 +8,22 @@ import numpy as np
 
 from sdprecon.solvers.base import State
 
-_FIRST_AGE = 14
+_FIRST_MOMENTUM_COUNT = 14
+_RENAMED_FIELDS = {"age": "momentum_count", "caution": "step_scale"}  # since release 0.2.0
 
 
 @dataclass(frozen=True, eq=False)
 class AutoState(State):
-    """All that `Auto` needs to go on; `image` is the x of its formula.
+    """The state of `Auto` between iterations; `image` is the x of its formula.
 
-    `subsets` is 0 until the first iteration has chosen it. `age` sets the momentum: it grows by one
-    in each subiteration, and returns to 0 when the objective has risen. `caution` shortens the
-    steps then, and is otherwise 1.
+    `subsets` is 0 until the first iteration has chosen it. `momentum_count` is the k of Nesterov's
+    momentum k / (k + lag). It grows by one in each subiteration, and restarts at 0 when the
+    objective has risen. `step_scale` multiplies the steps. It is 1 at first, falls at a restart,
+    and then recovers.
 
-    The objective was `value` at `previous`. With half of the likelihood's gradient there, and the
-    prior's value, the last move changed it by `half_rise` plus the like terms at `image`.
+    `value` is the objective at `previous`. By the trapezoid rule the last move changed the
+    objective by the sum of two terms, one from each of its ends. `half_rise` is the term from
+    `previous`: half of the likelihood's gradient times the move, minus the prior's value.
 
     `moves` has shape (iterations, 2, 2): the whole image's and the body's relative moves, over one
     iteration and over two, scaled to the full step.
@@ -30,8 +33,8 @@ class AutoState(State):
     previous: np.ndarray  # x, an iteration ago
     moves: np.ndarray
     subsets: int = 0
-    age: int = _FIRST_AGE
-    caution: float = 1.0
+    momentum_count: int = _FIRST_MOMENTUM_COUNT
+    step_scale: float = 1.0
     restarted: bool = False
     value: float = math.inf
     half_rise: float = -math.inf
@@ -45,12 +48,12 @@ def fresh_state(image: np.ndarray, iteration: int = 0) -> AutoState:
 
 
 def upgraded_state(fields: dict[str, Any]) -> dict[str, Any]:
-    """Turn the fields of a state that an earlier format stored into those of today's.
+    """Turn the fields of a state that an earlier release stored into those of today's.
 
-    Those of other solvers stay as they are. `auto` took other steps then, so it goes on from the
-    stored image alone, to the same minimiser. Its estimate of the distance returns after two or
-    three iterations.
+    Those of other solvers stay as they are, and two of `auto`'s have new names. In release 0.1.0
+    `auto` took other steps, so it goes on from the stored image alone, to the same minimiser. Its
+    estimate of the distance returns after two or three iterations.
     """
     if "largest_move" not in fields:
-        return fields
+        return {_RENAMED_FIELDS.get(name, name): value for name, value in fields.items()}
     return dict(vars(fresh_state(fields["image"], fields["iteration"])))

@@ -4,13 +4,32 @@ F is the negative log-likelihood and R is the prior. Subset i has the objective 
 share_i beta R, where F_i is the likelihood's term for its views.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.model.likelihood import Likelihood
+from sdprecon.model.listmode.likelihood import ListModeLikelihood, ListModeSystem
+from sdprecon.model.measurement import Measurement
 from sdprecon.model.prior import RelativeDifferencePrior
-from sdprecon.model.system import subset_views
+from sdprecon.model.system import System, subset_views
+
+
+def make_likelihood(
+    data: Measurement,
+    grid: Grid,
+    support: np.ndarray,
+    psf_fwhm_mm: float | Triple = 0.0,
+    threads: int = 1,
+    subsets: Sequence[np.ndarray] = (),
+) -> Likelihood:
+    """Return the likelihood of a sinogram or of a list of events. No solver can tell which."""
+    system, likelihood = (
+        (ListModeSystem, ListModeLikelihood) if data.events else (System, Likelihood)
+    )
+    return likelihood(data, system(data, grid, support, psf_fwhm_mm, threads), support, subsets)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,15 +4,16 @@ A takes an image to its expected counts, without the background. The PSF (point 
 a Gaussian blur of the image. No matrix is stored.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdprecon.compute.threads import run_parts
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
-from sdprecon.model.few_lines import FewLines
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.base import Projector, RatioFn
 from sdprecon.projection.batches import Batch
@@ -23,16 +24,54 @@ from sdprecon.projection.projector import make_projector
 
 _BLOCK = 2**22  # bins projected at once when all views are wanted
 
+_LINES_PER_THREAD = 2000
+
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 def subset_views(views: int, subsets: int) -> list[np.ndarray]:
     """Return the view indices of each subset; subset i holds views i, i + subsets, ..."""
     return [np.arange(first, views, subsets) for first in range(subsets)]
 
 
+def golden_order(count: int) -> list[int]:
+    """Return an order of 0 ... count - 1 in which each lies about 0.618 x count after the last.
+
+    The steps wrap around, and every subset appears once.
+    """
+    return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1)).tolist()
+
+
 def view_blocks(layout: Layout) -> list[np.ndarray]:
     """Split all views into groups small enough that their sinograms cost little memory."""
     count = min(layout.views, math.ceil(math.prod(layout.shape) / _BLOCK))
     return np.array_split(np.arange(layout.views), count)
+
+
+class FewLines:
+    """The rows of the system for some `entries` of the whole scan's values, without the factors.
+
+    A line costs a hundred times what it does among all the others of its view, so few must be few.
+    """
+
+    def __init__(
+        self, projector: Projector, entries: np.ndarray, psf: Gaussian, threads: int
+    ) -> None:
+        parts = np.array_split(entries, min(threads, len(entries) // _LINES_PER_THREAD + 1))
+        self._blocks = run_parts(len(parts), lambda n: projector.matrix(parts[n]))
+        self._cuts = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
+        self._psf, self._shape = psf, projector.grid.shape
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        """Return the integral of the image along each line, after the PSF."""
+        flat, blocks = self._psf(image).ravel(), self._blocks
+        return np.concatenate(run_parts(len(blocks), lambda n: blocks[n] @ flat))
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `forward`."""
+        parts, blocks = np.split(values, self._cuts), self._blocks
+        images = run_parts(len(blocks), lambda n: blocks[n].T @ parts[n])
+        return self._psf(functools.reduce(np.add, images).reshape(self._shape))
 
 
 class PassOptions(NamedTuple):

@@ -19,8 +19,7 @@ from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
 from sdprecon.runs.problem.stages import PlannedStage, stage_key
 from sdprecon.solvers.base import Solver, State
-from sdprecon.solvers.sdp import Sdp
-from sdprecon.solvers.stuck import longest_step, stuck_voxels
+from sdprecon.solvers.sdp import Sdp, longest_step, stuck_voxels
 from sdprecon.system.progress import progress_bar
 
 _log = logging.getLogger(__name__)

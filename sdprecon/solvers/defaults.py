@@ -8,10 +8,9 @@ import numpy as np
 from sdprecon.model.likelihood import Likelihood, dot
 from sdprecon.model.objective import Objective
 from sdprecon.model.prior import RelativeDifferencePrior
-from sdprecon.model.system import subset_views
+from sdprecon.model.system import golden_order, subset_views
 from sdprecon.projection.filters import Gaussian
-from sdprecon.solvers.body import body_ceiling
-from sdprecon.solvers.order import golden_order
+from sdprecon.solvers.distance import body_ceiling
 from sdprecon.solvers.osem import Osem
 from sdprecon.solvers.sdp import Alpha, SdpParameters
 

@@ -6,6 +6,7 @@ counts as ordinary tissue and cannot hide the rest. The constants were fitted on
 of scripts/stopping_grid.py and of scripts/solver_grid.py, and on the full D710.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -13,13 +14,15 @@ import numpy as np
 
 from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
-from sdprecon.solvers.body import body_ceiling
 
 _USUAL_STRENGTHS = 1.5e-3, 50.0  # beyond these, the last moves say little about those to come
 _WEAK, _STRONG = 0.01, 0.5  # beyond these, the estimate is not trusted
 _QUIET = 0.008
 _MOST_ITERATIONS = 10
 _LEAST_BACKGROUND = 0.02  # of the true counts
+
+_QUANTILE, _HEADROOM = 0.8, 2.0
+_MOST_SAMPLES = 2**17
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,23 @@ class Distance:
     whole: float
     body: float
     doubt: str | None
+
+
+def body_ceiling(image: np.ndarray) -> float:
+    """Return a level that the bulk of the body stays below, and only hot spots exceed.
+
+    It is twice the 80th percentile of the voxels, each weighted by its activity up to the image's
+    mean. So air counts for little, and a hot spot for its volume alone, however hot it is. A large
+    image is sampled, and the level is infinite if the sample holds no activity.
+    """
+    # A stride that shares no factor with the axes' lengths visits every row and slice.
+    strides = itertools.count(image.size // _MOST_SAMPLES + 1)
+    stride = next(n for n in strides if math.gcd(n, image.size) == 1)
+    values = np.sort(image.ravel()[::stride]).astype(np.float64)
+    weights = np.cumsum(np.minimum(values, values.mean()))
+    if not weights[-1] > 0:
+        return math.inf
+    return _HEADROOM * float(np.interp(_QUANTILE * weights[-1], weights, values))
 
 
 def relative_change(new: np.ndarray, old: np.ndarray) -> float:

@@ -20,8 +20,7 @@ from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.objective import Objective
 from sdprecon.projection.filters import Gaussian
 from sdprecon.solvers.auto import Auto
-from sdprecon.solvers.body import body_ceiling
-from sdprecon.solvers.distance import prior_strength
+from sdprecon.solvers.distance import body_ceiling, prior_strength
 from sdprecon.solvers.smoothness import gradient_magnitude
 
 IMAGES, COPIES = 12, 3  # beyond a run's own images, and values for each bin of the data

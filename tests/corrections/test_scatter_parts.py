@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from sdprecon.corrections.scatter import Scatter
 from sdprecon.corrections.scatter.cells import Cells
+from sdprecon.corrections.scatter.estimate import UNFITTED, fit_scales
 from sdprecon.corrections.scatter.nodes import Nodes
-from sdprecon.corrections.scatter.scaling import UNFITTED, fit_scales
 from sdprecon.corrections.scatter.volumes import coarse_grid, coarse_image
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image

@@ -9,8 +9,7 @@ from support import write_config
 
 import sdprecon
 from sdprecon.evaluation.fit.checks import misfit
-from sdprecon.evaluation.fit.noise import Noise
-from sdprecon.evaluation.fit.sums import Pair
+from sdprecon.evaluation.fit.sums import Noise, Pair
 
 
 def causes(fit):

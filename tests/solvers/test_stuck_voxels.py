@@ -9,7 +9,7 @@ from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.solvers.converged import converge
-from sdprecon.solvers.stuck import stuck_voxels
+from sdprecon.solvers.sdp import stuck_voxels
 
 ROW = {"lambda0": 1, "a": 1, "rho": 1, "delta1": 1, "delta2": 1, "nu1": 1, "nu2": 1}
 

@@ -13,8 +13,8 @@ from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import open_source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
-from sdprecon.solvers.body import body_ceiling
 from sdprecon.solvers.converged import RESIDUAL, converge
+from sdprecon.solvers.distance import body_ceiling
 
 TOLERANCES = (0.01, 0.003, 0.001)
 SCANNER = {"geometry": "parallel", "views": 48, "bins": 48, "bin_size_mm": 6.0}

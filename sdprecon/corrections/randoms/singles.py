@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sdprecon.corrections.randoms.denoising import denoised
 from sdprecon.corrections.randoms.fans import Fans
+from sdprecon.corrections.randoms.smoothing import denoised
 from sdprecon.geometry.detectors import Gaps
 from sdprecon.geometry.layout import Layout
 

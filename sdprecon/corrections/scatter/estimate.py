@@ -1,6 +1,7 @@
 """Scatter from a known image, or from counts by turns of simulation and reconstruction."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from sdprecon.corrections.scatter.cells import Cells
 from sdprecon.corrections.scatter.multiple import MultipleScatter
 from sdprecon.corrections.scatter.nodes import require_ring
 from sdprecon.corrections.scatter.result import Scatter
-from sdprecon.corrections.scatter.scaling import UNFITTED, ScaleFit, fit_scales
 from sdprecon.corrections.scatter.single import SingleScatter
 from sdprecon.corrections.scatter.volumes import coarse_image
 from sdprecon.geometry.grid import Placement
@@ -23,6 +23,48 @@ _FIRST_ITERATIONS, _ITERATIONS_PER_ROUND = 2, 3
 _SETTLED = 0.02  # of the scatter; each round changes it about five times less than the last
 _USUAL_SCALES = 0.6, 1.6
 _LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the say
+
+# How far three logarithms are expected to stray from 0: that of the scale within the rings, in the
+# middle, and those of the outer scales relative to it. The physics is trusted more than the guess
+# at the activity beyond the rings.
+_SPREADS = np.array([0.5, 0.1, 0.5])
+_TO_PARTS = np.array([[1, 1, 0], [0, 1, 0], [0, 1, 1]])
+_MOST_STEPS = 30
+
+
+class ScaleFit(NamedTuple):
+    """The three scales, and the relative standard error that the counts alone leave in all."""
+
+    scales: np.ndarray
+    error: float
+
+
+UNFITTED = ScaleFit(np.ones(3), np.inf)
+
+
+def fit_scales(
+    parts: np.ndarray, counts: np.ndarray, others: np.ndarray, start: ScaleFit
+) -> ScaleFit:
+    """Find the most probable scales of the scatter from before, within and after the rings.
+
+    `parts` has shape (3, cells), and the counts are Poisson about scales . parts + `others`.
+    The scales have a log-normal prior about 1. So with few counts, many randoms or no cells at
+    all, the result falls back on the physics. The method is Fisher scoring from `start`.
+    """
+    parts, logs = parts.astype(float), np.linalg.solve(_TO_PARTS, np.log(start.scales))
+    for _ in range(_MOST_STEPS):
+        slopes = np.exp(_TO_PARTS @ logs)[:, None] * parts
+        slopes[1] += slopes[0] + slopes[2]
+        mean = slopes[1] + others + 1e-30
+        gradient = np.einsum("pc,c->p", slopes, counts / mean - 1)
+        information = np.einsum("pc,qc->pq", slopes / mean, slopes)
+        # The exponential adds a curvature, without which a scale near zero would never settle.
+        curvature = information + np.diag(_SPREADS**-2 + np.maximum(-gradient, 0))
+        step = np.linalg.solve(curvature, gradient - logs / _SPREADS**2)
+        logs += step / max(1, np.abs(step).max())
+        if np.abs(step).max() < 2e-3:
+            break
+    return ScaleFit(np.exp(_TO_PARTS @ logs), max(float(information[1, 1]), 1e-12) ** -0.5)
 
 
 def single_scatter(

@@ -1,17 +1,87 @@
-"""The likelihood of a list of events. Pairs without events enter only through the sensitivity."""
+"""The list-mode likelihood, and the system matrices behind it.
+
+Pairs of crystals without events enter only through the sensitivity.
+"""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from sdprecon.compute.threads import run_parts
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.listmode.events import Events
-from sdprecon.model.listmode.system import BinnedSystem
+from sdprecon.model.listmode.sensitivity import lines_needed, spread_factors
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.reachable import too_short
+from sdprecon.model.system import System
+from sdprecon.projection.base import Projector
+from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.ray_projector import EventProjector, RayProjector
+
+
+class ListModeSystem(System):
+    """A `System` whose values are flat, with one for each event, with or without TOF."""
+
+    def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
+        events, layout = data.events, self.layout
+        assert events is not None
+        self._detection, tof_response = events.detection, None
+        if layout.tof:
+            tof_response = layout.tof.sigma_mm, layout.tof.bin_mm
+        centres = events.detection.crystals.centres
+        self._projector = RayProjector(
+            self.grid, centres, self.threads, self._radius_mm, tof_response
+        )
+        projectors: dict[bool, Projector] = {
+            tof: EventProjector(layout, self._projector, events.lines(tof), events.starts)
+            for tof in {False, bool(tof_response)}
+        }
+        return projectors, np.diff(events.starts).reshape(layout.shape[:2]) > 0
+
+    def _backproject_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
+        views, radius_mm = self.layout.views, self._radius_mm
+        return spread_factors(
+            self._detection, self._projector, parts, views, radius_mm, self._stride
+        )
+
+    @cached_property
+    def _stride(self) -> float:
+        return self._detection.stride_for(lines_needed(self.grid, self._radius_mm), self._radius_mm)
+
+    def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
+        """Return the sum of A f over all pairs in each cell of these views of the cylinder."""
+        self._projector.put(self._psf(image))
+        sums, indexer = np.zeros(self.layout.shape, np.float32), CellIndexer(self.layout)
+        detection, reach_mm = self._detection, self._radius_mm + 2 * max(self.grid.voxel_mm[:2])
+
+        def work(part: int) -> None:
+            wanted = np.isin(np.arange(self.layout.views), views[part :: self.threads])
+            for lines, efficiencies, _, _ in detection.pairs(wanted, self._stride, reach_mm):
+                factors = efficiencies * detection.survival(lines)
+                indexer(lines).add(sums, factors * self._projector.integrals(lines))
+
+        run_parts(self.threads, work)
+        return sums[views]
+
+
+class BinnedSystem(System):
+    """The system of the nearby cylinder, whose `trues` are those of the pairs themselves.
+
+    The cylinder's own lines are up to half a bin out, which the test of fit would notice.
+    """
+
+    def __init__(self, data: Measurement, event_system: System, support: np.ndarray) -> None:
+        super().__init__(
+            data, event_system.grid, support, event_system.psf_fwhm_mm, event_system.threads
+        )
+        self._event_system = event_system
+
+    def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
+        return self._event_system.trues(image, views)
 
 
 class ListModeLikelihood(Likelihood):

@@ -1,4 +1,4 @@
-"""An image on a grid, made ready for the kernels that trace any lines through it."""
+"""Forward and back projection along any list of lines, by Joseph's method."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,9 @@ from sdprecon.compute.simd import LANES, round_up
 from sdprecon.compute.threads import run_pieces
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, triple
+from sdprecon.geometry.layout import Layout
 from sdprecon.projection.base import sparse_rows
+from sdprecon.projection.batched import BatchedProjector
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.listmode import line_kernels as kernels
 from sdprecon.projection.listmode.bundle_kernels import Slab
@@ -128,3 +130,38 @@ class RayProjector:
             from_mm, random.random(count), self._source.flat, lines, self._volume
         )
         return from_mm
+
+
+class EventProjector(BatchedProjector):
+    """A `RayProjector` as a `Projector`, for events that are sorted by a nearby cylinder's paths.
+
+    The `lines` of the layout's path n begin at `starts[n]`. The layout only groups the lines into
+    views. Values are flat, as those of `TofProjector`.
+    """
+
+    def __init__(
+        self, layout: Layout, projector: RayProjector, lines: Lines, starts: np.ndarray
+    ) -> None:
+        super().__init__(layout, projector.grid, projector.threads)
+        self._projector, self._lines, self.starts = projector, lines, starts
+
+    def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
+        return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
+
+    def matrix(self, entries: np.ndarray) -> "csr_array":
+        return self._projector.matrix(entries, self._lines)
+
+    def _put(self, image: np.ndarray) -> None:
+        self._projector.put(image)
+
+    def _project(self, values: np.ndarray, batch: Batch) -> None:
+        self._projector.project(values, batch, self.starts, self._lines)
+
+    def _gather(self, work: Callable[[np.ndarray, int], None]) -> np.ndarray:
+        return self._projector.gather(work)
+
+    def _backproject(self, target: np.ndarray, values: np.ndarray, batch: Batch) -> None:
+        self._projector.backproject(target, values, batch, self.starts, self._lines)
+
+    def _rows(self, paths: np.ndarray) -> np.ndarray:
+        return self._sizes(paths) * self.grid.shape[0]

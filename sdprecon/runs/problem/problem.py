@@ -7,11 +7,10 @@ from functools import cached_property
 from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.errors import naming
-from sdprecon.model.choice import make_likelihood
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.measurement import with_scaled_factors
 from sdprecon.model.memory import check_memory
-from sdprecon.model.objective import Objective
+from sdprecon.model.objective import Objective, make_likelihood
 from sdprecon.model.prior import PriorSettings, RelativeDifferencePrior
 from sdprecon.model.system import subset_views
 from sdprecon.runs.problem.image_space import (

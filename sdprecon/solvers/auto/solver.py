@@ -20,11 +20,17 @@ import numpy as np
 
 from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
-from sdprecon.model.system import subset_views
-from sdprecon.solvers.auto import pace
+from sdprecon.model.system import golden_order, subset_views
 from sdprecon.solvers.auto.kernels import Curvature, Estimate, Iterates, momentum_update
 from sdprecon.solvers.auto.snapshot import Snapshot, take_snapshot
-from sdprecon.solvers.auto.state import AutoState, fresh_state
+from sdprecon.solvers.auto.state import (
+    AutoState,
+    fresh_state,
+    noise_factors,
+    step_schedule,
+    subiterations,
+    subsets_by_counts,
+)
 from sdprecon.solvers.base import Solver, Watcher
 from sdprecon.solvers.distance import (
     Distance,
@@ -34,7 +40,6 @@ from sdprecon.solvers.distance import (
     relative_changes,
     remaining_distance,
 )
-from sdprecon.solvers.order import golden_order
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1
 _BACKGROUND_SHARE = 1.4
@@ -122,7 +127,7 @@ class Auto(Solver[AutoState]):
             self.objective.likelihood.system.layout.views,
         )
         tof = self.objective.likelihood.uses_tof
-        subsets = state.subsets or self._subsets or pace.subsets_by_counts(snapshot, views, tof)
+        subsets = state.subsets or self._subsets or subsets_by_counts(snapshot, views, tof)
         image, ahead = self._run_subiterations(replace(state, subsets=subsets), snapshot, watch)
         moves = relative_changes(image, state.image, state.previous) / state.step_scale
         return replace(
@@ -133,7 +138,7 @@ class Auto(Solver[AutoState]):
             previous=state.image,
             moves=np.append(state.moves, [moves], axis=0),
             subsets=subsets,
-            momentum_count=state.momentum_count + pace.updates(subsets),
+            momentum_count=state.momentum_count + subiterations(subsets),
             value=snapshot.value,
             half_rise=self._half_slope(snapshot, image - state.image) - snapshot.penalty,
             noise=subsets * snapshot.body_noise,
@@ -148,10 +153,10 @@ class Auto(Solver[AutoState]):
         at = Iterates(
             state.image.copy(), state.ahead.copy(), state.image, state.ahead - state.image
         )
-        noise_factor, stiffness = pace.noise_factors(state, snapshot), np.zeros_like(state.image)
+        noise_factor, stiffness = noise_factors(state, snapshot), np.zeros_like(state.image)
         curve = Curvature(noise_factor, self._offset, stiffness, self._slack)
         views, order = likelihood.system.layout.views, golden_order(state.subsets)
-        subsets, schedule = subset_views(views, state.subsets), pace.step_schedule(state, snapshot)
+        subsets, schedule = subset_views(views, state.subsets), step_schedule(state, snapshot)
         for n, step_and_momentum in enumerate(schedule):
             subset = subsets[order[(state.iteration * len(schedule) + n) % state.subsets]]
             share, ratios = len(subset) / views, snapshot.ratios

@@ -1,4 +1,8 @@
-"""What `auto` remembers between iterations, and how the states of earlier versions are read."""
+"""The state of `auto`, and the number of subsets, steps and momentum that follow from it.
+
+These depend on the snapshot's `noise`. A subset's noise is that times the number of subsets. The
+constants were fitted on the training half of scripts/solver_grid.py and on the full D710.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +10,26 @@ from typing import Any
 
 import numpy as np
 
+from sdprecon.solvers.auto.kernels import StepAndMomentum
+from sdprecon.solvers.auto.snapshot import Snapshot
 from sdprecon.solvers.base import State
 
 _FIRST_MOMENTUM_COUNT = 14
 _RENAMED_FIELDS = {"age": "momentum_count", "caution": "step_scale"}  # since release 0.2.0
+
+_LEAST_SUBSETS, _USUAL_SUBSETS, _MOST_SUBSETS = 4, 36, 48
+_TOF_SUBSETS = 24  # with TOF, a voxel in the air hangs on fewer counts
+_LEAST_VIEWS = 4  # in a subset
+_BODY_NOISE = 0.035  # the most that a subset should have, on average
+_PEAK_NOISE = 0.25  # the most in any voxel, if there are to be more subsets than usual
+_HALVING_NOISE = 0.06  # a subset's noise that halves a voxel's steps
+_UPDATES, _MOST_VISITS = 24, 4  # in an iteration, and of one subset
+_VISITED = 0.8  # the share of the usual subsets that an iteration visits
+_UNIT_GAIN_COUNT, _FULL_GAIN_COUNT = 45, 130
+
+_STEP, _FALL = 1.2, 0.5
+_PRIOR_STEP = 0.9  # where the prior outweighs the counts; with momentum, more would be unstable
+_LAG, _NOISY_LAG, _MOST_MOMENTUM = 7, 4, 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +77,46 @@ def upgraded_state(fields: dict[str, Any]) -> dict[str, Any]:
     if "largest_move" not in fields:
         return {_RENAMED_FIELDS.get(name, name): value for name, value in fields.items()}
     return dict(vars(fresh_state(fields["image"], fields["iteration"])))
+
+
+def subsets_by_counts(snapshot: Snapshot, views: int, tof: bool) -> int:
+    """Return the most subsets that the views and the counts allow."""
+    usual = _TOF_SUBSETS if tof else _USUAL_SUBSETS
+    quiet = _MOST_SUBSETS * snapshot.noise.max() < _PEAK_NOISE
+    by_counts = max(_BODY_NOISE / max(snapshot.body_noise, 1e-30), _LEAST_SUBSETS)
+    most = min(_MOST_SUBSETS if quiet else usual, views // _LEAST_VIEWS, by_counts)
+    return max(1, int(most))
+
+
+def subiterations(subsets: int) -> int:
+    """Return the number of subiterations in an iteration, which need not visit every subset."""
+    visited = _VISITED if subsets <= _USUAL_SUBSETS else 0.5
+    return min(max(_UPDATES, round(visited * subsets)), _MOST_VISITS * subsets)
+
+
+def noise_factors(state: AutoState, snapshot: Snapshot) -> np.ndarray:
+    """Return the factor by which the subsets' noise shortens each voxel's steps.
+
+    Momentum amplifies the noise, so the factor grows with `momentum_count`.
+    """
+    gain = min(state.momentum_count + _UPDATES, _FULL_GAIN_COUNT) / _UNIT_GAIN_COUNT
+    return 1 + np.float32(gain * state.subsets / _HALVING_NOISE) * snapshot.noise
+
+
+def step_schedule(state: AutoState, snapshot: Snapshot) -> list[StepAndMomentum]:
+    """Return the step and momentum of each subiteration in the state's next iteration.
+
+    The steps fall, so that the iteration ends with little of the subsets' noise. The momentum is
+    k / (k + lag), where k is `momentum_count`. The lag is longer where the counts are few.
+    """
+    count = subiterations(state.subsets)
+    lag = _LAG + _NOISY_LAG * min(state.subsets * snapshot.body_noise / _BODY_NOISE, 1)
+    steps = _STEP * (1 + _FALL * (1 - 2 * np.arange(count) / count))
+    return [
+        StepAndMomentum(
+            state.step_scale * step,
+            max(step, 1) / _PRIOR_STEP,
+            min(_MOST_MOMENTUM, momentum_count / (momentum_count + lag)),
+        )
+        for momentum_count, step in enumerate(steps, state.momentum_count)
+    ]

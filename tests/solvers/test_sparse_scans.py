@@ -12,7 +12,7 @@ import sdprecon
 from sdprecon.compute.simd import LANES
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.projection.batches import packed
-from sdprecon.solvers.auto import Auto, heavy
+from sdprecon.solvers.auto import Auto, AutoState, heavy, upgraded_state
 from sdprecon.solvers.auto.snapshot import take_snapshot
 
 
@@ -86,6 +86,13 @@ def test_fewer_counts_get_fewer_subsets_unless_they_are_given(tmp_path):
 
     assert 4 <= subsets(500) < subsets(1e6)
     assert subsets(500, subsets=11) == 11
+
+
+def test_a_state_of_release_0_2_0_keeps_its_momentum_and_step():
+    image = np.ones((2, 2, 1), np.float32)
+    stored = {"image": image, "ahead": image, "previous": image, "moves": np.ones((3, 2, 2))}
+    state = AutoState(**upgraded_state(stored | {"iteration": 3, "age": 48, "caution": 0.55}))
+    assert (state.iteration, state.momentum_count, state.step_scale) == (3, 48, 0.55)
 
 
 def test_heavy_lines_hasten_a_scan_without_a_background(monkeypatch):

@@ -143,7 +143,7 @@ def _filler(vector: Vector) -> Any:
 
 @intrinsic
 def fill_width(_: Any, width: Any, number: Any) -> Any:
-    """Give 16 lanes of `number` for each element of the tuple `width`, whose values are ignored.
+    """Return 16 lanes of `number` for each element of the tuple `width`, whose values are ignored.
 
     A tuple's length is part of its type, so a kernel is compiled for each width that it is given.
     """

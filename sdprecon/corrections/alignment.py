@@ -1,13 +1,14 @@
-"""Checks that an attenuation map lies where the counts say that the object does.
+"""Checks that an attenuation map is aligned with the emission data.
 
-There are two tests, and each looks for a shift or mirroring of the map that would mend what it
-finds. Neither projects anything.
+There are two tests, and each looks for a shift or mirroring of the map that would remove the
+mismatch. Neither projects anything.
 
-The outline: activity sits in matter, so a line that carries many counts must cross the map.
+The outline test: activity lies in matter, so a line with many counts must cross the map.
 
-The inside: once corrected for attenuation, every view of a slab adds up to the same activity. This
-sees misplaced lungs within an outline that fits. Scatter and gaps also make views differ, so only a
-difference that a move takes away counts.
+The inside test is the zeroth consistency condition of the Radon transform. Once corrected for
+attenuation, every view of a slab adds up to the same activity. This finds misplaced lungs within an
+outline that fits. Scatter and gaps also make views differ, so a difference counts only if a move of
+the map removes it.
 """
 
 import itertools
@@ -57,7 +58,7 @@ def _mirrors(sample: Sample) -> list[Move]:
 
 
 def _best(left: dict[Move, float], before: float) -> tuple[Move, ...]:
-    """The moves that leave nearly as little of a fault as the best one does."""
+    """The moves whose remaining mismatch is nearly as low as that of the best one."""
     ranked = sorted(left, key=left.__getitem__)
     return tuple(move for move in ranked if left[move] <= 0.9 * left[ranked[0]] + 0.1 * before)
 
@@ -72,7 +73,8 @@ def _outline_misfit(sample: Sample) -> Misfit | None:
     outside = _outside(sample, Move())
     if outside < _LEAST_GAIN:
         return None
-    variance, left = sample.counts * (sample.broad / sample.net.sum()) ** 2, {}
+    variance = sample.counts * (sample.broad / sample.net.sum()) ** 2
+    left = {}
     width_mm = np.ptp(sample.radial_mm)
     field_mm = width_mm, width_mm, sample.slab_mm * sample.mu_integral.shape[2]
     for move in (*_mirrors(sample), _best_shift(sample, outside)):

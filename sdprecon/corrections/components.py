@@ -19,7 +19,7 @@ from sdprecon.geometry.layout import Layout
 
 
 class Components(NamedTuple):
-    """The parts of a normalisation. In an unmashed view, a pair of crystals has the efficiency
+    """The components of a normalisation. In an unmashed view, two crystals have the efficiency
 
         crystals[r1, d1] x crystals[r2, d2] x geometric[r1 + r2, bin]
         x interference[view mod len(interference), bin] x axial[r1, r2],
@@ -49,7 +49,7 @@ def check_components(parts: Components, layout: Layout) -> None:
 
 
 def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) -> np.ndarray:
-    """Give each bin's efficiency as float32 (views, bins, planes).
+    """Return each bin's efficiency as float32 (views, bins, planes).
 
     It is the sum over the ring pairs and the views that the bin merges, which is STIR's scale.
     """
@@ -79,7 +79,7 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
 
 
 def live_shares(gaps: Gaps, layout: Layout) -> list[np.ndarray]:
-    """Give the share of each bin's detector pairs that touch no gap, as one or two factors.
+    """Return the share of each bin's detector pairs that touch no gap, as one or two factors.
 
     They have shapes (views, bins, 1) and (planes,).
     """

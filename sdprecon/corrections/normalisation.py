@@ -57,7 +57,7 @@ class Efficiencies:
 
 
 def geometric_efficiencies(layout: Layout) -> np.ndarray:
-    """Give an ideal cylinder's counts for a line integral of 1 mm x decays per ml: (bins, planes).
+    """Return an ideal cylinder's (bins, planes) counts for an integral of 1 mm x decays per ml.
 
     The detectors stop every photon and leave no gaps. A pair of them counts
 

@@ -10,7 +10,7 @@ _MARGIN_MM = 12.0  # for blur, and for a map that is a little out of place
 
 
 def lines_in_air(least_survival: np.ndarray, layout: Layout) -> np.ndarray | None:
-    """Give the (views, bins) mask of paths that pass clear of the body's outline in every plane.
+    """Return the (views, bins) mask of paths that pass clear of the body's outline in every plane.
 
     `least_survival` is each path's lowest probability of survival. Without a body it gives None.
     """

@@ -1,1 +1,1 @@
-"""This package measures images, draws pictures of them, and builds the HTML report."""
+"""Measures images, draws pictures of them, and builds the HTML report."""

@@ -1,4 +1,4 @@
-"""This module reads from a run's log when the run met a target."""
+"""Reads from a run's log when the run met a target."""
 
 import math
 from collections.abc import Mapping, Sequence

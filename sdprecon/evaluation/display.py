@@ -1,4 +1,4 @@
-"""This module decides how an image is shown: its orientation, its slices and its colours.
+"""Decides how an image is shown: its orientation, its slices and its colours.
 
 The functions that take an image expect one that `upright` has turned.
 """

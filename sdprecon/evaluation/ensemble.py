@@ -1,4 +1,4 @@
-"""This module measures bias, noise and contrast across images of independent noise realisations."""
+"""Measures bias, noise and contrast across images of independent noise realisations."""
 
 import math
 from collections.abc import Iterable

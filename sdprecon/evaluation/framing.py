@@ -1,4 +1,4 @@
-"""This module finds the object in an image, so that a picture can be cropped and windowed to it."""
+"""Finds the object in an image, so that a picture can be cropped and windowed to it."""
 
 import itertools
 from collections.abc import Sequence

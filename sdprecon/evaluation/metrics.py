@@ -1,4 +1,4 @@
-"""This module computes figures of merit for one image.
+"""Computes figures of merit for one image.
 
 All arrays in a call share one shape, and the masks of regions of interest (ROIs) are boolean. Sums
 are taken in float64 and avoid BLAS, whose order of addition depends on its thread count.

@@ -1,4 +1,4 @@
-"""This module draws quick pictures of images and sinograms, as the bytes of PNG files."""
+"""Draws quick pictures of images and sinograms, as the bytes of PNG files."""
 
 import itertools
 import math
@@ -71,7 +71,10 @@ def preview_png(image: Image, title: str, beds: Sequence[Image] = ()) -> bytes:
         sheet.ramp(grey, x, _TOP_PX, tallest)
         x += 16
     sheet.colour_bar(colours, low, high, image.unit, x, _TOP_PX, tallest)
-    footer, y = _footer(image, whole) + _BANDS * bool(overlaps), _TOP_PX + tallest + _BOTTOM_PX + 2
+    footer = _footer(image, whole)
+    if overlaps:
+        footer += _BANDS
+    y = _TOP_PX + tallest + _BOTTOM_PX + 2
     sheet.text(footer, sheet.width / 2, y, size=11, room=sheet.width - _GAP_PX, colour=_FAINT)
     return sheet.png()
 
@@ -137,7 +140,8 @@ def sinogram_png(
     colours, radial_mm = display.palette(display.ACTIVITY_COLOURS), layout.radial_mm()
     for i, (caption, values, row_labels) in enumerate(panels):
         values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
-        x, (low, high) = i * column + left, display.window(values)
+        x = i * column + left
+        low, high = display.window(values)
         sheet.paste(display.levels(values, low, high), colours, x, _TOP_PX, width, height)
         sheet.text(caption, x + width / 2, _TOP_PX - 16)
         sheet.colour_bar(colours, low, high, "", x + width + 8, _TOP_PX, height)
@@ -172,7 +176,8 @@ def _draw_profiles(sheet: "Sheet", profiles: dict[str, np.ndarray], layout: Layo
             )
     for i, name in enumerate(names):
         x = sheet.width // 2 + 55 * (2 * i + 1 - len(names))
-        sheet.text("+ " * (i > 1) + name, x, y + _PROFILE_PX + 36, size=13, colour=_CURVES[name])
+        label = f"+ {name}" if i > 1 else name
+        sheet.text(label, x, y + _PROFILE_PX + 36, size=13, colour=_CURVES[name])
 
 
 def array_png(values: np.ndarray, title: str) -> bytes:
@@ -186,7 +191,8 @@ def array_png(values: np.ndarray, title: str) -> bytes:
     sheet = Sheet(left + side + _BAR_ROOM_PX, _TOP_PX + side + _BOTTOM_PX)
     sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
     values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
-    colours, (low, high) = display.palette(display.ACTIVITY_COLOURS), display.window(values)
+    colours = display.palette(display.ACTIVITY_COLOURS)
+    low, high = display.window(values)
     sheet.paste(display.levels(values, low, high), colours, left, _TOP_PX, side, side)
     sheet.colour_bar(colours, low, high, "", left + side + 8, _TOP_PX, side)
     for row, at in _five_cells(values.shape[0]):

@@ -1,4 +1,4 @@
-"""This module draws a table of crystals, so that a wrong unit or axis is seen at once."""
+"""Draws a table of crystals, so that a wrong unit or axis is seen at once."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""This module lays out a picture pixel by pixel, for the previews.
+"""Lays out a picture pixel by pixel, for the previews.
 
 It draws on matplotlib's Agg renderer directly, because importing and building figures and axes
 would take longer than a 2D reconstruction. Text is never parsed as mathtext.
@@ -60,10 +60,8 @@ class Sheet:
         """Draw each curve in its RGB colour across a rectangle, whose values run from 0 up to 1."""
         bitmap = Bitmap.new("RGB", (2 * width, 2 * height), _PANEL)  # halved below, to smooth it
         for values, colour in curves:
-            across, down = (
-                np.linspace(0, 2 * width - 1, len(values)),
-                (1 - values) * (2 * height - 3),
-            )
+            across = np.linspace(0, 2 * width - 1, len(values))
+            down = (1 - values) * (2 * height - 3)
             ImageDraw.Draw(bitmap).line(np.stack([across, down], 1).ravel().tolist(), colour, 3)
         self._pixels[y : y + height, x : x + width, :3] = np.asarray(bitmap.reduce(2))
 

@@ -1,4 +1,4 @@
-"""This module holds tables of plain values, and writes them for people and for spreadsheets."""
+"""Holds tables of plain values, and writes them for people and for spreadsheets."""
 
 import csv
 import io

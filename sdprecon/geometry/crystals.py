@@ -116,11 +116,12 @@ def crystals_from(
 def check_table_shape(shape: tuple[int, ...]) -> None:
     """Refuse an array that is not a table of crystals, before it is read."""
     if len(shape) != 2 or shape[1] not in (3, 6):
-        turned = "; is it transposed?" * (len(shape) == 2 and shape[0] in (3, 6))
-        raise InputError(
+        message = (
             f"shape {shape}; expected a row of x, y, z, and perhaps a normal, for each crystal"
-            + turned
         )
+        if len(shape) == 2 and shape[0] in (3, 6):
+            message += "; is it transposed?"
+        raise InputError(message)
     if not 4 <= shape[0] <= MOST_CRYSTALS:
         raise InputError(f"{shape[0]:,} crystals; expected 4 to {MOST_CRYSTALS:,}")
 
@@ -139,10 +140,10 @@ def _check_unit(radius_mm: float, pitch_mm: float, size_mm: tuple[float, float] 
     if radius_mm < _RADII_MM[0] or pitch_mm < (min(size_mm) / 3 if size_mm else _FINEST_MM):
         unit, factor = ("m", 1000) if radius_mm < 1.5 else ("cm", 10)
         advice = "check scanner.crystal_mm" if size_mm else "give scanner.crystal_mm"
-        raise InputError(
-            f"{found}, so the table seems to be in {unit}; multiply it by {factor} for mm"
-            + f". If it is in mm, {advice}" * (radius_mm >= _RADII_MM[0])
-        )
+        message = f"{found}, so the table seems to be in {unit}; multiply it by {factor} for mm"
+        if radius_mm >= _RADII_MM[0]:
+            message += f". If it is in mm, {advice}"
+        raise InputError(message)
 
 
 def _estimated_normals(centres: np.ndarray, near: np.ndarray) -> np.ndarray:

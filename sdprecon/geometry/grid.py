@@ -111,7 +111,8 @@ def check_scale(layout: Layout, grid: Grid) -> None:
     """Refuse voxels so unlike the bins that one of the two must be in another unit than mm."""
     bin_mm, pitch_mm = float(layout.spacing_mm().max()), layout.scanner.ring_pitch_mm
     sizes = [(size, "bins", bin_mm) for size in grid.voxel_mm[:2]]
-    sizes += [(grid.voxel_mm[2], "a ring pitch", pitch_mm)] * (layout.scanner.rings > 1)
+    if layout.scanner.rings > 1:
+        sizes.append((grid.voxel_mm[2], "a ring pitch", pitch_mm))
     for size, what, usual in sizes:
         if not 1 / _MOST_UNLIKE < size / usual < _MOST_UNLIKE:
             raise InputError(

@@ -24,7 +24,8 @@ def nearby_cylinder(
 
     `step_ps` is the step to which the events' times were rounded, which widens the response.
     """
-    (across, axial), (x, y, z) = crystals.size_mm, crystals.centres.T.astype(float)
+    across, axial = crystals.size_mm
+    x, y, z = crystals.centres.T.astype(float)
     radius_mm, field_mm = float(np.hypot(x, y).max()), crystals.field_radius_mm
     # The lines lie half a crystal apart. Only a scanner of few crystals needs bins so fine.
     bin_mm = max(min(across, 2 * field_mm / _ENOUGH_BINS), across / 2, 2 * field_mm / _MOST_BINS)
@@ -37,7 +38,8 @@ def nearby_cylinder(
     length_mm = 2 * float(np.abs(z).max()) + axial
     rings = min(max(round(length_mm / axial), 2), _MOST_RINGS) if np.ptp(z) else 1
     units = round(math.pi * radius_mm / across / 2 / _VIEWS_UNIT)
-    views, tof = _VIEWS_UNIT * min(max(units, 2), _MOST_UNITS), None
+    views = _VIEWS_UNIT * min(max(units, 2), _MOST_UNITS)
+    tof = None
     if fwhm_ps:
         fwhm_ps = math.hypot(fwhm_ps, (step_ps or 0) * FWHM_PER_SIGMA / math.sqrt(12))
         # The bins reach across the ring, and as far beyond it as the response does.

@@ -20,7 +20,7 @@ class Rebinning(NamedTuple):
 
 
 def rebinning(stored: Layout, wanted: Layout) -> Rebinning:
-    """Give the tables that merge the bins of a file into `wanted`. No bin can be split."""
+    """Return the tables that merge the bins of a file into `wanted`. No bin can be split."""
     for name in ("detectors", "rings"):
         in_file, asked = getattr(stored.scanner, name), getattr(wanted.scanner, name)
         if in_file != asked:

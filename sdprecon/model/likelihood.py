@@ -51,7 +51,7 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _total(sinogram: np.ndarray) -> float:
-    """Within a view, NumPy's pairwise sum is exact enough in float32, and several times as fast."""
+    """The sum of a sinogram. Each view is summed in float32, which is fast and exact enough."""
     with np.errstate(over="ignore"):
         quick = sinogram.reshape(len(sinogram), -1).sum(axis=1).sum(dtype=np.float64)
     return float(quick if np.isfinite(quick) else sinogram.sum(dtype=np.float64))
@@ -90,16 +90,16 @@ class Likelihood:
                 "the scanner sees no voxel of the image: check its grid and the factors"
             )
         self.measurement, self.missed_counts, in_dead = self._without_unreachable(measurement)
-        self.ignored_counts, (self.counts, background) = (
-            self.missed_counts + in_dead,
-            self._totals(),
-        )
-        if (counts := self.counts) <= 0:
+        self.ignored_counts = self.missed_counts + in_dead
+        counts, background = self._totals()
+        self.counts = counts
+        if counts <= 0:
             raise InputError("the data hold no counts that the image could explain")
         # Noise can put the background above the counts; the level must stay positive.
         seen = self.sensitivity.sum(dtype=np.float64)
         trues = max(counts - background, 0.01 * counts)
-        self.uniform_level, self.background_level = float(trues / seen), float(background / seen)
+        self.uniform_level = float(trues / seen)
+        self.background_level = float(background / seen)
         if not _LEVELS[0] < self.uniform_level < _LEVELS[1]:
             raise InputError(
                 f"counts that sum to {counts:.3g}, with these factors, need an image of about "
@@ -116,7 +116,7 @@ class Likelihood:
 
     @property
     def binned(self) -> "Likelihood":
-        """The likelihood of the measurement's sinograms, which is this one but for a list."""
+        """The likelihood of the measurement's sinograms. It differs only in list mode."""
         return self
 
     def without_tof(self) -> "Likelihood":

@@ -37,7 +37,7 @@ class EntryTerms(NamedTuple):
 
     With TOF, `planes` has the plane of each sparse TOF bin, and `by_line` says that `factors` has a
     value only for each line. Without TOF, `planes` is empty. The mean is kept at or above
-    factor x `floor`, so `floor` is the smallest line integral that is believed where there is no
+    factor x `floor`, so `floor` is a lower bound on the line integral where there is no
     background.
     """
 
@@ -90,7 +90,7 @@ def _log_sum(counts: Any, mean: Any) -> float:
     s = (m - 1) / (m + 1)
     q = s * s
     rest = s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9)))))
-    # A mean that is not finite has bits like any other, so the difference must carry that on.
+    # `mantissa` and `exponent` hide a NaN or an infinity, so mean - mean brings it back as NaN.
     return precise_dot(counts, rest + (mean - mean)) + _LOG_2 * precise_dot(counts, exponent(mean))
 
 
@@ -109,13 +109,15 @@ def convert_integrals(
     Return the number of entries above their threshold, and the number that hold counts. Both are 0
     if there are no thresholds.
     """
-    (logs, found, spare), count, with_counts = out, 0, 0
+    logs, found, spare = out
+    count, with_counts = 0, 0
     per_path = len(terms.factors) // (len(terms.starts) - 1)
     least_threshold = np.float32(np.inf)
     for plane in range(len(conversion.thresholds)):
         least_threshold = min(least_threshold, conversion.thresholds[plane])
     for n in range(len(batch.paths)):
-        path, to, size = batch.paths[n], batch.places[n], batch.places[n + 1] - batch.places[n]
+        path, to = batch.paths[n], batch.places[n]
+        size = batch.places[n + 1] - to
         first = terms.starts[path]
         factors, factors_at = terms.factors, first
         if terms.by_line:
@@ -145,10 +147,8 @@ def convert_integrals(
                 if len(conversion.thresholds):
                     excess = _excess_ratio(result, factor, mean, background)
                     store_first(spare, size + at, left, excess)
-                    nonzero, above_threshold = (
-                        nonzero + where_positive(counts, 1),
-                        larger(above_threshold, excess - least_threshold),
-                    )
+                    nonzero = nonzero + where_positive(counts, 1)
+                    above_threshold = larger(above_threshold, excess - least_threshold)
             store_first(values, to + at, left, result)
         logs[n] = summed
         with_counts += int(total(nonzero))

@@ -25,11 +25,12 @@ def make_likelihood(
     threads: int = 1,
     subsets: Sequence[np.ndarray] = (),
 ) -> Likelihood:
-    """Return the likelihood of a sinogram or of a list of events. No solver can tell which."""
-    system, likelihood = (
-        (ListModeSystem, ListModeLikelihood) if data.events else (System, Likelihood)
-    )
-    return likelihood(data, system(data, grid, support, psf_fwhm_mm, threads), support, subsets)
+    """Return the likelihood of a sinogram or of a list of events. Both have one interface."""
+    if data.events:
+        event_system = ListModeSystem(data, grid, support, psf_fwhm_mm, threads)
+        return ListModeLikelihood(data, event_system, support, subsets)
+    system = System(data, grid, support, psf_fwhm_mm, threads)
+    return Likelihood(data, system, support, subsets)
 
 
 @dataclass(frozen=True, eq=False)

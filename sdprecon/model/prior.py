@@ -1,6 +1,7 @@
-"""The relative difference prior (RDP), which penalises differences between neighbouring voxels.
+"""The relative difference prior (RDP) of Nuyts et al. (2002).
 
-It divides each squared difference by the local activity, and spares edges more as gamma grows.
+It penalises the squared difference of neighbouring voxels, divided by the local activity. A larger
+gamma preserves edges more.
 """
 
 import itertools
@@ -60,7 +61,8 @@ class RelativeDifferencePrior:
         run_stride = round_up(length + 1)
         strides = ((runs + 1) * run_stride, run_stride, 1)
         border = (strides[0] if planes > 1 else 0) + 2 * run_stride
-        steps, size = (border, strides[0], strides[1]), planes * strides[0] + 2 * border
+        steps = border, strides[0], strides[1]
+        size = planes * strides[0] + 2 * border
         self._image = Padded(self._shape, steps, size, threads)
         kappa = Padded(self._shape, steps, size, threads)
         kappa.put(np.ones(grid.shape) if settings.kappa is None else settings.kappa)
@@ -92,8 +94,8 @@ class RelativeDifferencePrior:
     ) -> None:
         """Add scale x the gradient of R to `out`, which must be C-ordered float32.
 
-        Each pair of neighbours pulls like a spring: its term in the gradient is the difference d
-        times a positive stiffness. If the image `stiffness` is given, it is overwritten with each
+        The term of each pair of neighbours in the gradient is their difference d times a positive
+        stiffness, as for a spring. If the image `stiffness` is given, it is overwritten with each
         voxel's sum of those, times |scale|. Unlike the Hessian's diagonal, this measure of
         curvature does not vanish at edges in the image.
         """

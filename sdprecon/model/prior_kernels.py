@@ -31,8 +31,9 @@ class Neighbours(NamedTuple):
 
 @helper
 def _sums(pairs: Neighbours, at: int, what: int, plain: bool) -> tuple[Any, Any]:
-    """Over the neighbours: d^2 / D, or its first or second derivative; and the first over d.
+    """Sum the term that `what` chooses over the neighbours, and also the stiffness.
 
+    The prior's term is d^2 / D, and the stiffness is its first derivative divided by d.
     `plain` promises that every neighbour's weight and kappa are 1.
     Dividing twice by D, never by its square, keeps tiny and huge images in float32's range.
     """

@@ -15,7 +15,7 @@ from sdprecon.model.measurement import Measurement, dead_lines, in_dead_lines
 from sdprecon.model.system import System
 from sdprecon.projection.tof_bins import TofBins
 
-_GRAZING = 0.01  # of a voxel: a shorter path through the support is no path
+_GRAZING = 0.01  # of a voxel: a shorter path through the support counts as a miss
 
 
 def drop_unreachable(
@@ -73,10 +73,8 @@ def _reachable(
         for view in views:
             at = view if bins is None else bins.of_view(view, layout)
             view_counts = counts[at]
-            length, lengths = (
-                lengths[: view_counts.size].reshape(view_counts.shape),
-                lengths[view_counts.size :],
-            )
+            length = lengths[: view_counts.size].reshape(view_counts.shape)
+            lengths = lengths[view_counts.size :]
             missed = too_short(length, system.grid, bins is not None)
             missed &= (background[at] == 0) & (view_counts > 0)
             if missed.any():

@@ -49,9 +49,10 @@ def view_blocks(layout: Layout) -> list[np.ndarray]:
 
 
 class FewLines:
-    """The rows of the system for some `entries` of the whole scan's values, without the factors.
+    """Projects onto a few `entries` of the whole scan's values, by a stored sparse matrix.
 
-    A line costs a hundred times what it does among all the others of its view, so few must be few.
+    The rows include the PSF but not the factors. A line costs about a hundred times as much here as
+    in the projection of a whole view, so use it only for a small share of the lines.
     """
 
     def __init__(
@@ -114,7 +115,7 @@ class System:
         self.blocks = view_blocks(self.layout)
 
     def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
-        """The projectors by whether they have TOF, and the (views, bins) that hold counts."""
+        """The projectors, keyed by whether they use TOF, and the mask of the paths with counts."""
         layout, grid, threads, radius_mm = self.layout, self.grid, self.threads, self._radius_mm
         projectors = {False: make_projector(layout, grid, threads, radius_mm)}
         if data.tof is not None:
@@ -158,10 +159,11 @@ class System:
 
         Paths without counts are left out, since they add nothing to the likelihood's logarithms.
         """
-        projector, key = self._projectors[tof], (views.tobytes(), tof, options.include_misses)
+        projector = self._projectors[tof]
+        key = views.tobytes(), tof, options.include_misses
         if key not in self._plans:
             self._plans[key] = projector.plan(views, self._with_counts, options.include_misses)
-        self.views_projected += len(views) * (1 + options.back)
+        self.views_projected += 2 * len(views) if options.back else len(views)
         backprojection, results = projector.forward_back(
             self._psf(image), self._plans[key], to_ratios, options.back
         )
@@ -213,7 +215,6 @@ class System:
 
     def _by_tof_bin(self) -> Iterator[tuple[TofProjector, np.ndarray]]:
         assert self._tof_factors is not None
-        for k, projector in enumerate(
-            each_tof_bin(self.layout, self.grid, self.threads, self._radius_mm)
-        ):
+        projectors = each_tof_bin(self.layout, self.grid, self.threads, self._radius_mm)
+        for k, projector in enumerate(projectors):
             yield projector, self._tof_factors.block(k)

@@ -60,10 +60,8 @@ class DenseTofProjector(Projector):
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray:
-        image, sparse = (
-            np.zeros(self.grid.shape, np.float32),
-            np.empty(len(self._plane), np.float32),
-        )
+        image = np.zeros(self.grid.shape, np.float32)
+        sparse = np.empty(len(self._plane), np.float32)
         for part in self._groups(views):
             values_of_group = sparse[: values[:, part].size]
             self._reorder(values[:, part], values_of_group, to_dense=False)

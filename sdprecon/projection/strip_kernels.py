@@ -125,7 +125,8 @@ def strip_weights(
 @kernel
 def lay_out(squares: Rows, image: np.ndarray) -> None:
     """Fill the squares with the (x, y) image and its transpose, and put zeros between rows."""
-    (rows, side, stride), (nx, ny) = squares, image.shape
+    rows, side, stride = squares
+    nx, ny = image.shape
     for i in range(side):
         for j in range(0, side, LANES):
             store(rows, WIDE + i * stride + j, load_first(image, i * ny + j, (ny - j) * (i < nx)))
@@ -143,7 +144,8 @@ def fold(image: np.ndarray, squares: Rows, block: np.ndarray) -> None:
 
     This is the adjoint of `lay_out`. `block` is scratch space for 16 x 16 values.
     """
-    (rows, side, stride), (nx, ny) = squares, image.shape
+    rows, side, stride = squares
+    nx, ny = image.shape
     for i in range(0, nx, LANES):
         for j in range(0, ny, LANES):
             transpose_block(block, 0, LANES, rows, WIDE + (side + j) * stride + i, stride)
@@ -155,7 +157,8 @@ def fold(image: np.ndarray, squares: Rows, block: np.ndarray) -> None:
 @helper
 def _shear(sheared: np.ndarray, length: int, squares: Rows, shears: Shears, v: int) -> None:
     """Rows come sorted by phase and shift, so those that reach one piece are consecutive."""
-    (rows, side, _), width, phase_starts = squares, sheared.shape[1], shears.phase_starts[v]
+    rows, side, _ = squares
+    width, phase_starts = sheared.shape[1], shears.phase_starts[v]
     shift, source, fraction = shears.shift[v], shears.source[v], shears.fraction[v]
     for at in range(0, length, WIDE):
         store(sheared, at, fill_wide(0))
@@ -180,7 +183,8 @@ def project_strips(
     out: np.ndarray, squares: Rows, views: np.ndarray, shears: Shears, profiles: Profiles
 ) -> None:
     """Fill `out`, of shape (len(views), bins, 1), with the strip integrals of the image."""
-    (lengths, first_node, weights, _, fine), sheared = profiles, profiles.sheared[0]
+    lengths, first_node, weights, _, fine = profiles
+    sheared = profiles.sheared[0]
     phases = np.uintp(sheared.shape[0] - 1)
     _, bins, taps = weights.shape
     for n, v in enumerate(views):
@@ -224,7 +228,8 @@ def backproject_strips(
     `len(batch)` views that use the same square are added to each row while it is in registers.
     `batch` is scratch space for their numbers.
     """
-    (rows, side, stride), (turned, target, fraction) = squares, landings
+    rows, side, stride = squares
+    turned, target, fraction = landings
     lengths, first_node, weights, sheared, fine = profiles
     _, phase_rows, width = sheared.shape
     phases = np.uintp(phase_rows - 1)
@@ -260,17 +265,17 @@ def list_strips(
     profiles: Profiles, shape: tuple[int, int],
 ) -> None:  # fmt: skip
     """List the pixels and weights of one bin after another, and where those of each bin end."""
-    (_, bins, taps), (_, phases, width), count = profiles.weights.shape, profiles.sheared.shape, 0
-    (ends, pixels, out), phases = lists, phases - 1
+    ends, pixels, out = lists
+    _, bins, taps = profiles.weights.shape
+    _, phase_rows, width = profiles.sheared.shape
+    phases, count = phase_rows - 1, 0
     for n in range(len(entries)):
         v, b = divmod(entries[n], bins)
         turned, weights = landings.turned[v], profiles.weights[v, b]
         for row in range(shape[turned]):
             phase, shift = divmod(landings.target[v, row], width)
-            first, share = (
-                shift * phases + phase - profiles.first_node[v, b],
-                landings.fraction[v, row],
-            )
+            first = shift * phases + phase - profiles.first_node[v, b]
+            share = landings.fraction[v, row]
             for i in range(max(-((first + 1) // phases), 0), shape[1 - turned]):
                 k = first + i * phases
                 if k >= taps:

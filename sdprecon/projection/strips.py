@@ -65,10 +65,8 @@ class StripProjector(Projector):
         last = (lengths * phases - taps)[:, None]
         first_node = np.clip(np.ceil(centre - taps / 2), 0, last).astype(np.int32)
         weights = aligned_zeros(layout.views * layout.bins * taps).reshape(*first_node.shape, taps)
-        first_mm, sides_mm = (
-            (first_node - centre) * node_mm[:, None],
-            np.abs(np.stack([along, across], 1)),
-        )
+        first_mm = (first_node - centre) * node_mm[:, None]
+        sides_mm = np.abs(np.stack([along, across], 1))
         area_mm2 = float(grid.voxel_mm[0] * grid.voxel_mm[1])
         kernels.strip_weights(weights, first_mm, node_mm, sides_mm, layout.strip_mm(), area_mm2)
         sheared = aligned_zeros(_VIEWS_PER_BATCH * (phases + 1) * width).reshape(
@@ -80,10 +78,10 @@ class StripProjector(Projector):
         self._block = aligned_zeros(LANES * LANES)
 
     def matrix(self, entries: np.ndarray) -> "csr_array":
-        (nx, ny, _), (_, phase_rows, _) = self.grid.shape, self._profiles.sheared.shape
-        most = (
-            len(entries) * max(nx, ny) * (self._profiles.weights.shape[2] // (phase_rows - 1) + 2)
-        )
+        nx, ny, _ = self.grid.shape
+        phases = self._profiles.sheared.shape[1] - 1
+        taps = self._profiles.weights.shape[2]
+        most = len(entries) * max(nx, ny) * (taps // phases + 2)
         tables = self._landings, self._profiles
         return sparse_rows(
             len(entries),

@@ -1,4 +1,4 @@
-"""This module holds the one loop that runs every solver.
+"""Holds the one loop that runs every solver.
 
 The loop goes through the stages, keeps the log, and watches for divergence. It opens no file, so a
 caller that wants checkpoints saves `progress` between iterations.
@@ -43,7 +43,8 @@ class Loop:
         self.problem, self.progress = problem, progress
         began = working_clock()
         self.solvers = [make_solver(problem, planned) for planned in problem.stages]
-        self._system, progress.derived = problem.likelihood.system, problem.derived
+        self._system = problem.likelihood.system
+        progress.derived = problem.derived
         self.subsets: list[int] = [planned.subsets for planned in problem.stages]
         self._opening = 0.0, 0  # the seconds and views that the next iteration has used already
         if not progress.state:
@@ -91,12 +92,13 @@ class Loop:
     def _counted(self) -> Iterator[None]:
         began, views = working_clock(), self._system.views_projected
         yield
-        (seconds, opened), self._opening = self._opening, (0.0, 0)
+        seconds, opened = self._opening
+        self._opening = 0.0, 0
         self.progress.seconds += seconds + working_clock() - began
         self.progress.views_projected += opened + self._system.views_projected - views
 
     def _objective_of(self, solver: Solver, state: State) -> float:
-        """The log's work is not counted, unless the next iteration would have done it anyway."""
+        """The objective for the log. Its cost counts only if the next iteration reuses it."""
         if not _finished(self.problem.stages[-1], solver, state):
             began, views = working_clock(), self._system.views_projected
             if (value := solver.open_iteration(state)) is not None:
@@ -161,7 +163,7 @@ class Loop:
             self._after(state.image, row)
 
     def _check_outcome(self, reason: str) -> None:
-        """BSREM's projection keeps a diverging image finite, so the objective must tell."""
+        """Warn of poor convergence, and detect the divergence that BSREM's P_t keeps finite."""
         planned, values = self.problem.stages[-1], [row["objective"] for row in self.progress.rows]
         if planned.tolerance and reason != "tolerance":
             _log.warning(

@@ -1,4 +1,4 @@
-"""This module measures an iterate for the log."""
+"""Measures an iterate for the log."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""This module finds or computes the reference image, against which the NRMSD is measured.
+"""Finds or computes the reference image, against which the NRMSD is measured.
 
 A computed reference is cached under a digest of the data and the objective, so it is computed only
 once.

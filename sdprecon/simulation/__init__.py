@@ -1,1 +1,1 @@
-"""This package makes phantoms, and simulates the physics that turns them into counts."""
+"""Makes phantoms, and simulates the physics that turns them into counts."""

@@ -1,4 +1,4 @@
-"""This module simulates the scan of a phantom, from its activity to its counts.
+"""Simulates the scan of a phantom, from its activity to its counts.
 
 It models blur, attenuation, crystal efficiencies, scatter, randoms and Poisson noise.
 """

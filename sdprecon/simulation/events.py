@@ -1,4 +1,4 @@
-"""This module draws time-of-flight (TOF) data event by event.
+"""Draws time-of-flight (TOF) data event by event.
 
 It works on one view at a time and keeps only the TOF bins that hold counts, so the dense TOF
 sinogram never exists in memory.

@@ -1,4 +1,4 @@
-"""This module simulates a scan with a table of crystals, pair by pair."""
+"""Simulates a scan with a table of crystals, pair by pair."""
 
 from dataclasses import replace
 
@@ -32,7 +32,7 @@ _TRUE, _SCATTERED, _RANDOM = range(3)
 
 
 class ListModeAcquisition:
-    """What `Acquisition` is for a cylinder, with the same arguments. Its image is decays per ml.
+    """An `Acquisition` in list mode, with the same arguments. Its image is in decays per ml.
 
     Scatter has its shape in the nearby cylinder, and randoms are the same for all pairs in
     coincidence. Both are multiplied by the crystals' efficiencies.
@@ -52,10 +52,8 @@ class ListModeAcquisition:
         crystals, plain = layout.crystals, replace(layout, tof=None)
         assert crystals is not None
         self._layout, self._threads, self._indexer = layout, threads, CellIndexer(layout)
-        mu, cylinder = (
-            attenuation_per_mm * physics.attenuation,
-            make_projector(plain, grid, threads),
-        )
+        mu = attenuation_per_mm * physics.attenuation
+        cylinder = make_projector(plain, grid, threads)
         self._survival = np.exp(-np.maximum(cylinder.forward(mu), 0))
         efficiencies = crystal_efficiencies(physics.efficiency_spread, (len(crystals),))
         self._detection = Detection(crystals, efficiencies.astype(np.float32), (grid, mu))
@@ -81,7 +79,8 @@ class ListModeAcquisition:
                 -1, layout.tof.bins
             )
 
-        stride, self._sizes = self._detection.stride_for(_SAMPLE), np.ones(3)
+        stride = self._detection.stride_for(_SAMPLE)
+        self._sizes = np.ones(3)
         sums = [
             self._means(pairs).sum(axis=1, dtype=float)
             for pairs in self._detection.pairs(stride=stride)
@@ -126,7 +125,8 @@ class ListModeAcquisition:
             layout, detection, prompts, randoms, self._survival, self._threads
         )
         each = self._scatter * np.float32(self._sizes[_SCATTERED] / duration)
-        scatter, tof_scatter = each * data.factors / self._survival, None
+        scatter = each * data.factors / self._survival
+        tof_scatter = None
         np.add(data.background, scatter, out=data.background)
         if data.tof and data.events:
             cells = data.events.cells(layout.planes)

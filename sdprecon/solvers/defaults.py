@@ -120,6 +120,8 @@ def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
 
         kappa^2 = h / (h in the middle of the body), kept within 0.7 to 8
 
+    The idea is that of Fessler and Rogers (1996).
+
     h is `hessian_rows`. It rises towards the skin, and is hundreds of times larger in air. So its
     value in the middle comes from a geometric mean with the weights activity x sensitivity / h, in
     which a hot spot counts as ordinary tissue. Beta then keeps its meaning there. The lower limit
@@ -131,7 +133,8 @@ def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
     activity = np.minimum(pilot.image, body_ceiling(pilot.image))
     weights = (activity * likelihood.sensitivity)[seen].astype(np.float64) / rows[seen]
     middle = math.exp(np.average(np.log(rows[seen]), weights=weights))
-    middle *= _MIDDLE_PER_MEAN if rows.shape[2] > 1 else 1
+    if rows.shape[2] > 1:
+        middle *= _MIDDLE_PER_MEAN
     return np.sqrt(np.clip(rows / np.float32(middle), *_KAPPA_SQUARED)) * likelihood.support
 
 
@@ -163,9 +166,6 @@ def default_parameters(
     if alpha == "rational":
         plain = replace(plain, rho=3.0, delta1=3.0, delta2=3.0)
     if weighted:
-        return (
-            replace(plain, nu1=0.8, nu2=1.8)
-            if alpha == "rational"
-            else replace(plain, nu1=1.4, nu2=2.4)
-        )
+        nu1, nu2 = (0.8, 1.8) if alpha == "rational" else (1.4, 2.4)
+        return replace(plain, nu1=nu1, nu2=nu2)
     return plain

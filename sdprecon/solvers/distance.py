@@ -17,7 +17,7 @@ from sdprecon.model.objective import Objective
 
 _USUAL_STRENGTHS = 1.5e-3, 50.0  # beyond these, the last moves say little about those to come
 _WEAK, _STRONG = 0.01, 0.5  # beyond these, the estimate is not trusted
-_QUIET = 0.008
+_QUIET = 0.008  # a subset's noise below which two moves are enough for an estimate
 _MOST_ITERATIONS = 10
 _LEAST_BACKGROUND = 0.02  # of the true counts
 
@@ -92,14 +92,17 @@ def remaining_distance(moves: np.ndarray, strength: float, noise: float) -> floa
         distance = c_k (0.14 + 0.56 r + 0.4 s / (1 - s) + 0.58 q) (k / 3)^0.45
 
     Here r is c_k / c_(k-1), s is the part of that ratio that continues the earlier move, and q is
-    how much the ratio has grown since the last iteration. The
-    first move only leaves the start, so two moves suffice only for an ordinary prior and a subset's
-    `noise` that is low. With a very weak or very strong prior, as `prior_strength` measures it, the
-    image creeps or swings. The estimate is then the cautious k / 5 times the longest of the last
-    four moves.
+    how much the ratio has grown since the last iteration.
+
+    The first move depends mostly on the start. So two moves suffice only for an ordinary prior and
+    a low `noise` in the subsets. With a very weak or very strong prior, as `prior_strength`
+    measures it, the image converges slowly or oscillates. The estimate is then the cautious k / 5
+    times the longest of the last four moves.
     """
-    k, (c, d) = len(moves), np.maximum(moves.T, 1e-30)
-    if k < (2 if _WEAK < strength < _STRONG and noise < _QUIET else 3):
+    k = len(moves)
+    c, d = np.maximum(moves.T, 1e-30)
+    moves_needed = 2 if _WEAK < strength < _STRONG and noise < _QUIET else 3
+    if k < moves_needed:
         return math.inf
     if not _USUAL_STRENGTHS[0] < strength < _USUAL_STRENGTHS[1]:
         distance = k / 5 * c[1:][-4:].max()

@@ -23,7 +23,8 @@ from sdprecon.solvers.auto import Auto
 from sdprecon.solvers.distance import body_ceiling, prior_strength
 from sdprecon.solvers.smoothness import gradient_magnitude
 
-IMAGES, COPIES = 12, 3  # beyond a run's own images, and values for each bin of the data
+IMAGES = 12  # held in memory, beyond those of a run
+COPIES = 3  # values held for each bin of the data
 
 _SEED, _BLOCK = 0, 2**20
 _PERTURBATION = 0.5  # of a count's standard deviation
@@ -37,7 +38,7 @@ _QUICK = 0.04, 2.0  # between these, one iteration has the noise within a few pe
 _SLOPE_2D, _SLOPE_3D = 0.55, 0.75  # the noise falls about as beta to this power
 _SLOPES = 0.2, 1.0
 _NEAR = 0.15  # the logarithm of noise / wanted, from which beta can be extrapolated
-_FAR = 0.3  # so far off, one iteration tells enough
+_FAR = 0.3  # if that logarithm is beyond this, one iteration is enough to choose the next beta
 _STEADY = 0.04  # the most that the noise should still have to change
 _MOST_ITERATIONS, _MOST_BETAS = 30, 10
 
@@ -92,7 +93,7 @@ class _PairedRuns:
         self._images = start, start
 
     def noise_at(self, beta: float, wanted: float, advance: Callable[[], object]) -> float:
-        """Iterate until the noise is known well enough to tell where to go next."""
+        """Iterate until the noise is known well enough to choose the next beta."""
         real, other = (Auto(replace(each, beta=beta)) for each in self._objectives)
         first, second = real.start(self._images[0]), other.start(self._images[1])
         before = math.nan
@@ -103,7 +104,8 @@ class _PairedRuns:
             error = (second.image - first.image) / np.float32(_PERTURBATION)
             noise = max(relative_noise(real.objective.likelihood, first.image, error), 1e-9)
             advance()
-            off, to_come = abs(math.log(noise / wanted)), abs(math.log(noise / before)) * k / 2
+            off = abs(math.log(noise / wanted))
+            to_come = abs(math.log(noise / before)) * k / 2
             quick = _QUICK[0] < first.strength < _QUICK[1]
             if quick or to_come < max(_STEADY, off / 2) or (k == 1 and off > _FAR):
                 break
@@ -125,7 +127,8 @@ def beta_for_noise(
     """
     per_beta = prior_strength(replace(objective, beta=1.0), start)
     least, most = (strength / max(per_beta, 1e-300) for strength in _STRENGTHS)
-    runs, beta, last = _PairedRuns(objective, start), objective.beta, None
+    runs = _PairedRuns(objective, start)
+    beta, last = objective.beta, None
     slope = _SLOPE_3D if start.shape[2] > 1 else _SLOPE_2D
     for _ in range(_MOST_BETAS):
         beta = min(max(beta, least), most)

@@ -1,4 +1,4 @@
-"""Ordered-subsets expectation maximisation (OSEM), which ignores the prior."""
+"""Ordered-subsets expectation maximisation (OSEM; Hudson and Larkin 1994). It has no prior."""
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Osem(SweepingSolver[State]):
             ratios = likelihood.ratio_backprojection(image, subset.views)
             if watch:
                 watch(image, subset.sensitivity - ratios)
-            terms, level = Gradient(subset.sensitivity, ratios), likelihood.uniform_level
+            terms = Gradient(subset.sensitivity, ratios)
+            level = likelihood.uniform_level
             self.each_voxel(em_update, image, terms, likelihood.sensitivity, subset.share, level)
         return State(image, state.iteration + 1)

@@ -1,7 +1,7 @@
 """BSREM with subiteration-dependent preconditioners (SDP), from Guo et al. 2022.
 
-BSREM is block sequential regularised expectation maximisation. In iteration k, subset i makes the
-update
+BSREM is block sequential regularised expectation maximisation, in the form of Ahn and Fessler
+(2003). In iteration k, subset i makes the update
 
     f <- P_t(f - lambda_k alpha_ki nu_ki S(f) grad Phi_i(f))
 
@@ -138,7 +138,8 @@ def longest_step(p: SdpParameters, subsets: int) -> tuple[float, str]:
     """Return the longest step of the first iteration, leaving out nu, and how to shorten it."""
     if p.alpha != "rational":
         return p.lambda0 * (2 if p.alpha == "nesterov" else 1), "lower lambda0"
-    first, last = p.delta2 / p.delta1, (p.rho * (subsets - 1) + p.delta2) / (subsets - 1 + p.delta1)
+    first = p.delta2 / p.delta1
+    last = (p.rho * (subsets - 1) + p.delta2) / (subsets - 1 + p.delta1)
     if first > max(last, 1):
         return p.lambda0 * first, "raise delta1 towards delta2"
     return p.lambda0 * max(first, last), "lower rho or lambda0"

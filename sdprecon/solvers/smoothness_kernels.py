@@ -53,7 +53,8 @@ def gradient_magnitude(
                 dz = (load_first(image, at + 1, left) - load_first(image, at - 1, left)) * 0.5
                 store_first(out, at, left, root(dx * dx + dy * dy + dz * dz))
             for k in range(0, length, max(length - 1, 1)):
-                at, (z0, z1, wz) = first + k, _neighbours(k, length, 1)
+                at = first + k
+                z0, z1, wz = _neighbours(k, length, 1)
                 sx = (source[at + x1] - source[at + x0]) * wx
                 sy = (source[at + y1] - source[at + y0]) * wy
                 sz = (source[at + z1] - source[at + z0]) * wz

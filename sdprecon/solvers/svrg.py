@@ -1,6 +1,7 @@
 """Preconditioned stochastic variance-reduced gradient descent (SVRG), as a baseline.
 
-It has the constants that won the PETRIC 2024 challenge (arXiv:2506.04976).
+The method is that of Johnson and Zhang (2013). It has the constants that won the PETRIC 2024
+challenge (arXiv:2506.04976).
 """
 
 import bisect
@@ -75,7 +76,8 @@ class Svrg(SweepingSolver[SvrgState]):
 
     def iterate(self, state: SvrgState, watch: Watcher | None = None) -> SvrgState:
         epoch, count = state.iteration, len(self.subsets)
-        image, anchors, scaling = state.image.copy(), self._gradients, state.preconditioner
+        image = state.image.copy()
+        anchors, scaling = self._gradients, state.preconditioner
         if epoch < _PRECONDITIONED_EPOCHS:
             scaling = self._preconditioner(image)
         snapshot = epoch % 2 == 0

@@ -1,4 +1,4 @@
-"""Scores sets of parameters for BSREM or SDP by running them, and drops those that have lost."""
+"""Scores parameters for BSREM or SDP by trial runs, and stops those that cannot be the best."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ class Trial:
     """The outcome of one set of parameters.
 
     `objectives` has the objective after some iterations, by their number. `reached` is the number
-    of iterations to the target, interpolated, or None. A trial is `dropped` if it was not run out.
+    of iterations to the target, interpolated, or None. A trial is `dropped` if it was cut short.
     """
 
     objectives: dict[int, float]
@@ -76,11 +76,13 @@ class Contest:
         solver, value = Sdp(self._objective, self._subsets, parameters), self._objective.value
         state = solver.start(self._image)
         if self._first is None:
-            likelihood, self._first = self._objective.likelihood, value(state.image)
-            # P_t keeps a diverging image finite, and its objective has no slope worth following.
+            likelihood = self._objective.likelihood
+            self._first = value(state.image)
+            # P_t keeps a diverging image finite, so divergence is judged by the objective.
             flat = likelihood.support * np.float32(likelihood.uniform_level)
             self._ceiling = max(value(flat), self._first)
-        found, last, target = {0: self._first}, self._iterations, self._target
+        found = {0: self._first}
+        last, target = self._iterations, self._target
         if found[0] <= target:
             return Trial(found, reached=0.0)
         if self.best and self.best.reached:
@@ -106,7 +108,7 @@ class Contest:
         )
 
     def _has_lost(self, found: dict[int, float], k: int, last: int) -> bool:
-        """Gains shrink, so a trial has lost if it would not win even by keeping up its last one."""
+        """Whether the trial would miss the best objective even at its latest rate of descent."""
         if self.best is None or k < max(_EARLIEST_DROP, last / 4):
             return False
         best = self.best.objectives

@@ -99,7 +99,7 @@ def _along(
 def _first_finite(
     line: Callable[[float], float], origin: float, step: float, limits: tuple[float, float]
 ) -> float:
-    """Divergence has no slope to follow, so look ever further to both sides."""
+    """The nearest point at which the solver does not diverge, by growing steps to both sides."""
     while step < _GOLDEN * (limits[1] - limits[0]):
         for x in (max(origin - step, limits[0]), min(origin + step, limits[1])):
             if line(x) < math.inf:

@@ -136,14 +136,14 @@ def is_in_use(error: OSError) -> bool:
 
 
 def cause_of(error: OSError) -> str:
-    """Give the reason for an error in a few words, for a message."""
+    """Return the reason for an error in a few words, for a message."""
     return (
         f"the disk is full ({error.strerror})" if is_full(error) else str(error.strerror or error)
     )
 
 
 def checksum(path: Path) -> str:
-    """Give a file's size and CRC-32, which tell that it was edited or replaced.
+    """Return a file's size and CRC-32, which tell that it was edited or replaced.
 
     This guards against accidents and not against forgery, so speed decides.
     """

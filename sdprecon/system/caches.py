@@ -8,7 +8,7 @@ import platformdirs
 
 
 def cache_folder(name: str) -> Path | None:
-    """Give a writable cache folder called `name`, making it if needed, or None if there is none.
+    """Return a writable cache folder called `name`, making it if needed, or None if there is none.
 
     Home folders on clusters are often read-only, so three places are tried in turn: the folder in
     SDPRECON_CACHE, the user's usual cache folder, and a folder that this user owns in the system's

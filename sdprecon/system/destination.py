@@ -67,7 +67,7 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 def not_ours(path: Path) -> str:
-    """Give the message for a user's file that lies where one of ours is to be written."""
+    """Return the message for a user's file that lies where one of ours is to be written."""
     return (
         f"{path}: sdprecon did not write this file, or it has been changed since, so not even "
         "--force replaces it; move it away, or write elsewhere"

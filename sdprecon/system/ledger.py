@@ -30,7 +30,7 @@ class Ledger:
 
 
 def ledger_files(folder: Path, kind: str) -> list[Path]:
-    """Give the files of a folder's list for one kind of output; none if there is no such list."""
+    """Return the files of a folder's list for one kind of output; none if there is no such list."""
     return sorted(folder.glob(f".sdprecon-{kind}.{'[0-9a-f]' * 12}.json"))
 
 

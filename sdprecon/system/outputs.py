@@ -54,7 +54,7 @@ def _check_ours(path: Path) -> None:
 
 
 def output_beside(path: Path) -> Output:
-    """Give the `Output` in which a format's writer may write `path`, after `check_output`."""
+    """Return the `Output` in which a format's writer may write `path`, after `check_output`."""
     return Output(path.parent, _SINGLE_FILES)
 
 

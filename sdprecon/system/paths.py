@@ -8,7 +8,7 @@ from sdprecon.errors import InputError, suggestion
 
 
 def find_path(name: str | Path, folder: Path) -> Path | None:
-    """Give the absolute path of an existing file or folder, or None if there is none.
+    """Return the absolute path of an existing file or folder, or None if there is none.
 
     A relative `name` starts from `folder`, and ~ is expanded. If nothing has that exact name,
     backslashes are taken as separators and case is ignored, as on Windows. A name that then matches

@@ -37,7 +37,7 @@ def _control_groups(controller: str) -> list[Path]:
 
 
 def allotted_cpus() -> int:
-    """Give the number of CPUs that this process may use, which can be fewer than the machine has.
+    """Return the number of CPUs that this process may use, which can be fewer than the machine has.
 
     It is the size of the process's affinity mask, lowered to any cgroup quota (rounded up).
     """
@@ -52,20 +52,20 @@ def allotted_cpus() -> int:
 
 
 def usable_cpus() -> int:
-    """Give the default thread count: the allotted CPUs, or OMP_NUM_THREADS if that is fewer."""
+    """Return the default thread count: the allotted CPUs, or OMP_NUM_THREADS if that is fewer."""
     asked, cpus = os.environ.get("OMP_NUM_THREADS", ""), allotted_cpus()
     return min(int(asked) or cpus, cpus) if asked.isdecimal() else cpus
 
 
 def choose_threads(threads: int | None) -> int:
-    """Give `threads`, which must lie in 1..1024, or `usable_cpus()` if it is None."""
+    """Return `threads`, which must lie in 1..1024, or `usable_cpus()` if it is None."""
     if threads is not None and not 1 <= threads <= 1024:
         raise InputError(f"threads: must lie in 1..1024, not {threads}")
     return threads or usable_cpus()
 
 
 def usable_memory_bytes() -> float:
-    """Give the most memory that this process may use, in bytes, or infinity if that is unknown.
+    """Return the most memory that this process may use, in bytes, or infinity if that is unknown.
 
     It is the physical memory, lowered to any cgroup or address-space limit. It is not the memory
     that is free at the moment. On Windows it is unknown.

@@ -28,7 +28,7 @@ def can_seal(path: Path) -> bool:
 
 
 def sealed(path: Path, content: bytes) -> bytes:
-    """Give the content of the file `path` with its seal, which readers of the format pass over."""
+    """Return the content of the file `path` with its seal, which readers of the format skip."""
     words, suffix = _WORDS + b"%08x" % zlib.crc32(content), path.suffix.lower()
     if suffix != ".png":
         return content + _COMMENTS[suffix] % words

@@ -55,7 +55,7 @@ class Signals:
             raise Stopped(f"Error: Stopped by {self.stop}")
 
     def take(self) -> int | None:
-        """Give the signal to pass on to workers, or None if none has come since the last call.
+        """Return the signal to pass on to workers, or None if none has come since the last call.
 
         It is the stopping signal if there has ever been one, and otherwise SIGUSR1. This clears
         `save`.

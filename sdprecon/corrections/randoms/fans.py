@@ -1,4 +1,4 @@
-"""The way from crystals to the bins of a sinogram, and back. A crystal's bins are its fan."""
+"""Randoms from singles rates, and fan sums from a sinogram. A fan is all bins of one crystal."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,17 +28,17 @@ class Fans:
 
     @classmethod
     def of(cls, layout: Layout, live: np.ndarray, threads: int) -> "Fans":
-        """Give the fans of a layout that `has_own_bins`."""
+        """Return the fans of a layout that `has_own_bins`."""
         scanner, pairs = layout.scanner, pairs_by_plane(layout)
         return cls((scanner.detectors, scanner.rings), detector_pairs(layout), pairs, live, threads)
 
     def of_one_ring(self, weights: np.ndarray) -> "Fans":
-        """Give the fans of the sum over all planes, with `weights` of shape (views, bins)."""
+        """Return the fans of the sum over all planes, with `weights` of shape (views, bins)."""
         pair = RingPairs(np.array([0]), np.array([0]), np.array([0, 1]))
         return Fans((self.shape[0], 1), self.ends, pair, weights[:, :, None])
 
     def of_one_detector(self, weights: np.ndarray) -> "Fans":
-        """Give the fans of the sum over all views and bins, with `weights` of shape (planes,)."""
+        """Return the fans of the sum over all views and bins, with `weights` of shape (planes,)."""
         return Fans((1, self.shape[1]), np.zeros((2, 1, 1), int), self.pairs, weights[None, None])
 
     def randoms(self, singles: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class Fans:
         return out
 
     def sums(self, sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each crystal's sum over its fan, and the sum's variance if the bins are Poisson.
+        """Return each crystal's sum over its fan, and the sum's variance if the bins are Poisson.
 
         A bin that merges several pairs of crystals is shared equally among them.
         """

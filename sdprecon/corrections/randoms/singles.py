@@ -94,7 +94,7 @@ def _fitted(
 
 
 def _correction(counts: np.ndarray, modelled: np.ndarray) -> np.ndarray:
-    """The factors that bring a profile of the model to that of the counts, without their noise."""
+    """The ratios of the counts' denoised profile to the model's profile."""
     expected = modelled[None] * (counts.sum() / modelled.sum())
     return _ratio(denoised(counts[None], expected, expected), expected)[0]
 

@@ -11,7 +11,7 @@ import numpy as np
 _COUNTS_PER_ESTIMATE = 400  # 5 % noise
 _PLANES_AT_ONCE = 32
 
-_LEAST = 1e-3  # of the expectation, so that no count is said to be impossible
+_LEAST = 1e-3  # of the expectation, so that no count has a mean of zero
 _SIGMAS = 2.0  # by which the departures' variance must exceed that of the noise
 
 

@@ -91,11 +91,11 @@ class CoarseActivity:
 
 
 def _beyond(image: np.ndarray, sensitivity: np.ndarray, mu: np.ndarray) -> np.ndarray:
-    """A guess at the slices of `mu` that follow the last of `image`, which lies in its middle.
+    """Extrapolate the activity to the slices of `mu` beyond the last slice of `image`.
 
-    The last slices go on as far as there is matter, but fade to an even activity per mass. They
-    keep the share that they correlate with the slices as far inside. So a heart ends soon, and a
-    line source goes on.
+    `image` lies in the middle of `mu`. Its last slices continue as far as there is matter, but fade
+    to a uniform activity per mass. At each distance, the share that remains is their correlation
+    with the slices at that distance inside. So a heart ends soon, and a line source continues.
     """
     slices = image.shape[2]
     outer = (mu.shape[2] - slices) // 2

@@ -1,4 +1,4 @@
-"""Scatter from a known image, or from counts by turns of simulation and reconstruction."""
+"""Scatter from a known image, or from counts by alternating simulation and reconstruction."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,9 +22,9 @@ MOST_ROUNDS = 8
 _FIRST_ITERATIONS, _ITERATIONS_PER_ROUND = 2, 3
 _SETTLED = 0.02  # of the scatter; each round changes it about five times less than the last
 _USUAL_SCALES = 0.6, 1.6
-_LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the say
+_LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the weight
 
-# How far three logarithms are expected to stray from 0: that of the scale within the rings, in the
+# The prior standard deviations of three logarithms: that of the scale within the rings, in the
 # middle, and those of the outer scales relative to it. The physics is trusted more than the guess
 # at the activity beyond the rings.
 _SPREADS = np.array([0.5, 0.1, 0.5])
@@ -101,8 +101,8 @@ def estimate_scatter(
     attenuation, on the same scale, and broadcasts to (views, bins, planes). `advance` is called
     after each of at most `MOST_ROUNDS` rounds. The result does not depend on `threads`.
 
-    The size is fitted to the lines that miss the object. Without `tails_only` it is fitted in the
-    likelihood of all lines, which is for comparison only: at low counts it comes out far too small.
+    The scale is fitted to the tails, the lines that miss the object. Without `tails_only` it is
+    fitted to all lines, which is for comparison only: at low counts it comes out far too small.
     """
     require_ring(data.layout)
     matter = coarse_image(mu, data.layout, placement, continued=True)
@@ -117,26 +117,28 @@ def estimate_scatter(
     fitted = tails if tails_only else tails | through
     net = max(_total((cells.counts - cells.randoms)[through]), 0)
 
-    def sized(parts: np.ndarray, trues: float, last: ScaleFit) -> tuple[float, ScaleFit]:
+    def fit_to_counts(parts: np.ndarray, trues: float, last: ScaleFit) -> tuple[float, ScaleFit]:
         """The factor that takes the simulated activity to the true one, and the fit given that."""
         # The counts set the activity's total, as the image's is biased upwards where they are few.
-        # It also keeps the rounds from overshooting by turns, which grows with the body's size.
+        # It also damps the oscillation between rounds, which grows with the body's size.
         gain = _ratio(net, trues + _total(last.scales * parts[:, through].sum(axis=1, dtype=float)))
         others = cells.randoms if tails_only else cells.randoms + activity.trues()
         return gain, fit_scales(gain * parts[:, fitted], cells.counts[fitted], others[fitted], last)
 
-    rounds, change, scatter, fit = 0, np.inf, np.zeros_like(cells.counts), UNFITTED
+    rounds, change = 0, np.inf
+    scatter, fit = np.zeros_like(cells.counts), UNFITTED
     while rounds < MOST_ROUNDS and change > _SETTLED:
         single, mu_integrals = simulation.parts(activity.continued(), activity.half_length_mm)
         values = multiple.added_to(single, mu_integrals)
         parts = np.array([cells.expected(values[..., part]) for part in range(3)])
         before, trues = scatter, activity.total()
         for _ in range(_ITERATIONS_PER_ROUND):
-            gain, fit = sized(parts, trues, fit)
+            gain, fit = fit_to_counts(parts, trues, fit)
             scales = (gain * fit.scales).astype(np.float32)
             scatter = np.einsum("p,p...", scales, parts)
             activity.iterate(scatter)
-        rounds, change = rounds + 1, _ratio(_total(np.abs(scatter - before)), _total(scatter))
+        rounds += 1
+        change = _ratio(_total(np.abs(scatter - before)), _total(scatter))
         advance()
 
     scale = _ratio(_total(scatter), gain * _total(parts))
@@ -146,9 +148,9 @@ def estimate_scatter(
     if data.layout.tof:
         single = simulation.by_tof_bin(activity.continued(fit.scales[::2] / fit.scales[1]))
         values = multiple.added_to(single, mu_integrals)
-        # The size is fitted again, as the TOF bins may not catch all of the scatter.
+        # The scale is fitted again, as the TOF bins may not catch all of the scatter.
         whole = cells.expected(values.sum(axis=3))
-        gain, fit = sized(np.array([0 * whole, whole, 0 * whole]), activity.total(), fit)
+        gain, fit = fit_to_counts(np.array([0 * whole, whole, 0 * whole]), activity.total(), fit)
         values *= gain * fit.scales[1]
     return Scatter(values, rounds, change <= _SETTLED, scale, fraction, tuple(doubts))
 

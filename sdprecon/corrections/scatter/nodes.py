@@ -1,4 +1,4 @@
-"""The few lines on which scatter is simulated, and how all other lines are found from them.
+"""The sparse lines on which scatter is simulated, and the interpolation to all other lines.
 
 Scatter is smooth, so it is simulated between the point detectors of a sparse cylinder. Arrays on
 these lines have the shape (views, bins, rings x rings, ...). The third index is the first

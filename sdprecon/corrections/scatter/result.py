@@ -15,7 +15,7 @@ from sdprecon.geometry.layout import Layout
 from sdprecon.projection.filters import AxisFilter
 from sdprecon.projection.tof_bins import TofBins
 
-_EVEN_SHARE = 1e-3  # of a line's scatter, so that no TOF bin is said to be impossible
+_EVEN_SHARE = 1e-3  # of a line's scatter, so that no TOF bin has a mean of zero
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,8 @@ def coarse_grid(layout: Layout) -> Grid:
 
     Its slices are half as thick as `coarse_rings`. With one such ring, voxels are cubes.
     """
-    radius, (rings, pitch) = layout.scanner.radius_mm, coarse_rings(layout)
+    radius = layout.scanner.radius_mm
+    rings, pitch = coarse_rings(layout)
     voxel, across = radius / _VOXELS_PER_RADIUS, 2 * math.floor(_BORE * _VOXELS_PER_RADIUS) + 1
     thickness = pitch / 2 if rings > 1 else max(pitch, voxel)
     slices = 2 * math.ceil((rings * pitch / 2 + _BEYOND * radius) / thickness) + 1

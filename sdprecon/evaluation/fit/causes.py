@@ -1,4 +1,4 @@
-"""From the checks that failed to the mistakes that are likely behind them, and their remedies."""
+"""The likely causes of the checks that failed, and their remedies."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Cause(NamedTuple):
 
 
 def likely_causes(checks: dict[str, Check], sums: Sums, data: Measurement) -> list[Cause]:
-    """Give the causes, the likeliest first. One that would upset every check stands alone."""
+    """Return the causes, the likeliest first. One that fails every check is given alone."""
     failed = {name for name, check in checks.items() if not check.ok}
     if "tof_direction" in failed and checks["tof_direction"].size > 1.2 and not _axes_swapped(data):
         advice = (
@@ -120,9 +120,8 @@ def _of_the_terms(failed: set[str], sums: Sums, data: Measurement) -> Iterator[C
     if failed & {"tof_profile", "tof_direction"}:
         advice = "check bin_ps, fwhm_ps and mashing in scanner.tof, and the order of the TOF bins"
         yield Cause("wrong TOF bins", "scanner.tof", advice)
-    if "image" in failed and _distance(sums.cells.counts, sums.refitted) < 0.5 * _distance(
-        *sums.cells
-    ):
+    refit_helps = _distance(sums.cells.counts, sums.refitted) < 0.5 * _distance(*sums.cells)
+    if "image" in failed and refit_helps:
         advice = "lower prior.beta, or raise algorithm.iterations"
         yield Cause("too strong a prior or too few iterations", "prior.beta", advice)
 
@@ -132,7 +131,7 @@ def _distance(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _has_gaps(sums: Sums) -> bool:
-    """Whether far more paths are empty than chance would leave so."""
+    """Whether far more paths are empty than Poisson statistics predict."""
     counts, expected = sums.paths
     # Counts that were scaled up come in larger steps, and are more often zero.
     step = counts.min(where=counts > 0, initial=np.inf)
@@ -143,7 +142,7 @@ def _has_gaps(sums: Sums) -> bool:
 
 
 def _of_the_level(in_air: bool, sums: Sums) -> Iterator[Cause]:
-    """Counts that nothing explains, or a background that the counts do not bear out."""
+    """The causes of counts that the model lacks, or of a background above the counts."""
     counts, background = sums.cells.counts, sums.background
     trues = max(counts.sum() - background.sum(), 0.01 * counts.sum(), 1e-300)
     too_few = counts < background - 3 * np.sqrt(true_dispersion(sums) * background)

@@ -22,7 +22,7 @@ _LIMITS = {
     "tof_direction": 0.7,
 }
 _POISSON = 0.1, 2.0  # dispersions that pass; an image that follows the noise lowers it
-# Refitting leaves this share of an image's own fault behind, where that is more than slight.
+# Of an image's error above _SLIGHT, refitting leaves the share _LEFT_BEHIND in the residuals.
 _LEFT_BEHIND, _SLIGHT = 0.15, 0.04
 
 Figure = tuple[float, float]  # a size, and its sigmas
@@ -40,13 +40,14 @@ class Check(NamedTuple):
         return not (self.size > self.limit and self.sigmas > SIGMAS)
 
     def record(self) -> dict[str, Any]:
-        """Give the check as run.json has it."""
+        """Return the check as run.json has it."""
         return {"ok": self.ok, **{name: float(f"{v:.3g}") for name, v in self._asdict().items()}}
 
 
 def run_checks(sums: Sums, in_air: np.ndarray | None) -> dict[str, Check]:
-    """Give each check that applies to this kind of data, by its name in docs/fit.md."""
-    counts, refitted, noise = sums.cells.counts, sums.refitted, true_dispersion(sums)
+    """Return each check that applies to this kind of data, by its name in docs/fit.md."""
+    counts, refitted = sums.cells.counts, sums.refitted
+    noise = true_dispersion(sums)
     trues = max(sums.trues, counts.sum() - sums.background.sum(), 1e-3 * counts.sum(), 1e-300)
     offset, error = radial_offset(sums)
     found = {
@@ -56,7 +57,10 @@ def run_checks(sums: Sums, in_air: np.ndarray | None) -> dict[str, Check]:
         "views": misfit(Pair(counts.sum(1), refitted.sum(1)), trues, noise),
         "centre": (abs(offset), abs(offset) / error),
         # Noise-free data is not Poisson either, but it is smooth, and passes.
-        "poisson": (sums.bin_noise.roughness() * (noise != 1), abs(sums.bin_noise.sigmas())),
+        "poisson": (
+            sums.bin_noise.roughness() if noise != 1 else 0.0,
+            abs(sums.bin_noise.sigmas()),
+        ),
         "smoothness": (sums.path_noise.roughness(noise), sums.path_noise.sigmas(noise)),
     }
     if len(sums.planes.counts) > 1:
@@ -81,14 +85,15 @@ def run_checks(sums: Sums, in_air: np.ndarray | None) -> dict[str, Check]:
 
 
 def true_dispersion(sums: Sums) -> float:
-    """Give 1, or the measured dispersion of counts that are plainly not Poisson."""
-    noise, (low, high) = sums.bin_noise, _POISSON
+    """Return 1, or the measured dispersion of counts that are plainly not Poisson."""
+    noise = sums.bin_noise
+    low, high = _POISSON
     plain = not low < noise.dispersion < high and abs(noise.sigmas()) > SIGMAS
     return max(noise.dispersion, 1e-100) if plain else 1.0
 
 
 def misfit(pair: Pair, trues: float, noise: float) -> Figure:
-    """Give the root mean square of the relative residuals, less what noise explains.
+    """Return the root mean square of the relative residuals, less what noise explains.
 
     size^2 = sum(((counts - expected)^2 - variance) / level) / trues. A cell's level is its mean,
     raised by a quarter of the average cell's, so that nearly empty cells do not decide.
@@ -102,20 +107,20 @@ def misfit(pair: Pair, trues: float, noise: float) -> Figure:
     weights = (pair.expected + floor) / (level + noise / 2) / level
     usual = max(noise * float((pair.expected * weights).sum()), 1e-300)
     spread = math.sqrt((variance / level * (2 * variance + noise**2) / level).sum()) + 1e-300
-    # A chi-square of few cells has a long tail, which its cube root has not.
+    # The cube root makes a chi-square nearly Gaussian (Wilson and Hilferty 1931).
     sigmas = 3 * usual / spread * ((squares / usual) ** (1 / 3) - 1)
     return math.sqrt(max(squares - usual, 0) / trues), sigmas
 
 
 def excess(sums: Sums, cells: np.ndarray, trues: float) -> Figure:
-    """Give the counts above the background in a mask of cells, as a share of the trues."""
+    """Return the counts above the background in a mask of cells, as a share of the trues."""
     counts, background = sums.cells.counts[cells].sum(), sums.background[cells].sum()
     spread = math.sqrt(true_dispersion(sums) * (counts + background) / 2) + 1e-300
     return max(counts - background, 0) / trues, (counts - background) / spread
 
 
 def radial_offset(sums: Sums) -> tuple[float, float]:
-    """Give the number of bins by which the counts lie above the model's, and its standard error.
+    """Return the number of bins by which the counts lie above the model's, and its standard error.
 
     An image that moves shifts each view by a cos(phi) + b sin(phi). A constant shift is the
     sinogram's own.

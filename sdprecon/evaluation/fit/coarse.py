@@ -62,7 +62,7 @@ class CoarseModel:
         )
         cos, sin = np.cos(self.angles)[:, None], np.sin(self.angles)[:, None]
         self.t_mm = x * sin - y * cos  # t of each pixel, in each row
-        # A pixel is shared between the two nearest cells. A column of nothing lies on each side.
+        # A pixel is shared between the two nearest cells. An empty column pads each side.
         step_mm = width * spacing[[0, -1]]
         centres = [self.radial_mm[0] - step_mm[0], *self.radial_mm, self.radial_mm[-1] + step_mm[1]]
         place = np.interp(x * cos + y * sin, centres, np.arange(len(centres)))
@@ -78,7 +78,7 @@ class CoarseModel:
         return np.bincount(self._pixel, image[self._support])
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """Give the cells' trues for a coarse image, or for one image for each row."""
+        """Return the cells' trues for a coarse image, or for one image for each row."""
         rows, columns = self.factors.shape
         upper, at, size = values * self._share, self._at.ravel(), rows * (columns + 2)
         summed = np.bincount(at, (values - upper).ravel(), size)
@@ -94,7 +94,7 @@ class CoarseModel:
     def refit(
         self, image: np.ndarray, counts: np.ndarray, trues: np.ndarray, background: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Improve an (x, y) image, whose projection is `trues`. Give it with the counts it expects.
+        """Improve an (x, y) image, whose projection is `trues`. Return it with its expected counts.
 
         Only the change of the image goes through this model, so its own errors hardly matter.
         """
@@ -103,19 +103,21 @@ class CoarseModel:
         sensitivity = np.maximum(self._back_by_row(np.ones_like(counts)).sum(axis=0), 1e-300)
         missing = max(counts.sum() - background.sum(), 0) / max(sensitivity @ self._areas, 1e-300)
         # MLEM cannot raise a pixel that is zero.
-        values, rest = np.maximum(start, 1e-3 * missing * self._areas), trues - self.forward(start)
-        floor, steps = 1e-3 * counts.mean() + 1e-300, []
+        values = np.maximum(start, 1e-3 * missing * self._areas)
+        rest = trues - self.forward(start)
+        floor = 1e-3 * counts.mean() + 1e-300
+        steps = []
         for _ in range(_REFITS + 1):
             expected = np.maximum(rest + self.forward(values), 0) + background
             cost = np.sum(expected - (counts + floor) * np.log(expected + floor))
             steps.append((cost, values, expected))
             ratios = np.minimum((counts + floor) / (expected + floor), 10)
             values = values * self._back_by_row(ratios).sum(axis=0) / sensitivity
-        # Where cells are wide against the object, `rest` is negative and the steps can swing.
+        # Where cells are wide for the object, `rest` is negative and MLEM can oscillate.
         return min(steps, key=lambda step: step[0])[1:]
 
     def tof_profile(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Give a coarse image's trues in each TOF bin, in the views at these places of `views`."""
+        """Return a coarse image's trues in each TOF bin, for the views `views[places]`."""
         tof = self._layout.tof
         assert tof is not None
         rows = np.bincount(np.searchsorted(self._rows, places, "right") - 1, None, len(self._rows))

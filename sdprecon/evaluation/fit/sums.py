@@ -40,8 +40,9 @@ class Noise:
     scatter: float = 0.0
 
     def add(self, counts: np.ndarray, expected: np.ndarray) -> None:
-        """Take in views that lie along the first axis, and that are neighbours two by two."""
-        (y1, y2), (e1, e2) = ((a[: len(a) - 1 : 2], a[1::2]) for a in (counts, expected))
+        """Add the views along the first axis. Views 2k and 2k + 1 must be neighbours."""
+        y1, y2 = counts[:-1:2], counts[1::2]
+        e1, e2 = expected[:-1:2], expected[1::2]
         # At an object's edge the share depends on the image, and would pass for noise.
         used = (y1 + y2 > 0) & (e1 < 4 * e2) & (e2 < 4 * e1)
         y1, y2, e1, e2 = (array[used].astype(float) for array in (y1, y2, e1, e2))
@@ -56,12 +57,12 @@ class Noise:
         return self.scatter / self.counts if self.counts else 1.0
 
     def sigmas(self, usual: float = 1.0) -> float:
-        """Give the number of standard errors by which the dispersion lies above `usual`."""
+        """Return the number of standard errors by which the dispersion lies above `usual`."""
         error = math.sqrt(2 * self.counts_squared) / self.counts if self.counts else math.inf
         return 3 * ((self.dispersion / usual) ** (1 / 3) - 1) / error
 
     def roughness(self, usual: float = 0.0) -> float:
-        """Give the noise of one bin relative to its counts, beyond a dispersion of `usual`."""
+        """Return the noise of one bin relative to its counts, beyond a dispersion of `usual`."""
         return math.sqrt(
             2 * max(self.scatter - usual * self.counts, 0) / (self.counts_squared or 1)
         )
@@ -108,17 +109,15 @@ def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums
         views = (firsts[:, None] + [0, 1]).ravel()
     # Counts, trues, background and factors, by path and by plane.
     paths, planes = np.zeros((4, len(views), layout.bins)), np.zeros((4, layout.planes))
-    least, bin_noise, path_noise = DEAD * reachable.factors[views[0]].max(), Noise(), Noise()
+    least = DEAD * reachable.factors[views[0]].max()
+    bin_noise, path_noise = Noise(), Noise()
     step, few = (
         2 * (lines // data.counts[0].size // 2 or 1) for lines in (_LINES_AT_ONCE, _LINES_FOR_NOISE)
     )
     for first in range(0, len(views), step):
         block = views[first : first + step]
-        counts, factors, background = (
-            data.counts[block],
-            reachable.factors[block],
-            reachable.background[block],
-        )
+        counts = data.counts[block]
+        factors, background = reachable.factors[block], reachable.background[block]
         if factors.min() <= least:
             counts, background = counts * (factors > least), background * (factors > least)
         trues = likelihood.system.trues(image, block)
@@ -155,15 +154,11 @@ def _tof_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     tof, layout = data.tof, data.layout
     assert tof is not None and layout.tof is not None
-    centres, moments = (
-        bin_centres_mm(layout.tof).astype(np.float32),
-        np.zeros((2, len(views), layout.bins)),
-    )
+    centres = bin_centres_mm(layout.tof).astype(np.float32)
+    moments = np.zeros((2, len(views), layout.bins))
     for n, view in enumerate(views):
-        part, starts = (
-            tof.bins.of_view(view, layout),
-            tof.bins.starts[view * layout.bins :][: layout.bins + 1],
-        )
+        part = tof.bins.of_view(view, layout)
+        starts = tof.bins.starts[view * layout.bins :][: layout.bins + 1]
         t_mm, held = centres.take(tof.bins.tof_bin[part]), np.diff(starts) > 0
         weighted = t_mm * tof.counts[part]
         for power, values in enumerate((weighted, weighted * t_mm)):
@@ -178,10 +173,11 @@ def _tof_profile(
     coarse: CoarseModel,
     flat: np.ndarray,
 ) -> Pair | None:
-    """The background is known only in TOF bins that hold counts, so it cannot be summed.
+    """The measured and the expected trues in each TOF bin.
 
-    Instead each count is weighted by its chance of being a true. If the model is right, those
-    weights add up to the expected trues.
+    The background is known only in TOF bins that hold counts, so it cannot be summed and
+    subtracted. Instead each count is weighted by its probability of being a true. If the model is
+    right, those weights add up to the expected trues.
     """
     tof, layout = likelihood.measurement.tof, likelihood.measurement.layout
     assert tof is not None and layout.tof is not None

@@ -1,4 +1,4 @@
-"""This package builds the report: one self-contained HTML page that compares reconstructions."""
+"""Builds the report: one self-contained HTML page that compares reconstructions."""
 
 from sdprecon.evaluation.report.charts import Curve
 from sdprecon.evaluation.report.entry import ReportEntry

@@ -1,4 +1,4 @@
-"""This module draws the report's line charts, as SVG pictures with their legends in HTML."""
+"""Draws the report's line charts, as SVG pictures with their legends in HTML."""
 
 import base64
 import io

@@ -1,4 +1,4 @@
-"""This module holds what the report is told about each image."""
+"""Holds what the report is told about each image."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""This module builds the report's pictures of the images and of their differences.
+"""Builds the report's pictures of the images and of their differences.
 
 It lays out the canvases and the controls, which viewer.js brings to life in the browser. All images
 are shown on one grid, so that one slider moves through the same place in each.
@@ -83,8 +83,11 @@ def _images(stack: Stack, pictures: _Pictures, maps: Sequence[Sequence[Image]]) 
     }
     doublings = max(math.log2(levels.values[-1] / top), 1)
     controls = _controls(math.ceil(doublings * _STEPS_PER_DOUBLING), bool(distinct))
-    notes = [*stack.notes, *[_CLICK] * (min(stack.frame.data.shape) > 1)]
-    notes += [_BANDS] * any(pictures.overlaps)
+    notes = list(stack.notes)
+    if min(stack.frame.data.shape) > 1:
+        notes.append(_CLICK)
+    if any(pictures.overlaps):
+        notes.append(_BANDS)
     gallery = _gallery(pictures, stack.volumes, levels, data, controls, "maximum projection")
     return section("Images", *(tag("p", note) for note in notes), gallery)
 
@@ -196,7 +199,8 @@ def _slider(plane: display.Plane, frame: Image, point: tuple[int, ...]) -> Marku
 
 
 def _figure(pictures: _Pictures, volume: int, plane: display.Plane, size_px: np.ndarray) -> Markup:
-    name, (width, height) = pictures.names[volume], size_px
+    name = pictures.names[volume]
+    width, height = size_px
     canvas = tag("canvas", data_volume=volume, role="img", aria_label=f"{name}, {plane.name}")
     sides = zip(plane.letters, ("left", "right", "top", "bottom"), strict=True)
     marks = [tag("b", letter, class_=side) for letter, side in sides]

@@ -1,4 +1,4 @@
-"""This module builds HTML in which all text is escaped unless it is marked as `Markup`."""
+"""Builds HTML in which all text is escaped unless it is marked as `Markup`."""
 
 import html
 import re

@@ -1,4 +1,4 @@
-"""This module packs volumes into the page, as one byte for each voxel."""
+"""Packs volumes into the page, as one byte for each voxel."""
 
 import base64
 import zlib

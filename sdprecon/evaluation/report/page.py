@@ -1,4 +1,4 @@
-"""This module puts the report's sections together into one page."""
+"""Puts the report's sections together into one page."""
 
 import base64
 import hashlib

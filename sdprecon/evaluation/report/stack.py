@@ -1,4 +1,4 @@
-"""This module puts the report's images on one grid, which is cropped to their objects."""
+"""Puts the report's images on one grid, which is cropped to their objects."""
 
 import math
 from collections.abc import Sequence

@@ -1,1 +1,1 @@
-"""This package models the events of a table of crystals, each on its own line."""
+"""Models the events of a table of crystals, each on its own line."""

@@ -1,4 +1,4 @@
-"""How likely each pair of crystals is to count a decay on its line.
+"""The probability that each pair of crystals detects a decay on its line.
 
 With A a crystal's face, a the line's angle to its normal and L the pair's distance, a pair counts
 
@@ -109,8 +109,10 @@ class Detection:
         """
         members, starts = self.crystals.columns
         wanted = np.ones(1, bool) if wanted is None else wanted
-        walk, detector = kernels.Walk(members, starts, wanted, stride), self._detector(radius_mm)
-        room, columns = _BATCH + int(np.diff(starts).max()) ** 2, columns or range(len(starts) - 1)
+        walk = kernels.Walk(members, starts, wanted, stride)
+        detector = self._detector(radius_mm)
+        room = _BATCH + int(np.diff(starts).max()) ** 2
+        columns = columns or range(len(starts) - 1)
         kinds = np.int32, np.int32, np.float32, np.int64, np.int64
         out = kernels.PairList(*(np.empty(room + 1, kind) for kind in kinds))
         out = out._replace(first=out.first[:room])

@@ -1,4 +1,4 @@
-"""The list-mode likelihood, and the system matrices behind it.
+"""The list-mode likelihood (Barrett et al. 1997), and the system matrices behind it.
 
 Pairs of crystals without events enter only through the sensitivity.
 """
@@ -29,9 +29,8 @@ class ListModeSystem(System):
     def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
         events, layout = data.events, self.layout
         assert events is not None
-        self._detection, tof_response = events.detection, None
-        if layout.tof:
-            tof_response = layout.tof.sigma_mm, layout.tof.bin_mm
+        self._detection = events.detection
+        tof_response = (layout.tof.sigma_mm, layout.tof.bin_mm) if layout.tof else None
         centres = events.detection.crystals.centres
         self._projector = RayProjector(
             self.grid, centres, self.threads, self._radius_mm, tof_response
@@ -55,8 +54,10 @@ class ListModeSystem(System):
     def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return the sum of A f over all pairs in each cell of these views of the cylinder."""
         self._projector.put(self._psf(image))
-        sums, indexer = np.zeros(self.layout.shape, np.float32), CellIndexer(self.layout)
-        detection, reach_mm = self._detection, self._radius_mm + 2 * max(self.grid.voxel_mm[:2])
+        sums = np.zeros(self.layout.shape, np.float32)
+        indexer = CellIndexer(self.layout)
+        detection = self._detection
+        reach_mm = self._radius_mm + 2 * max(self.grid.voxel_mm[:2])
 
         def work(part: int) -> None:
             wanted = np.isin(np.arange(self.layout.views), views[part :: self.threads])
@@ -104,10 +105,8 @@ class ListModeLikelihood(Likelihood):
 
     def _totals(self) -> tuple[float, float]:
         """The background's share is known only for the lines that the cylinder measures."""
-        counts, (binned, background) = (
-            float(self._events.counts.sum(dtype=float)),
-            super()._totals(),
-        )
+        counts = float(self._events.counts.sum(dtype=float))
+        binned, background = super()._totals()
         return counts, counts * background / max(binned, 1.0)
 
     @cached_property

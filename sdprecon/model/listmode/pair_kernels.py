@@ -51,7 +51,10 @@ class Walk(NamedTuple):
 
 
 class PairList(NamedTuple):
-    """Room for pairs, and for where those of each pair of columns begin, and their view."""
+    """Output buffers for pairs of crystals, in groups that each join two columns.
+
+    The pairs of group g begin at `starts[g]`, and belong to view `views[g]`.
+    """
 
     first: np.ndarray
     second: np.ndarray
@@ -108,18 +111,16 @@ def list_pairs(
     It ends when `out` is full, and returns the columns to go on from and how many pairs of columns
     it has listed. Each efficiency is multiplied by the stride, so that sums are right on average.
     """
-    members, starts, count, groups = walk.members, walk.starts, 0, 0
+    members, starts = walk.members, walk.starts
+    count, groups = 0, 0
     out.starts[0] = 0
     while a < stop:
         while b < len(starts) - 1:
             some, others = starts[a + 1] - starts[a], starts[b + 1] - starts[b]
-            # These two irrational steps spread the first pairs that are taken evenly.
+            # A low-discrepancy sequence (R2) sets the first pair taken, so the sample is even.
             turn = a * 0.7548776662466927 + b * 0.5698402909980532
-            place, i, j = (
-                (turn - math.floor(turn)) * walk.stride,
-                members[starts[a]],
-                members[starts[b]],
-            )
+            place = (turn - math.floor(turn)) * walk.stride
+            i, j = members[starts[a]], members[starts[b]]
             if place < some * others and _in_field(detector, i, j):
                 p, q = point(detector.centres, i), point(detector.centres, j)
                 view = view_of(q[0] - p[0], q[1] - p[1], len(walk.wanted))[0]

@@ -35,26 +35,26 @@ def spread_factors(
     It is right within `radius_mm` of the axis. The pairs are walked through once, and each thread
     takes some of the groups, or a share of each if they are few.
     """
-    threads, shares = (
-        projector.threads,
-        projector.threads if len(parts) < 4 * projector.threads else 1,
-    )
+    threads = projector.threads
+    shares = threads if len(parts) < 4 * threads else 1
     pieces = [part[share::shares] for part in parts for share in range(shares)]
-    piece_of, targets = np.full(views, -1), [projector.new_target() for _ in pieces]
-    work_of, owner = np.zeros(threads), np.zeros(len(pieces) + 1, int)
+    targets = [projector.new_target() for _ in pieces]
+    reach_mm = radius_mm + 2 * max(projector.grid.voxel_mm[:2])
+
+    # The largest piece goes first, each to the thread that has the fewest views so far.
+    piece_of_view = np.full(views, -1)
+    thread_of_piece = np.zeros(len(pieces) + 1, int)
+    views_of_thread = np.zeros(threads)
     for n in sorted(range(len(pieces)), key=lambda n: -len(pieces[n])):
-        piece_of[pieces[n]], owner[n] = n, work_of.argmin()
-        work_of[owner[n]] += len(pieces[n])
+        piece_of_view[pieces[n]] = n
+        thread_of_piece[n] = views_of_thread.argmin()
+        views_of_thread[thread_of_piece[n]] += len(pieces[n])
 
     def work(thread: int) -> None:
-        wanted = (piece_of >= 0) & (owner[piece_of] == thread)
-        for pairs in detection.pairs(
-            wanted, stride, radius_mm + 2 * max(projector.grid.voxel_mm[:2])
-        ):
-            factors, piece_of_group = (
-                pairs.efficiencies * detection.survival(pairs.lines),
-                piece_of[pairs.views],
-            )
+        wanted = (piece_of_view >= 0) & (thread_of_piece[piece_of_view] == thread)
+        for pairs in detection.pairs(wanted, stride, reach_mm):
+            factors = pairs.efficiencies * detection.survival(pairs.lines)
+            piece_of_group = piece_of_view[pairs.views]
             for n in np.flatnonzero(np.bincount(piece_of_group)):
                 groups = np.flatnonzero(piece_of_group == n)
                 batch = Batch(groups, pairs.starts[groups])

@@ -177,7 +177,7 @@ def _find_crossings(
 def _read_lines(
     width: Any, scratch: Scratch, stride: int, at: int, to: int, crossing: SliceCrossings, rows: int
 ) -> None:
-    """As many lines as `width` has lanes: from the slab at `at`, to both buffers at `to`."""
+    """Sum one line for each lane of `width`, from the slab at `at` into the buffers at `to`."""
     slab = scratch.slab
     last, fraction, slope, crossed, count, place, apart = crossing
     twice = at + last + (rows - 1) * stride

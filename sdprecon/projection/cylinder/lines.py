@@ -23,7 +23,7 @@ from sdprecon.projection.timing import coverage_table
 
 
 class LineProjector(PathWalker):
-    """Computes line integrals for a cylindrical scanner by Joseph's method.
+    """Computes line integrals for a cylindrical scanner by the method of Joseph (1982).
 
     That method interpolates the image linearly where a line crosses each row of voxels;
     `line_kernels` explains how it is made fast. Only voxels within `radius_mm` of the scanner's

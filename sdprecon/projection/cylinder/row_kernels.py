@@ -39,7 +39,8 @@ def _list_row(
     weight: Any,
 ) -> int:  # fmt: skip
     """List where line n crosses a row, at its height for t = `t_mm`, and return the new count."""
-    (v, b), (nx, ny, nz) = divmod(lines.path[n], paths.across.shape[1]), out.shape
+    v, b = divmod(lines.path[n], paths.across.shape[1])
+    nx, ny, nz = out.shape
     width, height = lines.width[n], lines.slice_[n] + lines.rise[n] * t_mm
     weight *= abs(paths.step_mm[v]) * lines.stretch[n] / (paths.rays * width * width)
     lowest = math.floor(height) + 1 - width

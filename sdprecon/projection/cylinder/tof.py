@@ -29,7 +29,7 @@ _NODE_SLICES = 0.32
 
 
 def _sharpened(tof: TimeOfFlight, node_mm: float, rows_per_node: int) -> TimeOfFlight:
-    """Sharing rows between nodes blurs them, so the response must blur that much less."""
+    """The TOF response, narrowed by the variance that sharing rows between nodes adds."""
     variance = node_mm**2 * (1 - rows_per_node**-2) / 6
     return replace(tof, fwhm_ps=tof.fwhm_ps * math.sqrt(1 - variance / tof.sigma_mm**2))
 

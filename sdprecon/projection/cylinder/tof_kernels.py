@@ -176,17 +176,13 @@ def _read_entry(scratch: Scratch, response: np.ndarray, plane_at: int, k: int, c
     summed, weights = fill(0), scratch.windows[k, 2]
     vector, high = scratch.windows[k, 0], scratch.windows[k, 1]
     while vector < high:
-        at, share, line = (
-            plane_at + scratch.corners[np.uintp(vector)],
-            vector * count * LANES,
-            fill(0),
-        )
+        at = plane_at + scratch.corners[np.uintp(vector)]
+        share, line = vector * count * LANES, fill(0)
         for n in range(0, count * LANES, LANES):
             line += load(scratch.shares, share + n) * load(scratch.by_slice, at + n)
         summed += line * load(response, weights + vector * LANES)
-        vector += (
-            scratch.by_slice.shape[2] // LANES
-        )  # a step that LLVM cannot see keeps it from unrolling
+        # This step is 1, but LLVM cannot see that, and so does not unroll the loop.
+        vector += scratch.by_slice.shape[2] // LANES
     return summed
 
 
@@ -231,7 +227,8 @@ def _over_entries(back: bool) -> Any:
         values: np.ndarray, to: int, entries: Entries, scratch: Scratch, image: np.ndarray,
         paths: Paths, tables: Tables, v: int, b: int,
     ) -> None:  # fmt: skip
-        (starts, planes, tof_bins), path = entries, v * paths.across.shape[1] + b
+        starts, planes, tof_bins = entries
+        path = v * paths.across.shape[1] + b
         e, stop, windows = starts[path], starts[path + 1], scratch.windows
         row, nodes, middle, node_mm = node_span(paths, tables, v, b)
         length = np.float32(abs(paths.step_mm[v]) / paths.rays)
@@ -279,7 +276,8 @@ def project_bins(
     """Fill a batch's places in `out` with the TOF-weighted line integrals of the padded image."""
     slab, width = scratch.by_slice, scratch.by_slice.shape[1]
     for n, path in enumerate(batch.paths):
-        (v, b), size = divmod(path, paths.across.shape[1]), entries[0][path + 1] - entries[0][path]
+        v, b = divmod(path, paths.across.shape[1])
+        size = entries[0][path + 1] - entries[0][path]
         if size == 0 or paths.first_row[v, b] == paths.stop_row[v, b]:
             for at in range(0, size, LANES):
                 store_first(out, batch.places[n] + at, size - at, fill(0))
@@ -300,7 +298,8 @@ def backproject_bins(
     """Add the transpose of `project_bins` to the padded image."""
     slab, width = scratch.by_slice, scratch.by_slice.shape[1]
     for n, path in enumerate(batch.paths):
-        (v, b), size = divmod(path, paths.across.shape[1]), entries[0][path + 1] - entries[0][path]
+        v, b = divmod(path, paths.across.shape[1])
+        size = entries[0][path + 1] - entries[0][path]
         if size == 0 or paths.first_row[v, b] == paths.stop_row[v, b]:
             continue
         _write_entries(values, batch.places[n], entries, scratch, image, paths, tables, v, b)
@@ -329,7 +328,8 @@ def draw_positions(
     Each event lands on a node, with a probability in proportion to the padded `image` there.
     `uniforms` holds one random number in [0, 1) for each event. Events are written line after line.
     """
-    (by_node, running), event = scratch, 0
+    by_node, running = scratch
+    event = 0
     for b in range(counts.shape[0]):
         _, nodes, middle, node_mm = node_span(paths, tables, v, b)
         _read_nodes(by_node, image, paths, tables, v, b, tables.padding)

@@ -1,1 +1,1 @@
-"""This package projects along any list of lines, with or without time of flight."""
+"""Projects along any list of lines, with or without time of flight."""

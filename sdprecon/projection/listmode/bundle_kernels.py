@@ -77,7 +77,7 @@ def _axial_profile(
 
 @helper
 def _crossings(height: float, slope: float, planes: int) -> tuple[int, int, float, float]:
-    """The first slice that a line crosses and the one after the last, at which k, and how often."""
+    """The range of slices that a line crosses, the k of the first crossing, and their spacing."""
     start, end = int(height), int(height + slope * (planes - 1))
     first, apart = min(start, end) + 1, 1 / slope if start != end else 0.0
     return first, max(start, end) + 1, (first - height) * apart, apart
@@ -89,12 +89,14 @@ def project_bundle(
     volume: Volume, slab: Slab,
 ) -> None:  # fmt: skip
     """Write the integrals of a bundle's lines to `out`, from `to` on."""
-    (bends, sums, below), (flat_ray, per_mm) = slab, _flat_ray(lines, start, volume)
+    bends, sums, below = slab
+    flat_ray, per_mm = _flat_ray(lines, start, volume)
     width, low = np.uintp(bends.shape[1]), np.uintp(below)
     for j in range(width):
         sums[0, j] = sums[1, j] = bends[flat_ray.samples, j] = 0
     for k in range(flat_ray.samples - 1, -1, -1):
-        (near, far, u), row = _column(flat_ray, k), np.uintp(k)
+        near, far, u = _column(flat_ray, k)
+        row = np.uintp(k)
         for j in range(width):
             sums[1, j] += sums[0, j]
         for j in range(width - np.uintp(2)):
@@ -125,7 +127,8 @@ def backproject_bundle(
     volume: Volume, slab: Slab,
 ) -> None:  # fmt: skip
     """The transpose of `project_bundle`."""
-    (bends, sums, below), (flat_ray, per_mm) = slab, _flat_ray(lines, start, volume)
+    bends, sums, below = slab
+    flat_ray, per_mm = _flat_ray(lines, start, volume)
     width, low = np.uintp(bends.shape[1]), np.uintp(below)
     for j in range(width):
         sums[0, j] = sums[1, j] = 0
@@ -148,7 +151,8 @@ def backproject_bundle(
         sums[1, lower] -= value * slope
         sums[1, upper] += value * slope
     for k in range(flat_ray.samples):
-        (near, far, u), row, one = _column(flat_ray, k), np.uintp(k), np.uintp(1)
+        near, far, u = _column(flat_ray, k)
+        row, one = np.uintp(k), np.uintp(1)
         for j in range(one, np.uintp(volume.shape[2] + 1)):
             image[near + j] += sums[0, low + j] * (1 - u)
         for j in range(one, np.uintp(volume.shape[2] + 1)):

@@ -1,4 +1,4 @@
-"""Helpers that say where one line runs through the image, by Joseph's method.
+"""Helpers that sample the image along one ray, by the method of Joseph (1982).
 
 The line is sampled where it crosses each plane of voxels along the axis that it follows most
 closely, and each sample is interpolated between the four nearest voxels of that plane.
@@ -70,7 +70,7 @@ def point(points: np.ndarray, n: int) -> tuple[float, float, float]:
 
 @helper
 def _within(low: float, high: float, start: float, inverse: float, size: int) -> tuple[Any, Any]:
-    """Narrow a part of the line to where one of its coordinates lies from 0 to size + 1."""
+    """Clip the ray's parameter range to where one of its coordinates lies in 0..size + 1."""
     one, other = -start * inverse, (size + 1 - start) * inverse
     return max(low, min(one, other)), min(high, max(one, other))
 
@@ -80,17 +80,22 @@ def ray_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, has_tof: b
     """Return the samples of the ray from p to q. Its parameter runs from 0 at p to 1 at q."""
     dx, dy, dz = q[0] - p[0], q[1] - p[1], q[2] - p[2]
     flat = dx * dx + dy * dy
-    length, low, high, event = math.sqrt(flat + dz * dz), 0.0, 1.0, 0.0
+    length = math.sqrt(flat + dz * dz)
+    low, high, event = 0.0, 1.0, 0.0
     if volume.radius_mm < np.inf and flat > 0:
         inverse = 1 / flat
-        middle, miss = -(p[0] * dx + p[1] * dy) * inverse, p[0] * dy - p[1] * dx
+        middle = -(p[0] * dx + p[1] * dy) * inverse
+        miss = p[0] * dy - p[1] * dx
         half = math.sqrt(max(volume.radius_mm**2 - miss * miss * inverse, 0.0) * inverse)
         low, high = max(low, middle - half), min(high, middle + half)
     if has_tof:
-        event, half = 0.5 - tof_offset_mm / length, SIGMAS * volume.sigma_mm / length
+        event = 0.5 - tof_offset_mm / length
+        half = SIGMAS * volume.sigma_mm / length
         low, high = max(low, event - half), min(high, event + half)
 
-    (ox, oy, oz), (sx, sy, sz), (nx, ny, nz) = volume.corner_mm, volume.per_mm, volume.shape
+    ox, oy, oz = volume.corner_mm
+    sx, sy, sz = volume.per_mm
+    nx, ny, nz = volume.shape
     x, y, z = (p[0] - ox) * sx, (p[1] - oy) * sy, (p[2] - oz) * sz
     # A coordinate that stays the same is given a slope too small to matter.
     ex, ey, ez = dx * sx + 1e-30, dy * sy + 1e-30, dz * sz + 1e-30
@@ -99,13 +104,20 @@ def ray_between(p: Any, q: Any, volume: Volume, tof_offset_mm: float, has_tof: b
     low, high = _within(low, high, y, iy, ny)
     low, high = _within(low, high, z, iz, nz)
 
-    (wide, narrow), steep = volume.strides, abs(dz) > max(abs(dx), abs(dy))
-    if steep:
-        w, ew, inverse, size, strides, u, eu, v, ev = z, ez, iz, nz, (1, wide, narrow), x, ex, y, ey
+    wide, narrow = volume.strides
+    # w is the axis that the ray follows most closely, and u and v are the other two.
+    if abs(dz) > max(abs(dx), abs(dy)):
+        w, ew, inverse, size = z, ez, iz, nz
+        u, eu, v, ev = x, ex, y, ey
+        strides = 1, wide, narrow
     elif abs(dx) > abs(dy):
-        w, ew, inverse, size, strides, u, eu, v, ev = x, ex, ix, nx, (wide, narrow, 1), y, ey, z, ez
+        w, ew, inverse, size = x, ex, ix, nx
+        u, eu, v, ev = y, ey, z, ez
+        strides = wide, narrow, 1
     else:
-        w, ew, inverse, size, strides, u, eu, v, ev = y, ey, iy, ny, (narrow, wide, 1), x, ex, z, ez
+        w, ew, inverse, size = y, ey, iy, ny
+        u, eu, v, ev = x, ex, z, ez
+        strides = narrow, wide, 1
     if not (low < high and length > 0):
         return RaySamples(0, 0, 0, 0, 1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     first = max(math.ceil(w + min(low * ew, high * ew)), 1)

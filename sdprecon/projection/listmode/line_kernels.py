@@ -1,4 +1,4 @@
-"""Kernels that project single lines, 16 samples at a time, and hand bundles of them on.
+"""Kernels that project single rays, 16 samples at a time, or bundles by `bundle_kernels`.
 
 They take the lines in groups: those of group g are `starts[g]` up to `starts[g + 1]`, and a `Batch`
 says which groups to take and where their values lie.
@@ -97,7 +97,7 @@ def _backproject_ray(
 
 @helper
 def _next_run(lines: Lines, n: int, stop: int, least: int) -> tuple[int, bool]:
-    """Where the lines that are projected alike from line n on end, and whether as a bundle."""
+    """The end of the run of lines that starts at line n, and whether that run is a bundle."""
     if len(lines.tof_offset_mm) or stop - n < least:
         return stop, False
     end = bundle_end(lines, n, stop)
@@ -148,7 +148,9 @@ def list_weights(
     volume: Volume,
 ) -> None:  # fmt: skip
     """List the voxels and weights of the chosen lines, and where those of each line end."""
-    (ends, voxels, weights), (nx, ny, nz), count = lists, volume.shape, 0
+    ends, voxels, weights = lists
+    nx, ny, nz = volume.shape
+    count = 0
     for n, line in enumerate(chosen):
         ray = ray_of(lines, line, volume)
         for k in range(ray.samples):
@@ -167,7 +169,7 @@ def list_weights(
 def draw_positions(
     from_mm: np.ndarray, uniforms: np.ndarray, image: np.ndarray, lines: Lines, volume: Volume
 ) -> None:
-    """Draw one place on each line in proportion to the image, as mm from its first point."""
+    """Draw one point on each line in proportion to the image, as mm from its first point."""
     for n in range(len(from_mm)):
         ray, left = ray_of(lines, n, volume), 0.0
         for k in range(ray.samples):

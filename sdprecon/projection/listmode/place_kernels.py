@@ -41,14 +41,17 @@ def find_cells(
     for n in range(np.uintp(len(cells))):
         p, q = point(lines.points, lines.first[n]), point(lines.points, lines.second[n])
         if (p[0], p[1], q[0], q[1]) != last:  # lines between two columns come together
-            last, dx, dy = (p[0], p[1], q[0], q[1]), q[0] - p[0], q[1] - p[1]
+            last = p[0], p[1], q[0], q[1]
+            dx, dy = q[0] - p[0], q[1] - p[1]
             view, sign = view_of(dx, dy, cylinder.views)
             signed = sign * max(math.hypot(dx, dy), 1e-6)
             s, t = (p[1] * dx - p[0] * dy) / signed, (p[0] * dx + p[1] * dy) / signed
             half = math.sqrt(max(cylinder.radius_mm**2 - s * s, 0.0))
             place = math.floor(s / cylinder.bin_mm + 0.5) + cylinder.bins // 2
             radial = min(max(place, 0), cylinder.bins - 1)
-            path, outside, middle = view * cylinder.bins + radial, radial != place, t + signed / 2
+            path = view * cylinder.bins + radial
+            outside = radial != place
+            middle = t + signed / 2
             wall, other_wall = (half - t) / signed, (-half - t) / signed
         z, dz = p[2] / cylinder.pitch_mm + rings / 2, (q[2] - p[2]) / cylinder.pitch_mm
         one, other = z + wall * dz, z + other_wall * dz

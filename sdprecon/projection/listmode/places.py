@@ -1,4 +1,4 @@
-"""Where any lines lie in the sinogram of a cylinder."""
+"""Finds the sinogram cell of a cylinder that lies nearest to each of a list of lines."""
 
 from typing import NamedTuple
 

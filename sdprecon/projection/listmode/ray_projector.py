@@ -45,7 +45,8 @@ class RayProjector:
         radius_mm: float = math.inf,
         tof_response: tuple[float, float] | None = None,
     ) -> None:
-        (nx, ny, nz), (sigma_mm, width_mm) = grid.shape, tof_response or (1.0, 1.0)
+        nx, ny, nz = grid.shape
+        sigma_mm, width_mm = tof_response or (1.0, 1.0)
         # Whole vectors are drained from each column. Odd counts use all of the cache's sets.
         column = round_up(nz) + 3
         strides = ((ny + 3) | 1) * column, column
@@ -74,7 +75,9 @@ class RayProjector:
 
     def _scratch(self) -> kernels.Scratch:
         # A bundle's tables cost about as much as one line for each of their slices.
-        slices, least = (self._slices,) * 2 if self._slices <= _MOST_SLICES else (0, 2**62)
+        slices = least = self._slices
+        if slices > _MOST_SLICES:
+            slices, least = 0, 2**62  # no bundles
         bends = np.zeros((max(self.grid.shape[:2]) + 1, slices))
         slab = Slab(bends, np.empty((2, slices)), self._below)
         return kernels.Scratch(np.empty(LANES, np.int32), slab, least)
@@ -123,7 +126,7 @@ class RayProjector:
         )
 
     def draw(self, lines: Lines, random: np.random.Generator) -> np.ndarray:
-        """Return a random place on each line, in mm from its first point, as the image suggests."""
+        """Draw a point on each line in proportion to the image, in mm from its first end."""
         count = len(lines.first)
         from_mm = np.empty(count)
         kernels.draw_positions(

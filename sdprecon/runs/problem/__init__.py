@@ -1,1 +1,1 @@
-"""This package sets up what is to be solved: the grid, given images, stages and objective."""
+"""Sets up what is to be solved: the grid, given images, stages and objective."""

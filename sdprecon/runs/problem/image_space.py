@@ -1,4 +1,4 @@
-"""This module chooses the grid of a reconstruction, and says where it lies in the patient."""
+"""Chooses the grid of a reconstruction, and says where it lies in the patient."""
 
 import logging
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""This module reads the images that come with a config or a dataset onto the problem's grid."""
+"""Reads the images that come with a config or a dataset onto the problem's grid."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""This module builds the objective that a config asks for, on one bed position's data."""
+"""Builds the objective that a config asks for, on one bed position's data."""
 
 import logging
 from dataclasses import replace
@@ -109,7 +109,7 @@ class Problem:
 
     @property
     def pilot(self) -> defaults.Pilot:
-        """A quick, smooth image made as the first stage would: its start, and its steps' guide."""
+        """A quick, smooth OSEM image. It starts the first stage, and sets its default steps."""
         first = self.stages[0]
         tof = self.dataset.measurement.tof
         # auto soon forgets its start, so it does without TOF unless beta or kappa needs that.

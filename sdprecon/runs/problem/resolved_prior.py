@@ -1,4 +1,4 @@
-"""This module holds the parts of the objective that a run keeps from its start to its end."""
+"""Holds the parts of the objective that a run keeps from its start to its end."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ FIRST_DERIVATION, DERIVATION = 1, 2
 
 @dataclass(frozen=True, eq=False)
 class ResolvedPrior:
-    """The prior's beta, epsilon and computed (x, y, z) kappa, as far as they are settled.
+    """The prior's beta, epsilon and computed (x, y, z) kappa, as far as they are known.
 
     A checkpoint stores this value, so a resumed run derives nothing again. What is None is still to
     be found, by the formulas of number `derivation`. Those of release 0.1.0 are number 1, and serve

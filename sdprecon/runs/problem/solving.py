@@ -1,4 +1,4 @@
-"""This module makes the solver of each stage, and the image that the first one starts from."""
+"""Makes the solver of each stage, and the image that the first one starts from."""
 
 import logging
 import math

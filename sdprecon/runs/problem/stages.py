@@ -1,4 +1,4 @@
-"""This module plans the stages of a run, with every default filled in."""
+"""Plans the stages of a run, with every default filled in."""
 
 from dataclasses import dataclass
 
@@ -56,7 +56,8 @@ def _resolve(stage: Stage, main: AlgorithmSection, layout: Layout) -> PlannedSta
     subsets = stage.subsets or main.subsets
     by_counts = name == "auto" and not subsets
     subsets = subsets or (svrg_subsets if name == "svrg" else default_subsets)(layout.views)
-    tolerance, iterations = main.tolerance if stage is main else None, stage.iterations
+    tolerance = main.tolerance if stage is main else None
+    iterations = stage.iterations
     if iterations is None and name == "auto":
         tolerance, iterations = tolerance or DEFAULT_TOLERANCE, _MOST_ITERATIONS
     elif iterations is None:

@@ -1,1 +1,1 @@
-"""This package tunes the parameters of BSREM or SDP on some data, and writes them to a config."""
+"""Tunes the parameters of BSREM or SDP on some data, and writes them to a config."""

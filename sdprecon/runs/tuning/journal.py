@@ -1,4 +1,4 @@
-"""This module keeps the trials of a search in a hidden file, so that a stopped one can go on.
+"""Keeps the trials of a search in a hidden file, so that a stopped one can go on.
 
 The search is deterministic. Given the same outcomes it asks for the same trials, so it passes
 through the stored ones at once and needs no other state.

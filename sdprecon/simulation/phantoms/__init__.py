@@ -1,4 +1,4 @@
-"""This package makes phantoms. The built-in ones are defined in mm, so they suit any grid."""
+"""Makes phantoms. The built-in ones are defined in mm, so they suit any grid."""
 
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid

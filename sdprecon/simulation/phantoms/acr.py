@@ -1,4 +1,4 @@
-"""This module draws the ACR (Esser) PET phantom.
+"""Draws the ACR (Esser) PET phantom.
 
 It has seven inserts under the lid and six sectors of cold rods. The dimensions were measured from
 NiftyPET's scale drawings. Seen from the foot of the bed the layout is that of the drawings, and the

@@ -1,4 +1,4 @@
-"""This module generates a life-size slice of an FDG brain scan through the basal ganglia.
+"""Generates a life-size slice of an FDG brain scan through the basal ganglia.
 
 The cortex is a ribbon of even thickness under a surface made of the brain's outline, the fissures
 and the sulci. Everything is drawn on one fine raster and then averaged over the grid's voxels, so

@@ -1,4 +1,4 @@
-"""This module turns a user's activity image into a phantom."""
+"""Turns a user's activity image into a phantom."""
 
 import logging
 from dataclasses import replace
@@ -52,7 +52,7 @@ def phantom_from_image(
 
 
 def with_attenuation(phantom: Phantom, mu: Image, affine: np.ndarray) -> Phantom:
-    """Give the phantom with a map in 1/mm as its attenuation. `affine` is that of its grid.
+    """Return the phantom with a map in 1/mm as its attenuation. `affine` is that of its grid.
 
     The map is placed by its own affine. A map of one slice serves a 2D phantom at any height.
     """

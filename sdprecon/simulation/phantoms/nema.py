@@ -1,4 +1,4 @@
-"""This module draws the NEMA NU 2 image-quality phantom.
+"""Draws the NEMA NU 2 image-quality phantom.
 
 It has six spheres around a lung insert, in a tank that is shaped like a torso.
 """

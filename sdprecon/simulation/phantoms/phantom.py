@@ -1,4 +1,4 @@
-"""This module defines a phantom, and the canvas on which one is built from shapes."""
+"""Defines a phantom, and the canvas on which one is built from shapes."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""This module computes the fraction of each voxel that a solid fills.
+"""Computes the fraction of each voxel that a solid fills.
 
 Solids are defined in mm, in the scanner's frame.
 """

@@ -1,4 +1,4 @@
-"""This module draws an adult with the arms down, an hour after an injection of FDG.
+"""Draws an adult with the arms down, an hour after an injection of FDG.
 
 The body runs from the crown at z = -475 mm to the thighs at z = 475 mm. Its activities are typical
 standardised uptake values.

@@ -1,4 +1,4 @@
-"""This module draws the SDP paper's uniform phantom: four hot and two cold discs in a warm one.
+"""Draws the SDP paper's uniform phantom: four hot and two cold discs in a warm one.
 
 The paper gives the inserts' radii and contrasts. The outer radius and the inserts' places are our
 choice.

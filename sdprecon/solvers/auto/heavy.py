@@ -19,7 +19,8 @@ from sdprecon.model.likelihood_kernels import ORDINARY_RATIO
 HEAVY = 0.004  # the least leverage
 _HEAVY_SHARE = 0.015  # of the lines with counts, at most
 _MOST_HEAVY = 40_000
-_RARE, _EXTREME = 5e-3, 0.1  # of so small a share, only lines of so high a leverage are worth it
+# If fewer than _RARE of the lines are candidates, only a leverage above _EXTREME repays the work.
+_RARE, _EXTREME = 5e-3, 0.1
 
 
 def leverage_per_excess(likelihood: Likelihood, image: np.ndarray) -> np.ndarray:
@@ -54,10 +55,9 @@ def heaviest(
     counts.
     """
     terms = likelihood.at(entries)
-    excess = (
-        _ratios(snapshot_integrals[entries], terms, likelihood.terms.floor)
-        - ORDINARY_RATIO * terms[1]
-    )
+    _, factors, _ = terms
+    ratios = _ratios(snapshot_integrals[entries], terms, likelihood.terms.floor)
+    excess = ratios - ORDINARY_RATIO * factors
     leverages = excess * by_plane[likelihood.planes_of(entries)]
     if len(entries) < _RARE * with_counts:
         entries, leverages = entries[leverages > _EXTREME], leverages[leverages > _EXTREME]

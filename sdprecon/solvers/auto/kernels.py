@@ -68,18 +68,14 @@ def momentum_update(at: Iterates, g: Estimate, curve: Curvature, schedule: StepA
         sensitivity, ratios = load_first(g.sensitivity, j, left), load_first(g.ratios, j, left)
         negative_gradient = ratios - sensitivity + load_first(g.correction, j, left) * g.weight
         data_curvature = larger(sensitivity, ratios) * load_first(curve.noise_factor, j, left)
-        y, stiffness = (
-            load_first(at.ahead, j, left),
-            load_first(curve.stiffness, j, left) * g.weight,
-        )
-        scale, damping = y + curve.offset, 1 + stiffness * curve.slack
+        y = load_first(at.ahead, j, left)
+        stiffness = load_first(curve.stiffness, j, left) * g.weight
+        scale = y + curve.offset
+        damping = 1 + stiffness * curve.slack
         # The preconditioner is rearranged to need only one division.
-        relative_step = (
-            negative_gradient
-            * schedule.step
-            * (damping / (data_curvature * damping + stiffness * scale * schedule.factor))
-        )
-        # A line with counts but almost no mean would throw its voxels far out.
+        denominator = data_curvature * damping + stiffness * scale * schedule.factor
+        relative_step = negative_gradient * schedule.step * (damping / denominator)
+        # The step is capped, since a line with counts but almost no mean has a huge gradient.
         x = y + scale * (0 - larger(-1, 0 - relative_step))
         x = where_positive(sensitivity, x)
         x -= where_positive(least - x, x)

@@ -1,7 +1,7 @@
 """The pass over the data that opens each iteration of `auto`, and the subsets' noise in it.
 
 The views are taken in two interleaved halves. Their back-projected ratios differ only by the noise
-of the counts, so the square of that difference tells how much any subset's would stray.
+of the counts, so the square of that difference estimates the variance of any subset's ratios.
 """
 
 import math
@@ -20,7 +20,7 @@ _SMOOTHING_VOXELS = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The objective's `value` at `image`, of which `penalty` is the prior's part, and more.
+    """What one data pass gives at `image`. `value` is the objective, of which `penalty` is beta R.
 
     `ratios` is A^T (counts / mean). `noise` is the variance of each voxel's `ratios`, relative to
     their square, without the heavy lines. `body_noise` is its mean, weighted by the counts that
@@ -43,7 +43,9 @@ def take_snapshot(
     likelihood = objective.likelihood
     system, views = likelihood.system, np.arange(likelihood.system.layout.views)
     by_plane = leverage_per_excess(likelihood, image)
-    second = views // (NEIGHBOURS if len(views) >= 16 * NEIGHBOURS else 1) % 2 == 1
+    # Neighbouring views stay together where there are enough, as they are projected faster so.
+    group = NEIGHBOURS if len(views) >= 16 * NEIGHBOURS else 1
+    second = views // group % 2 == 1
     halves = [
         likelihood.value_and_ratios(image, views[in_half], snapshot_integrals, HEAVY / by_plane)
         for in_half in (~second, second)
@@ -68,7 +70,8 @@ def take_snapshot(
         difference *= difference / (share * (1 - share))
     width_mm = _SMOOTHING_VOXELS * system.grid.voxel_mm[0]
     noise = Gaussian(system.grid, (width_mm, width_mm, 0), system.threads)(difference)
-    trues, penalty = dot(likelihood.sensitivity, image), objective.penalty(image)
+    trues = dot(likelihood.sensitivity, image)
+    penalty = objective.penalty(image)
     value = trues - math.fsum(np.concatenate([half.logs for half in halves])) + penalty
     body_noise = dot(likelihood.sensitivity * image, noise) / max(trues, 1e-300)
     return Snapshot(image, value, penalty, ratios, heavy, noise, body_noise)

@@ -1,4 +1,4 @@
-"""The iterations of `auto`: variance-reduced subset gradients with Nesterov's momentum.
+"""The iterations of `auto`: SVRG (Johnson and Zhang 2013) with Nesterov's momentum.
 
 Each iteration starts with a snapshot: one pass over the data at the image z, which gives the
 objective, the likelihood's gradient and the line integrals there. A subiteration then updates the
@@ -44,7 +44,7 @@ from sdprecon.solvers.distance import (
 _BACK_OFF, _RECOVERY = 0.5, 1.1
 _BACKGROUND_SHARE = 1.4
 _LEAST = 1e-3  # of the uniform image: steps never shrink below this scale, so no voxel freezes
-_NEAR = 0.02  # a relative move below which a rise in the objective is a ripple, not divergence
+_NEAR = 0.02  # a relative move below which a rise in the objective is not taken for divergence
 
 
 class Auto(Solver[AutoState]):
@@ -59,7 +59,8 @@ class Auto(Solver[AutoState]):
 
     def __init__(self, objective: Objective, subsets: int | None = None) -> None:
         super().__init__(objective)
-        likelihood, self._subsets = objective.likelihood, subsets
+        likelihood = objective.likelihood
+        self._subsets = subsets
         least = _LEAST * likelihood.uniform_level
         # A background flattens the likelihood as this much uniform activity would.
         self._offset = least + _BACKGROUND_SHARE * likelihood.background_level
@@ -101,11 +102,15 @@ class Auto(Solver[AutoState]):
         return dot(self.objective.likelihood.sensitivity - snapshot.ratios, move) / 2
 
     def _safeguarded(self, state: AutoState) -> AutoState:
-        """If the last iteration raised the objective, go on with less vigour."""
+        """If the last iteration raised the objective, halve the steps and restart the momentum.
+
+        This is the adaptive restart of O'Donoghue and Candes (2015). A long move is also undone.
+        """
         if state.previous is state.image:
             return state
         new = self._snapshot_at(state.image)
-        if far := relative_change(state.image, state.previous) > _NEAR:
+        far = relative_change(state.image, state.previous) > _NEAR
+        if far:
             rise = new.value - state.value
         else:  # the values may differ by less than their rounding, but the trapezoid rule is exact
             rise = (
@@ -113,7 +118,8 @@ class Auto(Solver[AutoState]):
             )
         if rise <= 0:
             return replace(state, step_scale=min(1.0, state.step_scale * _RECOVERY))
-        step_scale, image = state.step_scale * _BACK_OFF, state.previous if far else state.image
+        step_scale = state.step_scale * _BACK_OFF
+        image = state.previous if far else state.image
         if not far:  # steps that fell faster than 1 / iteration could stop short of the minimiser
             step_scale = min(state.step_scale, max(step_scale, 2 / state.iteration))
         return replace(
@@ -122,10 +128,8 @@ class Auto(Solver[AutoState]):
 
     def iterate(self, state: AutoState, watch: Watcher | None = None) -> AutoState:
         state = self._safeguarded(state)
-        snapshot, views = (
-            self._snapshot_at(state.image),
-            self.objective.likelihood.system.layout.views,
-        )
+        snapshot = self._snapshot_at(state.image)
+        views = self.objective.likelihood.system.layout.views
         tof = self.objective.likelihood.uses_tof
         subsets = state.subsets or self._subsets or subsets_by_counts(snapshot, views, tof)
         image, ahead = self._run_subiterations(replace(state, subsets=subsets), snapshot, watch)
@@ -153,10 +157,12 @@ class Auto(Solver[AutoState]):
         at = Iterates(
             state.image.copy(), state.ahead.copy(), state.image, state.ahead - state.image
         )
-        noise_factor, stiffness = noise_factors(state, snapshot), np.zeros_like(state.image)
-        curve = Curvature(noise_factor, self._offset, stiffness, self._slack)
-        views, order = likelihood.system.layout.views, golden_order(state.subsets)
-        subsets, schedule = subset_views(views, state.subsets), step_schedule(state, snapshot)
+        stiffness = np.zeros_like(state.image)
+        curve = Curvature(noise_factors(state, snapshot), self._offset, stiffness, self._slack)
+        views = likelihood.system.layout.views
+        order = golden_order(state.subsets)
+        subsets = subset_views(views, state.subsets)
+        schedule = step_schedule(state, snapshot)
         for n, step_and_momentum in enumerate(schedule):
             subset = subsets[order[(state.iteration * len(schedule) + n) % state.subsets]]
             share, ratios = len(subset) / views, snapshot.ratios

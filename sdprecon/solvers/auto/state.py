@@ -17,17 +17,21 @@ from sdprecon.solvers.base import State
 _FIRST_MOMENTUM_COUNT = 14
 _RENAMED_FIELDS = {"age": "momentum_count", "caution": "step_scale"}  # since release 0.2.0
 
+
 _LEAST_SUBSETS, _USUAL_SUBSETS, _MOST_SUBSETS = 4, 36, 48
-_TOF_SUBSETS = 24  # with TOF, a voxel in the air hangs on fewer counts
+_TOF_SUBSETS = 24  # with TOF, a voxel in the air depends on fewer counts
 _LEAST_VIEWS = 4  # in a subset
 _BODY_NOISE = 0.035  # the most that a subset should have, on average
 _PEAK_NOISE = 0.25  # the most in any voxel, if there are to be more subsets than usual
 _HALVING_NOISE = 0.06  # a subset's noise that halves a voxel's steps
-_UPDATES, _MOST_VISITS = 24, 4  # in an iteration, and of one subset
+_UPDATES = 24  # the usual number of subiterations in an iteration
+_MOST_VISITS = 4  # of one subset in an iteration
 _VISITED = 0.8  # the share of the usual subsets that an iteration visits
-_UNIT_GAIN_COUNT, _FULL_GAIN_COUNT = 45, 130
+_UNIT_GAIN_COUNT = 45  # the momentum count at which the noise is taken as it is
+_FULL_GAIN_COUNT = 130  # beyond this count, its amplification stops growing
 
-_STEP, _FALL = 1.2, 0.5
+_STEP = 1.2
+_FALL = 0.5  # in an iteration, the step falls from 1 + this to 1 - this times _STEP
 _PRIOR_STEP = 0.9  # where the prior outweighs the counts; with momentum, more would be unstable
 _LAG, _NOISY_LAG, _MOST_MOMENTUM = 7, 4, 0.98
 
@@ -116,7 +120,7 @@ def step_schedule(state: AutoState, snapshot: Snapshot) -> list[StepAndMomentum]
         StepAndMomentum(
             state.step_scale * step,
             max(step, 1) / _PRIOR_STEP,
-            min(_MOST_MOMENTUM, momentum_count / (momentum_count + lag)),
+            min(_MOST_MOMENTUM, k / (k + lag)),
         )
-        for momentum_count, step in enumerate(steps, state.momentum_count)
+        for k, step in enumerate(steps, state.momentum_count)
     ]

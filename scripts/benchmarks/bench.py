@@ -1,6 +1,7 @@
 """What a case is, and what it is given."""
 
 import multiprocessing
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
@@ -71,6 +72,10 @@ class Bench:
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> Sequence[T]:
         """Share untimed work of one thread among as many processes as there are threads."""
+        if self.quick:
+            # The work must be fit to be sent to a process, but starting one takes too long.
+            work, items = pickle.loads(pickle.dumps((work, list(items))))
+            return [work(item) for item in items]
         context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(self.size(THREADS, 1), context, disable, (WARNING,)) as pool:
+        with ProcessPoolExecutor(THREADS, context, disable, (WARNING,)) as pool:
             return list(pool.map(work, items))

@@ -13,8 +13,8 @@ from benchmarks.bench import THREADS, Bench, Settings
 
 Words = Sequence[str | Path]
 
-CHECKOUT = {"PYTHONPATH": str(Path(sdprecon.__file__).parents[1])}
-"""With this environment, a child process imports the same sdprecon as this one."""
+CHECKOUT = {"PYTHONPATH": str(Path(sdprecon.__file__).parents[1]), "PYTHONDONTWRITEBYTECODE": ""}
+"""A child process imports the same sdprecon as this one, and keeps its bytecode as installs do."""
 
 
 class Cost(NamedTuple):

@@ -1,5 +1,78 @@
-"""Everything that the benchmarks take from sdprecon beyond its public API."""
+"""Everything that the benchmarks take from sdprecon beyond its public API, and from its tests."""
 
-from sdprecon.formats.images import read_image
+# ruff: noqa: F401
 
-__all__ = ["read_image"]
+import runpy
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from benchmarks.bench import Settings
+from sdprecon.config.request import as_changes
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.config.schema import Parameters
+from sdprecon.corrections.randoms import randoms_from_singles
+from sdprecon.datasets.description import load_request
+from sdprecon.datasets.sources import open_source
+from sdprecon.formats.images import read_image, write_image
+from sdprecon.formats.interfile.header import header_text
+from sdprecon.formats.interfile.layout import layout_lines, read_sinogram_header
+from sdprecon.formats.interfile.sinogram import open_sinogram, write_sinogram
+from sdprecon.geometry.crystals import crystals_from
+from sdprecon.geometry.detectors import plane_table
+from sdprecon.geometry.grid import Grid, Placement
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import FWHM_PER_SIGMA, MM_PER_PS
+from sdprecon.model.listmode.detection import Detection
+from sdprecon.model.listmode.sensitivity import lines_needed, spread_factors
+from sdprecon.projection.cylinder.tof import DepthSampler, TofProjector
+from sdprecon.projection.listmode.ray_projector import RayProjector
+from sdprecon.projection.timing import SIGMAS, bin_centres_mm
+from sdprecon.projection.tof_bins import TofBins
+from sdprecon.runs.checkpoint import Checkpoint
+from sdprecon.runs.loop import Loop
+from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.problem.solving import make_solver, sdp_parameters, start_image
+from sdprecon.runs.problem.stages import PlannedStage
+from sdprecon.solvers.auto import Auto
+from sdprecon.solvers.converged import converge
+from sdprecon.solvers.distance import relative_change, relative_changes
+from sdprecon.solvers.sdp import Sdp
+from sdprecon.solvers.svrg import svrg_subsets
+from sdprecon.solvers.tuning import TOLERANCE, Values, search
+from sdprecon.system.caches import cache_folder
+
+
+def load_problem(config: str | Path | None, settings: Settings, threads: int = 1) -> Problem:
+    """Read or simulate the data of a config, and set up its problem."""
+    request = load_request(config, None, as_changes(settings))
+    return Problem(request, open_source(request, threads).load(0), threads)
+
+
+def solve_problem(problem: Problem) -> np.ndarray:
+    """The image of a run that writes no file."""
+    return Loop(problem, Checkpoint({}, problem.threads)).run(None)[0].image
+
+
+def configured_row(config: str, algorithm: str, subsets: int) -> Values:
+    """The parameters that a bundled config has for an algorithm."""
+    rows = load_request(config).config.algorithm.parameters
+    return rows[algorithm][subsets].model_dump(exclude_none=True)
+
+
+def layout_of(scanner: Settings) -> Layout:
+    return ScannerSection.model_validate(scanner).layout()
+
+
+def grid_of(scanner: Settings, image: Settings) -> Grid:
+    settings = {"scanner": scanner, "image": image}
+    request = load_request("acr.yaml", None, as_changes(settings))
+    return request.config.image.grid(layout_of(scanner))
+
+
+@cache
+def from_tests(file: str) -> SimpleNamespace:
+    """The names in a file of the tests, where the two share an independent truth."""
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "tests" / file)))

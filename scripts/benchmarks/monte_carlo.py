@@ -1,5 +1,6 @@
 """The Monte Carlo scans of a D710, whose events are labelled by how often they scattered."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +14,24 @@ TOF = {"bins": 55, "bin_ps": BIN_PS, "fwhm_ps": 550}
 ENERGY = {"low_kev": 425, "high_kev": 650, "resolution": 0.11}
 
 
+@cache
+def _labelled_events(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    with np.load(folder / "events.npz") as stored:
+        return stored["events"], stored["scatters"]
+
+
 class MonteCarlo:
-    """One scan. The quick size takes a tenth of the events, and merges 6 x 6 crystals."""
+    """One scan. The quick size takes a thirtieth of the events, and merges 3 x 3 crystals."""
 
     def __init__(self, bench: Bench, name: str) -> None:
         self.folder = bench.data / "monte-carlo" / name
         self.map = self.folder / "mu_per_cm.nii.gz"
         self.image = {"shape": bench.size(96, 24), "fov_mm": 384}
-        self.merged, step = bench.size((1, 1), (6, 10))
+        self.merged, step = bench.size((1, 1), (3, 30))
         self.detectors, self.rings = 576 // self.merged, 24 // self.merged
         self.pitch_mm = 6.54 * self.merged
-        with np.load(self.folder / "events.npz") as stored:
-            self.events = stored["events"][::step].astype(np.int32)
-            self.scattered = stored["scatters"][::step] > 0
+        events, scatters = _labelled_events(self.folder)
+        self.events, self.scattered = events[::step].astype(np.int32), scatters[::step] > 0
         self.events[:, :4] //= self.merged
 
     def scanner(self, tof: bool) -> Settings:
@@ -72,6 +78,10 @@ class MonteCarlo:
     def truth(self) -> sdprecon.Image:
         return read_image(self.folder / "decays_per_ml.nii.gz")
 
+    def background_level(self) -> float:
+        mask = read_image(self.folder / "roi_background.nii.gz").data > 0
+        return float(self.truth().data[mask].mean())
+
     def region_means(self, image: sdprecon.Image) -> dict[str, float]:
         """The mean of each region, over the true activity of the background."""
         truth = self.truth()
@@ -80,5 +90,5 @@ class MonteCarlo:
             path.name[4:-7].replace("_", " "): read_image(path).data > 0
             for path in sorted(self.folder.glob("roi_*.nii.gz"))
         }
-        level = truth.data[masks["background"]].mean()
+        level = self.background_level()
         return {name: float(values[mask].mean() / level) for name, mask in masks.items()}

@@ -5,7 +5,6 @@ import re
 from benchmarks import record
 from benchmarks.record import Result
 
-FOLDER = record.PATH.parent
 MARKED = re.compile(r"^<!-- (?!end )([\w-]+) -->\n.*?^<!-- end -->$", re.M | re.S)
 
 
@@ -44,7 +43,7 @@ def filled(text: str, results: dict[str, Result]) -> str:
 
 
 def write(results: dict[str, Result]) -> None:
-    for page in FOLDER.glob("*.md"):
+    for page in record.PATH.parent.glob("*.md"):
         text = page.read_text(encoding="utf-8")
         if (new := filled(text, results)) != text:
             page.write_text(new, encoding="utf-8")

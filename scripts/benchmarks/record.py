@@ -29,23 +29,23 @@ def measure(case: Case, bench: Bench) -> Result:
     return origin | {"figures": rows, "missed": bench.missed}
 
 
-def read(path: Path = PATH) -> dict[str, Result]:
+def read() -> dict[str, Result]:
     """The results, by their cases' names."""
-    if not path.exists():
+    if not PATH.exists():
         return {}
-    stored = json.loads(path.read_text(encoding="utf-8"))
+    stored = json.loads(PATH.read_text(encoding="utf-8"))
     if stored["format_version"] != FORMAT_VERSION:
-        raise ValueError(f"{path} has format {stored['format_version']}, not {FORMAT_VERSION}")
+        raise ValueError(f"{PATH} has format {stored['format_version']}, not {FORMAT_VERSION}")
     return stored["cases"]
 
 
-def update(name: str, result: Result, path: Path = PATH) -> None:
+def update(name: str, result: Result) -> None:
     """Replace one case's result, in one step, and keep the others."""
-    cases = dict(sorted((read(path) | {name: result}).items()))
+    cases = dict(sorted((read() | {name: result}).items()))
     stored = {"format_version": FORMAT_VERSION, "cases": cases}
-    partial = path.with_suffix(".partial")
+    partial = PATH.with_suffix(".partial")
     partial.write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-    partial.replace(path)
+    partial.replace(PATH)
 
 
 def _plain(row: Row) -> Row:

@@ -1,8 +1,45 @@
 """The list of cases. Each has one table in docs/validation, which is marked with its name."""
 
-from benchmarks.bench import DATA, EARLIER, Case
-from benchmarks.cases import earlier
+from benchmarks.bench import DATA, EARLIER, PARALLELPROJ, STIR, Case
+from benchmarks.cases import (
+    batches,
+    binning,
+    clinical,
+    earlier,
+    fit,
+    noise,
+    passes,
+    planar,
+    projectors,
+    randoms,
+    resuming,
+    scatter,
+    solvers,
+    stopping,
+    tables,
+)
 
 CASES = [
-    Case("earlier", earlier.compare, 270, timed=True, needs=(EARLIER, DATA)),
+    Case("earlier", earlier.compare, 240, timed=True, needs=(EARLIER, DATA)),
+    Case("clinical", clinical.whole_command, 270, timed=True),
+    Case("stir", clinical.beside_stir, 330, timed=True, needs=(STIR,)),
+    Case("projectors", projectors.of_a_cylinder, 35, timed=True, needs=(PARALLELPROJ,)),
+    Case("lines", projectors.of_any_lines, 45, timed=True, needs=(PARALLELPROJ,)),
+    Case("planar", planar.speed, 50, timed=True),
+    Case("scatter-speed", scatter.speed, 110, timed=True, needs=(STIR, DATA)),
+    Case("binning", binning.beside_stir, 100, timed=True, needs=(STIR,)),
+    Case("batch", batches.workers, 50, timed=True),
+    Case("tables", tables.images, 45, needs=(DATA,)),
+    Case("helmet", tables.sampled_sensitivity, 10),
+    Case("solvers", solvers.race, 230, needs=(DATA,)),
+    Case("passes", passes.of_auto, 140, needs=(DATA,)),
+    Case("stopping", stopping.estimates, 100),
+    Case("noise", noise.wanted_noise, 80),
+    Case("kappa", noise.with_kappa, 30),
+    Case("scatter", scatter.errors, 20, needs=(DATA,)),
+    Case("scatter-images", scatter.images, 90, needs=(DATA,)),
+    Case("scatter-stress", scatter.under_stress, 20, needs=(DATA,)),
+    Case("randoms", randoms.errors, 10, needs=(DATA,)),
+    Case("fit", fit.verdicts, 50),
+    Case("resuming", resuming.kills, 70),
 ]

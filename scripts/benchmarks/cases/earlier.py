@@ -105,14 +105,17 @@ _SCANS = {
 def compare(bench: Bench) -> Rows:
     """A first turn compiles the kernels and hashes the data. The medians are of three more."""
     programs = {"now": commands.ours, "before": commands.earlier}
+    if not bench.earlier:
+        del programs["before"]  # the quick size then compares a run with itself
     for name, write in _SCANS.items():
         words = "reconstruct", write(bench)
         turns = [
             [program(bench, *words, *commands.into(out)) for out, program in programs.items()]
             for _ in range(bench.size(4, 1))
         ]
-        now, before = (commands.Cost(*cost) for cost in np.median(turns[-3:], axis=0))
-        ours, theirs = (sdprecon.open_run(bench.folder / out).image() for out in programs)
+        now, before = (commands.Cost(*cost) for cost in np.median(turns[-3:], axis=0)[[0, -1]])
+        images = [sdprecon.open_run(bench.folder / out).image() for out in programs]
+        ours, theirs = images[0], images[-1]
         difference = np.abs(ours.data - theirs.data).max() / theirs.data.max()
         alike = np.allclose(ours.affine, theirs.affine) and ours.unit == theirs.unit
         bench.check(alike and difference <= _SAME, f"{name}: the same image within {_SAME:g}")

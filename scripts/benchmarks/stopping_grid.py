@@ -5,12 +5,9 @@ The constants in sdprecon/solvers/distance.py were fitted on the training half.
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
-from sdprecon.config.request import as_changes
-from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
-from sdprecon.runs.problem.problem import Problem
+from benchmarks.bench import Settings
+from benchmarks.internals import Problem, load_problem
 
 _RING = {"detectors": 192, "radius_mm": 300, "bins": 81}
 _RINGS = {
@@ -21,7 +18,7 @@ _RINGS = {
     "ring_pitch_mm": 12,
     "span": 2,
 }
-_SCANNERS: dict[str, tuple[dict[str, Any], int, float]] = {  # with the grid's size, and the counts
+_SCANNERS: dict[str, tuple[Settings, int, float]] = {  # with the grid's size, and the counts
     "2D": (_RING, 80, 1e6),
     "3D": (_RINGS, 48, 3e6),
     "TOF": (_RINGS | {"tof": {"bins": 13, "bin_ps": 250, "fwhm_ps": 550}}, 48, 5e5),
@@ -34,7 +31,7 @@ _PHANTOMS = {
 }
 _NO_BACKGROUND = {"input.simulation.scatter_fraction": 0, "input.simulation.random_fraction": 0}
 # Each is the settings, and a factor on the derived beta.
-_VARIANTS: dict[str, tuple[dict[str, Any], float]] = {
+_VARIANTS: dict[str, tuple[Settings, float]] = {
     "ordinary": ({}, 1),
     "ordinary, strong": ({}, 5),
     "ordinary, weak": ({}, 0.25),
@@ -48,32 +45,34 @@ _VARIANTS: dict[str, tuple[dict[str, Any], float]] = {
     "beta 0": ({"prior.beta": 0}, 1),
     "beta 1e6": ({"prior.beta": 1e6}, 1),
 }
+_NOT_WITH_TOF = "1e11 counts", "very weak", "very strong", "beta 0", "beta 1e6"  # these take long
 
 
 @dataclass(frozen=True)
-class Case:
+class Scan:
     """One problem. `strength` multiplies the beta that its `settings` would give."""
 
     name: str
-    settings: dict[str, Any]
+    settings: Settings
     strength: float
     training: bool
 
     def problem(self) -> Problem:
-        request = load_request(None, None, as_changes(self.settings))
-        dataset = open_source(request, 1).load(0)
-        if self.strength != 1:
-            beta = self.strength * Problem(request, dataset, 1).objective.beta
-            request = load_request(None, None, as_changes(self.settings | {"prior.beta": beta}))
-        return Problem(request, dataset, 1)
+        problem = load_problem(None, self.settings)
+        if self.strength == 1:
+            return problem
+        beta = self.strength * problem.objective.beta
+        return load_problem(None, self.settings | {"prior.beta": beta})
 
 
-def cases() -> list[Case]:
-    """Every variant on every scanner; a variant's phantoms alternate between the halves."""
+def scans() -> list[Scan]:
+    """The variants on each scanner; a variant's phantoms alternate between the halves."""
     found = []
     for (kind, (scanner, size, counts)), (j, (variant, (changes, strength))) in itertools.product(
         _SCANNERS.items(), enumerate(_VARIANTS.items())
     ):
+        if kind == "TOF" and variant in _NOT_WITH_TOF:
+            continue
         for i, phantom in enumerate(_PHANTOMS[kind]):
             settings = {
                 **{section: {} for section in ("model", "prior", "algorithm", "output")},
@@ -84,5 +83,5 @@ def cases() -> list[Case]:
                                      "random_fraction": 0.25, "psf_fwhm_mm": 7, "seed": j},
             }  # fmt: skip
             name = f"{kind} {phantom}, {variant}"
-            found.append(Case(name, settings | changes, strength, (i + j) % 2 == 0))
+            found.append(Scan(name, settings | changes, strength, (i + j) % 2 == 0))
     return found

@@ -1,25 +1,21 @@
-"""Kill runs at random moments, resume them, and compare them with runs that were left alone.
+"""Kills runs at random moments, resumes them, and compares them with runs left alone."""
 
-    python scripts/check_resume.py [--kills 3] [--seed 0]
-
-Each case is killed that many times, twice in three by SIGKILL, and must end with the same image
-bits and the same log, times aside. Exits with 1 if one does not.
-"""
-
-import argparse
+import os
 import random
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 import sdprecon
+from benchmarks.bench import Bench, Rows, Settings
+from benchmarks.commands import CHECKOUT, describe
 
 RING = {"detectors": 128, "radius_mm": 250, "bins": 57}
 CYLINDER = RING | {"rings": 8, "ring_pitch_mm": 12, "span": 2}
@@ -28,7 +24,7 @@ OSEM, NON_TOF = {"name": "osem", "iterations": 4}, {"iterations": 8, "tof": Fals
 SIGNALS = (*[signal.SIGKILL] * 4, signal.SIGTERM, signal.SIGINT)
 
 
-def case(scanner: dict, name: str, iterations: int, beds: int = 1, **more: Any) -> dict[str, Any]:
+def config(scanner: Settings, name: str, iterations: int, beds: int = 1, **more: Any) -> Settings:
     flat = "rings" not in scanner
     return {
         "scanner": scanner,
@@ -42,13 +38,13 @@ def case(scanner: dict, name: str, iterations: int, beds: int = 1, **more: Any) 
     }
 
 
-CASES = {
-    **{f"2D {name}": case(RING, name, 100) for name in ("osem", "bsrem", "sdp-p1", "sdp-m2")},
-    **{f"2D {name}": case(RING, name, 100) for name in ("sdp-p2", "svrg", "auto")},
-    **{f"3D {name}": case(CYLINDER, name, 40) for name in ("osem", "svrg", "auto")},
-    "3D sdp-p2, 3 beds": case(CYLINDER, "sdp-p2", 12, beds=3, before=[OSEM]),
-    "TOF sdp-p2, 3 stages": case(TOF, "sdp-p2", 12, before=[OSEM, NON_TOF]),
-    **{f"TOF {name}": case(TOF, name, 20) for name in ("svrg", "auto")},
+CONFIGS = {
+    **{f"2D {name}": config(RING, name, 100) for name in ("osem", "bsrem", "sdp-p1", "sdp-m2")},
+    **{f"2D {name}": config(RING, name, 100) for name in ("sdp-p2", "svrg", "auto")},
+    **{f"3D {name}": config(CYLINDER, name, 40) for name in ("osem", "svrg", "auto")},
+    "3D sdp-p2, 3 beds": config(CYLINDER, "sdp-p2", 12, beds=3, before=[OSEM]),
+    "TOF sdp-p2, 3 stages": config(TOF, "sdp-p2", 12, before=[OSEM, NON_TOF]),
+    **{f"TOF {name}": config(TOF, name, 20) for name in ("svrg", "auto")},
 }
 
 
@@ -62,7 +58,9 @@ def attempt(
     """Seconds from the first checkpoint to the end, or None if the signal ended the run."""
     before = checkpoints(folder)
     with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen([*command, "--out", folder], stdout=log, stderr=log)
+        process = subprocess.Popen(
+            [*command, "--out", folder], stdout=log, stderr=log, env=os.environ | CHECKOUT
+        )
         while process.poll() is None and checkpoints(folder) == before:
             time.sleep(0.002)
         began = time.monotonic()
@@ -75,7 +73,7 @@ def attempt(
     if kill and (status == -kill[0] or (status == 1 and "Stopped by" in said)):
         return None
     if status:
-        sys.exit(f"{folder}: exit status {status}\n{said}")
+        raise RuntimeError(f"{folder}: exit status {status}\n{said}")
     return time.monotonic() - began
 
 
@@ -88,43 +86,34 @@ def same(first: Path, second: Path) -> bool:
     )
 
 
-def check(config: dict, folder: Path, kills: int, threads: int, rng: random.Random) -> list[bool]:
+def survives(parent: Path, kills: int, name: str) -> bool:
     """A run that finishes before its signal is compared too, and another takes its place."""
-    (path := folder / "config.yaml").write_text(yaml.safe_dump(config))
+    folder, draws = Path(tempfile.mkdtemp(dir=parent)), random.Random(name)
+    path = describe(folder / "config.yaml", **CONFIGS[name])
     command = [sys.executable, "-m", "sdprecon", "reconstruct", str(path), "--resume"]
-    command += ["--threads", str(threads)]
+    command += ["--threads", "1"]
     longest = (attempt(command, folder / "whole") or 0) / (kills + 1)
     verdicts, made = [], 0
     while made < kills:
         cut = folder / f"cut{len(verdicts)}"
         while made < kills:
-            attempt(command, cut, (rng.choice(SIGNALS), rng.uniform(0, longest)))
+            attempt(command, cut, (draws.choice(SIGNALS), draws.uniform(0, longest)))
             if (cut / "run.json").exists():
                 longest /= 2
                 break
             made += 1
         attempt(command, cut)
         verdicts.append(same(cut, folder / "whole"))
-    return verdicts
+    return all(verdicts)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--kills", type=int, default=3, help="for each case")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--threads", type=int, default=1)
-    arguments = parser.parse_args()
-    if arguments.kills < 1:
-        parser.error("--kills must be at least 1")
-    rng, different = random.Random(arguments.seed), 0
-    for name, config in CASES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            agree = all(check(config, Path(folder), arguments.kills, arguments.threads, rng))
-        different += not agree
-        print(f"{name:22} {'same' if agree else 'DIFFERENT'}", flush=True)
-    print(f"{arguments.kills * len(CASES)} kills in {len(CASES)} cases; {different} differ")
-    sys.exit(1 if different else 0)
-
-
-if __name__ == "__main__":
-    main()
+def kills(bench: Bench) -> Rows:
+    names, each = bench.size((list(CONFIGS), 3), (["3D osem"], 1))
+    verdicts = bench.map(partial(survives, bench.folder, each), names)
+    for name, agrees in zip(names, verdicts, strict=True):
+        bench.check(agrees, f"{name} resumes to the same bits and log")
+    yield {
+        "Runs": len(names),
+        "Kills": each * len(names),
+        "Runs that end with the same image bits and log": sum(verdicts),
+    }

@@ -22,7 +22,7 @@ from scipy.ndimage import binary_erosion
 import sdprecon
 from sdprecon.config.request import Request, as_changes
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop
 from sdprecon.runs.problem.problem import Problem
@@ -47,7 +47,7 @@ def find_beta(threads: int) -> None:
     """The liver is where the truth has the value of its ROI, two voxels clear of anything else."""
     base, beta = {**scan_settings("bed 4"), "algorithm": {}}, 4.0
     datasets = [
-        open_source(request_of("non-TOF", base | {"input.simulation.seed": seed}), threads).load(0)
+        Source(request_of("non-TOF", base | {"input.simulation.seed": seed}), threads).load()
         for seed in (1, 2)
     ]
     while True:
@@ -70,7 +70,7 @@ def clinical_target(mode: str, settings: dict[str, Any], path: Path, threads: in
     """The objective at which the clinical schedule ends; `path` remembers it."""
     if not path.exists():
         request = request_of(mode, settings | {"algorithm.name": "bsrem"})
-        problem = Problem(request, open_source(request, threads).load(0), threads)
+        problem = Problem(request, Source(request, threads).load(), threads)
         image = run_stages(problem, problem.stages, start_image(problem))
         path.write_text(repr(problem.objective.value(image)))
     return float(path.read_text())

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scan_reading import dataset_from
 from scipy import ndimage
 
 from sdprecon import Projector
 from sdprecon.api.arguments import request_of
-from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.evaluation.fit import judge_fit
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.runs.checkpoint import Checkpoint
@@ -53,7 +53,7 @@ class Scan:
             key: Sinogram(key, lambda k, a=a: np.array(a[k], np.float32, order="C"), len(a))
             for key, a in arrays.items()
         }
-        dataset = dataset_from(request.config.scanner, None, request.config.input, terms)
+        dataset = dataset_from(request.config.scanner, request.config.input, arrays=terms)
         return Problem(request, dataset, 1)
 
     def fits(self, iterations, beta=None):

@@ -9,7 +9,7 @@ import yaml
 
 from sdprecon.config.request import as_changes
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import Simulated
+from sdprecon.datasets.simulated import Simulated
 from sdprecon.datasets.terms import scatter
 from sdprecon.formats.images import write_image
 from sdprecon.geometry.image import Image

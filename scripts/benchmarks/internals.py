@@ -15,7 +15,7 @@ from sdprecon.config.scanner import ScannerSection
 from sdprecon.config.schema import Parameters
 from sdprecon.corrections.randoms import randoms_from_singles
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.formats.images import read_image, write_image
 from sdprecon.formats.interfile.header import header_text
 from sdprecon.formats.interfile.layout import layout_lines, read_sinogram_header
@@ -48,7 +48,7 @@ from sdprecon.system.caches import cache_folder
 def load_problem(config: str | Path | None, settings: Settings, threads: int = 1) -> Problem:
     """Read or simulate the data of a config, and set up its problem."""
     request = load_request(config, None, as_changes(settings))
-    return Problem(request, open_source(request, threads).load(0), threads)
+    return Problem(request, Source(request, threads).load(), threads)
 
 
 def solve_problem(problem: Problem) -> np.ndarray:

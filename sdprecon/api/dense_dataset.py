@@ -9,7 +9,7 @@ import numpy as np
 from sdprecon.config.request import as_changes
 from sdprecon.config.scanner import scanner_keys
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError
 from sdprecon.runs.problem.image_space import choose_image_space
 from sdprecon.system.notices import collected_warnings
@@ -45,10 +45,10 @@ def open_dataset(
     """
     request = load_request(None, path, as_changes({"input.bed": bed} if bed is not None else {}))
     with collected_warnings() as warnings, progress_shown(False):
-        source, bed = open_source(request, choose_threads(threads)), request.config.input.bed
+        source, bed = Source(request, choose_threads(threads)), request.config.input.bed
         if source.beds > 1 and bed is None:
             raise InputError(f"{path}: has {source.beds} bed positions; choose one, as in bed=1")
-        dataset = source.load((bed or 1) - 1)
+        dataset = source.load()
     data, layout = dataset.measurement, dataset.measurement.layout
     arrays = [data.counts, data.factors, data.background]
     segments = tuple(sorted(layout.segments, key=lambda segment: segment.lowest))

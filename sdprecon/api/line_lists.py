@@ -8,15 +8,19 @@ from numpy.typing import ArrayLike
 
 from sdprecon.api.arguments import Section, real_array, request_of
 from sdprecon.config.document import Document
+from sdprecon.config.events import CRYSTALS
 from sdprecon.config.request import request_from
-from sdprecon.datasets.listed.lists import checked_rows, copy_rows
+from sdprecon.datasets.readers.base import Wanted
+from sdprecon.datasets.readers.event_array import chunk_of_rows
 from sdprecon.errors import InputError, naming, quoted
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA, MM_PER_PS, Scanner
+from sdprecon.model.listmode.binning import BYTES_PER_EVENT
 from sdprecon.projection.listmode.course_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF
 from sdprecon.runs.problem.image_space import choose_image_space
+from sdprecon.system.resources import require_memory
 
 _FARTHEST_MM = 1e6
 _MOST_LINES = 2**30 - 1
@@ -34,12 +38,17 @@ def of_events(scanner: Section, events: ArrayLike, image: Section | None) -> Lin
     """The lines of rows of two crystal numbers, and with `scanner["tof"]` a time in ps."""
     request, layout = request_of("Projector", scanner, image, None, table=True)
     assert layout.crystals is not None
-    count, timed = _length("events", events), layout.tof is not None
-    forms = [{"event": count, "column": width} for width in ((3,) if timed else (2, 3))]
-    rows, found = real_array("events", events, *forms), checked_rows(count, timed)
+    assert request.config.scanner is not None
+    count = _length("events", events)
+    forms = [{"event": count, "column": width} for width in ((3,) if layout.tof else (2, 3))]
+    rows = real_array("events", events, *forms)
+    require_memory(BYTES_PER_EVENT * count, f"a list of {count:,} events")
     with naming("events"):
-        copy_rows(found, 0, rows, len(layout.crystals))
-    lines = Lines(layout.crystals.centres, *found[:2], found.tof_ps * np.float32(MM_PER_PS))
+        wanted = Wanted(layout, request.config.scanner, None, prompts=True, delayeds=False)
+        found = chunk_of_rows(rows, (*CRYSTALS, "tof_ps"), wanted)
+    tof_ps = NO_TOF if found.tof_ps is None else found.tof_ps.astype(np.float32)
+    first, second = found.ends
+    lines = Lines(layout.crystals.centres, first, second, tof_ps * np.float32(MM_PER_PS))
     grid = choose_image_space(request, layout, Placement()).grid
     return LineList(grid, lines, layout.tof.sigma_mm if layout.tof else None)
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdprecon.api.arguments import Section, real_array, request_of, sinogram_axes
-from sdprecon.datasets.terms.assembly import dataset_from
-from sdprecon.datasets.terms.options import reading_options
+from sdprecon.config.schema import GridSection
+from sdprecon.datasets.scan import Scan
+from sdprecon.datasets.stored.reading import with_companions
 from sdprecon.errors import InputError
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
@@ -23,7 +24,15 @@ from sdprecon.system.notices import collected_warnings
 from sdprecon.system.progress import progress_shown
 from sdprecon.system.resources import choose_threads
 
-_NO_EFFECT = "input.counts", "input.events", "input.data", "input.phantom", "output.folder", "sweep"
+_NO_EFFECT: tuple[str, ...] = (
+    "input.counts",
+    "input.events",
+    "input.data",
+    "input.phantom",
+    "output.folder",
+    "sweep",
+)
+_NO_EFFECT += "beds", "tof_list", "event_list"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +90,10 @@ def solve(
             callback(shown, dict(row))
 
     with collected_warnings() as doubts, progress_shown(progress):
-        with reading_options(threads=threads):
-            dataset = dataset_from(config.scanner, None, config.input, terms)
-        problem = Problem(request, dataset, choose_threads(threads))
+        threads = choose_threads(threads)
+        scan = Scan(config.model_copy(update={"image": GridSection()}), threads, terms)
+        dataset = scan.dataset(next(iter(config.input.frames), None))
+        problem = Problem(request, with_companions(dataset, config, threads), threads)
         loop = Loop(problem, Checkpoint({}, problem.threads))
         reference, about_reference = find_reference(problem, None)
         state, reason = loop.run(reference, after=report)

@@ -16,10 +16,9 @@ from sdprecon.batches.local_pool import run_locally
 from sdprecon.batches.own_files import SUMMARY
 from sdprecon.batches.sweep import Job, expand
 from sdprecon.config.request import Request
+from sdprecon.datasets.named_files import input_files
 from sdprecon.datasets.preparing import suggest_preparing
-from sdprecon.datasets.reading import bed_paths, input_files, read_layout
-from sdprecon.datasets.sources import Simulated, open_source
-from sdprecon.datasets.terms.geometry import geometry_of
+from sdprecon.datasets.sources import Source, read_layout
 from sdprecon.errors import InputError, RunError, naming, quoted
 from sdprecon.formats.folders import refuse_other_kinds
 from sdprecon.geometry.layout import Layout
@@ -33,7 +32,6 @@ from sdprecon.system.progress import progress_bar
 from sdprecon.system.resources import choose_threads, memory_limit
 from sdprecon.system.signals import Signals, deferred_signals
 
-_SIMULATION_KEYS = ("input.simulation", "input.phantom", "input.slice", "scanner")
 _log = logging.getLogger(__name__)
 
 
@@ -141,23 +139,17 @@ def _shard(text: str | None) -> slice:
 
 def _check_inputs(jobs: Sequence[Job]) -> None:
     """All that descriptions and headers can tell. Every shard does this, so no array is read."""
-    layouts: dict[Path, Layout] = {}
+    layouts: dict[str, Layout] = {}
     for job in jobs:
-        request, given = job.request, job.request.config.input
         with naming(f"job {job.name}"):
-            source = open_source(request, 1)
-            if isinstance(source, Simulated):
-                layout = source.layout
-            elif given.data:
-                if given.data not in layouts:
-                    layouts[given.data] = read_layout(bed_paths(given.data)[0])[0]
-                layout = layouts[given.data]
-            else:
-                layout = geometry_of(request.config.scanner, given, [])[0]
-            plan_stages(request, layout)
-            for key in job.settings:
-                if given.data and key.startswith(_SIMULATION_KEYS):
-                    raise request.error(key, "has no effect with data, which is not simulated")
+            source = Source(job.request, 1)
+            first = source.scans[0]
+            key = str(first) if isinstance(first, Path) else repr((first.scanner, first.input))
+            if key not in layouts:
+                layouts[key] = (
+                    source.simulated.layout if source.simulated else read_layout(first)[0]
+                )
+            plan_stages(job.request, layouts[key])
 
 
 def _check_folder(output: Output, force: bool) -> None:

@@ -13,8 +13,7 @@ from typing import Any
 
 from sdprecon.config.document import Document
 from sdprecon.config.request import Request
-from sdprecon.config.schema import Config
-from sdprecon.datasets.reading import listed_frames
+from sdprecon.datasets.description import frames_of, request_of
 from sdprecon.errors import InputError, naming, quoted
 from sdprecon.formats.yaml_syntax import Key, as_key
 from sdprecon.runs.fingerprint import digest
@@ -83,9 +82,11 @@ def expand(request: Request) -> list[Job]:
         with naming(f"job {name}"):
             for axis, value in zip(axes, values, strict=True):
                 _assign(own, axis, value, document.lines.get(axis.place))
-            config = own.validate(Config)
-        job = Job(name, settings, Request(config, own, name))
-        for twin in (by_config.setdefault(digest(config), job), jobs.setdefault(name, job)):
+            job = Job(name, settings, request_of(own, name))
+        for twin in (
+            by_config.setdefault(digest(job.request.config), job),
+            jobs.setdefault(name, job),
+        ):
             if twin is not job:
                 raise request.error("sweep", f"jobs {twin.name} and {name} are the same")
     return list(jobs.values())
@@ -97,8 +98,8 @@ def _frames(request: Request, axes: list[_Axis]) -> list[_Axis]:
     if any(axis.key.startswith(_FRAME) or axis.key == "input" for axis in axes):
         return []
     frames = given.frames
-    if given.data and not frames and all(axis.key != "input.data" for axis in axes):
-        frames = listed_frames(given.data)
+    if all(axis.key != "input.data" for axis in axes):
+        frames = frames_of(request.config)
     if len(frames) < (2 if axes else 1):
         return []
     values = [[int(time) if time.is_integer() else time for time in frame] for frame in frames]

@@ -35,7 +35,7 @@ def info(
     Example:
       sdprecon info datasets/brain_low --plot sinogram.png
     """
-    from sdprecon.inspection import inspect
+    from sdprecon.inspection.command import inspect
 
     facts = inspect(file, plot=plot, force=force)
     if json:

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from sdprecon.comparison.subjects import placement_of, unchanged, unchanged_data
+from sdprecon.comparison.subjects import placement_of, recorded_input, unchanged, unchanged_data
 from sdprecon.config.attenuation_map import AttenuationMap
 from sdprecon.config.document import read_yaml
 from sdprecon.corrections.attenuation import has_placeholder_affine
-from sdprecon.datasets.attenuation_map import read_map
-from sdprecon.datasets.reading import bed_paths, read_input
+from sdprecon.datasets.description import beds_of, described
+from sdprecon.datasets.terms.attenuation_map import read_map
 from sdprecon.errors import InputError
 from sdprecon.evaluation.report import ReportEntry
 from sdprecon.formats.folders import DATASET, IMAGE
@@ -63,15 +63,15 @@ def attenuation_of(run: Run) -> Image | None:
     The result is None too if the run's data is gone or has changed. A map that can no longer be
     read, or that has changed, raises `InputError`.
     """
-    given = run.record["config"]["input"]
-    if "data" not in given:
+    given = recorded_input(run.record["config"], run.record["inputs"])
+    if given.keys() & {"counts", "events", "phantom"} and "data" not in given:
         return _from_input(given, run, checked=True)
     data = unchanged_data(run)
     return _from_data(data, run, checked=True) if data else None
 
 
 def _from_data(path: Path, run: Run, checked: bool) -> Image | None:
-    if source := read_input(path).attenuation_map:
+    if source := described(path).input.attenuation_map:
         return _read(source, run, checked)
     file = path / DATASET if path.is_dir() else path
     if file.suffix.lower() not in (".yaml", ".yml", ".json") or not file.is_file():
@@ -82,13 +82,11 @@ def _from_data(path: Path, run: Run, checked: bool) -> Image | None:
         case {"sdprecon": _, "simulation": dict()}:
             return _from_input(made, run, checked=False)
         case {"prepared": {"input": {"data": str(data)}, "files": list(used)}}:
-            beds = [
-                bed for bed in bed_paths(data) if str(bed) in used or str(bed / DATASET) in used
-            ]
-            source = read_input(beds[0]).attenuation_map if beds else None
+            beds = [bed for bed in map(described, beds_of(Path(data))) if str(bed.origin) in used]
+            source = beds[0].input.attenuation_map if beds else None
             return _read(source, run, checked=False) if source else None
         case {"prepared": {"input": dict(given)}}:
-            return _from_input(given, run, checked=False)
+            return _from_input(recorded_input({"input": given}), run, checked=False)
     return None
 
 
@@ -96,10 +94,10 @@ def _from_input(given: Mapping[str, Any], run: Run, checked: bool) -> Image | No
     """`given` has the keys of an `input` section. `checked` says that the run read its files."""
     if source := given.get("attenuation_map"):
         try:
-            described = AttenuationMap.model_validate(source)
+            stated = AttenuationMap.model_validate(source)
         except ValidationError as error:
             raise InputError(f"{source}: {error.errors()[0]['msg']}") from None
-        return _read(described, run, checked)
+        return _read(stated, run, checked)
     simulation = given.get("simulation")
     if given.get("phantom") not in NAMES or not isinstance(simulation, dict):
         return None

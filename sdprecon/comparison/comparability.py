@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdprecon.comparison.subjects import unchanged_data
-from sdprecon.datasets.reading import read_layout
+from sdprecon.datasets.sources import read_layout
 from sdprecon.errors import InputError
 from sdprecon.runs.folder import Run, open_run
 from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, derivation_of

@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sdprecon.config.attenuation_map import AttenuationMap
-from sdprecon.datasets.attenuation_map import map_position
-from sdprecon.datasets.reading import bed_paths, read_layout
+from sdprecon.datasets.description import beds_of
+from sdprecon.datasets.sources import read_layout
+from sdprecon.datasets.terms.attenuation_map import map_position
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import DATASET, RECORD
 from sdprecon.formats.images import image_format, read_image
@@ -97,14 +99,31 @@ def unchanged(run: Run, file: Path) -> bool:
 def unchanged_data(run: Run) -> Path | None:
     """Return the path of the data of a run of one bed position, if it is still described as it was.
 
-    The result is None if the run's config named no `input.data`, and for a PETRIC folder.
+    The result is None if the run's config named no dataset by its path, and for a PETRIC folder.
     """
-    if data := run.record["config"]["input"].get("data"):
-        with suppress(InputError):
-            for path in bed_paths(data):
-                if unchanged(run, path / DATASET if path.is_dir() else path):
-                    return path
+    config = run.record["config"]
+    named = config.get("beds") or [config["input"].get("data")]
+    with suppress(InputError):
+        for bed in (bed for each in named if isinstance(each, str) for bed in beds_of(Path(each))):
+            if isinstance(bed, Path) and unchanged(run, bed / DATASET if bed.is_dir() else bed):
+                return bed
     return None
+
+
+def recorded_input(config: dict[str, Any], used: Iterable[str] = ()) -> dict[str, Any]:
+    """Return the `input` of a recorded config, or of the dataset that is written out in it.
+
+    Of several bed positions, it is that of the first whose files are all among those `used`.
+    """
+    named = config.get("beds") or [config["input"].get("data")]
+    inputs = [recorded_input(each, used) for each in named if isinstance(each, dict)]
+    own = (each for each in inputs if set(map(str, _named_files(each))) <= set(used))
+    return next(own, inputs[0] if inputs else config["input"])
+
+
+def _named_files(section: dict[str, Any]) -> list[object]:
+    source = section.get("events") or section.get("counts") or []
+    return [each.get("file") for each in (source if isinstance(source, list) else [source])]
 
 
 def placement_of(run: Run) -> Placement | None:
@@ -115,17 +134,18 @@ def placement_of(run: Run) -> Placement | None:
     if "grid" not in run.record:
         return None
     image, config = run.image(), run.record["config"]
-    position = config["input"].get("position", "HFS")
+    given = recorded_input(config, run.record["inputs"])
+    position = given.get("position", "HFS")
     if config["image"].get("like", ".hv").lower().endswith(".hv"):
         # The image's axes are the scanner's, so the data need not be at hand.
         options = Placement("HFS"), Placement("HFP"), Placement("FFS"), Placement("FFP")
         position = max(
             options, key=lambda option: option.signs @ np.diag(image.affine)[:3]
         ).position
-    elif data := config["input"].get("data"):
+    elif data := given.get("data"):
         with suppress(InputError):
-            position = read_layout(data)[1].position
-    elif mu := config["input"].get("attenuation_map"):
+            position = read_layout(Path(data))[1].position
+    elif mu := given.get("attenuation_map"):
         with suppress(InputError):
             position = map_position(AttenuationMap(file=Path(mu["file"]))) or position
     centre = Placement(position).signs * run.record["grid"]["centre_mm"]

@@ -67,7 +67,7 @@ class ArraySource(Section):
     @model_validator(mode="before")
     @classmethod
     def _shorthand(cls, given: Any) -> Any:
-        if isinstance(given, dict | list | cls):
+        if isinstance(given, dict | list | ArraySource):
             return given
         number = re.fullmatch(rf"{DECIMAL}([,/]{DECIMAL})?", str(given))
         return {"value" if number else "file": given}
@@ -84,8 +84,17 @@ class ArraySource(Section):
             )
         return self
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether only a file's name is given."""
+        return self.model_dump(exclude_defaults=True).keys() == {"file"}
+
     def open(self, shape: Shape | None = None) -> StoredArray:
-        """Open the array in `file`. `shape` is used only for raw binary that is given none."""
+        """Open the array in `file`.
+
+        `shape` is used only for raw binary that is given none. Its first size may be -1, for as
+        many rows as the file holds.
+        """
         raw = None
         if self.dtype:
             raw = Raw(self.dtype, self.shape or shape, self.offset, self.order, self.frames)

@@ -1,27 +1,19 @@
-"""The `image` section and the measured part of `input`, which configs and dataset YAML share."""
+"""The `image` section, and the part of `input` that describes measured data."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from sdprecon.config.array_source import ArraySource, Axes
 from sdprecon.config.attenuation_map import AttenuationMap
+from sdprecon.config.events import EventSources
 from sdprecon.config.exam import ExamSection
 from sdprecon.config.fields import Count, NonNegative, Number, Positive, Section
 from sdprecon.errors import InputError
 from sdprecon.formats.exam import Exam
 from sdprecon.geometry.grid import Grid, Placement, Position, default_grid
 from sdprecon.geometry.layout import Layout
-
-FORMAT_VERSION = 1
-
-
-def _version(value: object) -> object:
-    if isinstance(value, int) and value > FORMAT_VERSION:
-        raise InputError(
-            f"version {value} is newer than the {FORMAT_VERSION} that this sdprecon reads"
-        )
-    return value
 
 
 def _across(value: object) -> object:
@@ -36,7 +28,6 @@ def _each_frame(given: Any) -> list[Any]:
 
 
 Times = tuple[NonNegative, ...]
-FormatVersion = Annotated[Count, BeforeValidator(_version)]
 _WORD_FIRST = Field(union_mode="left_to_right")
 _TWO_OR_THREE = Field(min_length=2, max_length=3)
 Shape = Annotated[tuple[Count, ...], _TWO_OR_THREE, BeforeValidator(_across)]
@@ -93,10 +84,12 @@ class MeasuredInput(Section):
 
     counts: ArraySource | None = None
     """The prompts, with no correction applied: an array, or a Siemens sinogram."""
-    events: ArraySource | None = None
-    """Instead of `counts`: a Siemens list, a GATE or PETSIRD file, or rows of crystal numbers."""
+    events: EventSources | None = None
+    """Instead of `counts`: a Siemens list, a GATE or PETSIRD file, or an array of events."""
     frame_s: Times | tuple[Times, ...] | None = None
     """The [start, end] of the events to take, in seconds; for `batch`, also a list of those."""
+    acquisition_s: Times | tuple[Times, ...] | None = None
+    """When the scanner was counting: [start, end], or a list of those. The image is then a rate."""
     duration_s: Positive | None = None
     """How long the scan took, for data that has no times of its own; it makes the image a rate."""
     half_life_s: Positive | None = None
@@ -121,8 +114,8 @@ class MeasuredInput(Section):
     """A term added to the line integrals, inside the product, as in STIR."""
     randoms: ArraySource | None = None
     """Expected random counts."""
-    delayeds: ArraySource | None = None
-    """Noisy delayed counts, or for a table their events, from which randoms are estimated."""
+    delayeds: EventSources | None = None
+    """Delayed coincidences, as events or as a sinogram, from which randoms are estimated."""
     scatter: Annotated[Literal["estimate"] | ArraySource | None, _WORD_FIRST] = None
     """Expected scattered counts; or estimate, from `attenuation_map` and `scanner.energy`."""
     calibration: Positive | None = None
@@ -144,7 +137,7 @@ class MeasuredInput(Section):
             raise InputError("is empty; give HFS, HFP, FFS or FFP, or remove the key")
         return value
 
-    @field_validator("frame_s")
+    @field_validator("frame_s", "acquisition_s")
     @classmethod
     def _rising(cls, given: Any) -> Any:
         for frame in () if given is None else _each_frame(given):
@@ -155,6 +148,16 @@ class MeasuredInput(Section):
                 )
         return given
 
+    @field_validator("acquisition_s")
+    @classmethod
+    def _in_order(cls, given: Any) -> Any:
+        for before, after in pairwise(() if given is None else _each_frame(given)):
+            if after[0] < before[1]:
+                raise InputError(
+                    f"{after[0]:g} s comes before the end of the last, {before[1]:g} s"
+                )
+        return given
+
     @model_validator(mode="after")
     def _each_effect_once(self) -> "MeasuredInput":
         for rivals in (
@@ -162,6 +165,7 @@ class MeasuredInput(Section):
             ("normalisation", "normalisation_correction"),
             ("attenuation_factors", "attenuation_correction", "attenuation_map"),
             ("randoms", "delayeds"),
+            ("acquisition_s", "duration_s"),
         ):
             given = [name for name in rivals if getattr(self, name) is not None]
             if len(given) > 1:
@@ -182,6 +186,13 @@ class MeasuredInput(Section):
     def frames(self) -> list[tuple[float, float]]:
         """The start and end of each time frame: none, one or several."""
         return _each_frame(self.frame_s) if self.frame_s else []
+
+    @property
+    def acquisition(self) -> list[tuple[float, float]]:
+        """The periods in which the scanner is said to have been counting, if any are given."""
+        if self.duration_s:
+            return [(0.0, self.duration_s)]
+        return _each_frame(self.acquisition_s) if self.acquisition_s else []
 
     def stated_exam(self) -> Exam:
         """Give what `exam` and `half_life_s` say."""

@@ -12,9 +12,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from sdprecon.config.fields import (
-    Typed,
-)
+from sdprecon.config.fields import Typed
 from sdprecon.errors import InputError, quoted, suggestion
 from sdprecon.formats.text import read_text
 from sdprecon.formats.yaml_syntax import MAX_DEPTH, Key, as_key, parse
@@ -24,6 +22,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 # Keys that say one thing in two ways. Overriding either sets the file's other one aside.
 _ALTERNATIVES: dict[Key, str] = {("prior", "beta"): "noise", ("prior", "noise"): "beta"}
+_BESIDE_A_FILE = "columns", "variable", "key", "axes", "dtype", "shape", "order", "unit", "kvp"
 
 
 @dataclass
@@ -34,6 +33,9 @@ class Document:
     0). `lines` has each key's line in the file, and `origins` has the flag that set each overridden
     key. Messages call the file `name`. Relative paths start from the folder of `path`, except that
     those in overrides start from the working directory.
+
+    `assigned` lists the keys that were overridden, in order. `borrowed` has the place of each value
+    that was taken from another document.
     """
 
     values: dict
@@ -41,6 +43,8 @@ class Document:
     name: str
     lines: dict[Key, int] = field(default_factory=dict)
     origins: dict[Key, str] = field(default_factory=dict)
+    assigned: list[Key] = field(default_factory=list)
+    borrowed: dict[Key, str] = field(default_factory=dict)
 
     @classmethod
     def from_values(
@@ -71,7 +75,25 @@ class Document:
         Errors in the value will name `origin`. A mapping replaces the whole section at `key`; it is
         not merged with it.
         """
+        for made in self._put(key, value, origin):
+            self.origins[made] = origin
+        self.origins = {k: flag for k, flag in self.origins.items() if k[: len(key)] != key}
+        self.origins[key] = origin
+        self.assigned.append(key)
+
+    def borrow(self, other: "Document", key: Key) -> None:
+        """Take the value at `key` from another document, to which its paths and errors refer."""
+        typed = any(key[:length] in other.origins for length in range(1, len(key) + 1))
+        value = other._marked(other.at(key), key, typed, other.path.parent)
+        self._put(key, value, other._place(key))
+        self.borrowed[key] = other._place(key)
+        if key in other.assigned:
+            self.assigned.append(key)
+
+    def _put(self, key: Key, value: Any, origin: str) -> list[Key]:
+        """Store a copy of the value, and give the keys that had to be made for it."""
         holder: Any = self.values
+        made = []
         for depth, part in enumerate(key):
             if isinstance(holder, list):
                 if not isinstance(part, int) or not 0 <= part < len(holder):
@@ -81,28 +103,46 @@ class Document:
                     )
             elif part not in holder:
                 holder[part] = None
-                self.origins[key[: depth + 1]] = origin
+                made.append(key[: depth + 1])
             if depth == len(key) - 1:
                 holder[part] = _copied(value)
                 other = _ALTERNATIVES.get(key) if value is not None else None
                 if other and (*key[:-1], other) not in self.origins:
                     holder.pop(other, None)
+            elif _stands_for_file(holder[part], key[depth + 1]):
+                holder[part] = {"file": holder[part]}
             elif not isinstance(holder[part], dict | list):
                 holder[part] = {}
             holder = holder[part]
-        self.origins = {k: flag for k, flag in self.origins.items() if k[: len(key)] != key}
-        self.origins[key] = origin
+        return made
+
+    def at(self, key: Key) -> Any:
+        """Give the value at `key`, or None if there is none."""
+        value: Any = self.values
+        for part in key:
+            value = dict(enumerate(value)) if isinstance(value, list) else value
+            value = value.get(part) if isinstance(value, dict) else None
+        return value
+
+    def folder(self, key: Key) -> Path:
+        """Give the folder that a relative path at `key` starts from."""
+        if isinstance(value := self.at(key), Typed):
+            return value.folder
+        typed = any(key[:length] in self.origins for length in range(1, len(key) + 1))
+        return Path() if typed else self.path.parent
 
     def where(self, key: Key) -> str:
         """Give the start of a message about one value, such as "run.yaml, line 3: image.shape".
 
         For an overridden value, the flag stands in place of the file and line.
         """
+        return f"{self._place(key)}: {_dotted(key)}" if key else self.name
+
+    def _place(self, key: Key) -> str:
         above = [key[:length] for length in range(len(key), 0, -1)]
         lines = (f"{self.name}, line {self.lines[k]}" for k in above if k in self.lines)
-        flags = (self.origins[k] for k in above if k in self.origins)
-        place = next(flags, None) or next(lines, self.name)
-        return f"{place}: {_dotted(key)}" if key else place
+        others = (self.origins.get(k) or self.borrowed.get(k) for k in above)
+        return next(filter(None, others), None) or next(lines, self.name)
 
     def validate(self, model: type[Model]) -> Model:
         """Check the values against `model`, and give an instance of it with absolute paths.
@@ -115,15 +155,20 @@ class Document:
         except ValidationError as error:
             raise InputError(self._explain(error.errors())) from None
 
-    def _marked(self, value: Any, key: Key, typed: bool) -> Any:
+    def _marked(self, value: Any, key: Key, typed: bool, folder: Path | None = None) -> Any:
+        """A copy in which text from overrides is `Typed`, and with `folder` all the rest is too."""
         typed = typed or key in self.origins
         if isinstance(value, dict):
-            return {k: self._marked(item, (*key, k), typed) for k, item in value.items()}
+            return {k: self._marked(item, (*key, k), typed, folder) for k, item in value.items()}
         if isinstance(value, list):
-            return [self._marked(item, (*key, i), typed) for i, item in enumerate(value)]
+            return [self._marked(item, (*key, i), typed, folder) for i, item in enumerate(value)]
         if typed and isinstance(value, Path):
             return value.expanduser().absolute()
-        return Typed(value) if typed and isinstance(value, str) else value
+        if not isinstance(value, str) or isinstance(value, Typed) or not (typed or folder):
+            return value
+        text = Typed(value)
+        text.folder = Path() if typed or folder is None else folder
+        return text
 
     def _key(self, error: ErrorDetails) -> Key:
         """The error's place among the values, without pydantic's labels for union members."""
@@ -170,6 +215,11 @@ def _copied(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     return [_copied(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _stands_for_file(value: object, member: object) -> bool:
+    """Whether this is a bare path, which is kept when a key such as `columns` is set beside it."""
+    return isinstance(value, str | Path) and member in _BESIDE_A_FILE
 
 
 def _dotted(key: Key) -> str:

@@ -19,8 +19,10 @@ from sdprecon.system.paths import find_path, resolve_path
 class Typed(str):
     """Text that came from an override, such as one on the command line, and not from the file.
 
-    As a path it starts from the working directory, and not from the YAML file's folder.
+    As a path it starts from `folder`, and not from the YAML file's own.
     """
+
+    folder = Path()
 
 
 class Section(BaseModel):
@@ -87,14 +89,15 @@ def _whole(value: object) -> int:
     return value if isinstance(value, int) else int(number)
 
 
-def _folder(value: object, info: ValidationInfo) -> Path:
-    return Path() if isinstance(value, Typed) else (info.context or {}).get("folder", Path())
+def folder_of(value: object, info: ValidationInfo) -> Path:
+    """Give the folder that a value starts from, if it is a relative path."""
+    return value.folder if isinstance(value, Typed) else (info.context or {}).get("folder", Path())
 
 
 def _file(value: object, info: ValidationInfo) -> Path:
     if isinstance(value, bool) or not isinstance(value, str | Path | int):
         raise PydanticCustomError("path_type", "Input should be a file name")
-    return resolve_path(str(value), _folder(value, info))
+    return resolve_path(str(value), folder_of(value, info))
 
 
 def WordOrFile(*words: str) -> BeforeValidator:
@@ -108,12 +111,12 @@ def WordOrFile(*words: str) -> BeforeValidator:
         if isinstance(value, str) and value.lower() in words:
             return value.lower()
         if isinstance(value, str | Path) and str(value):
-            found = find_path(value, _folder(value, info))
+            found = find_path(value, folder_of(value, info))
             if found is not None:
                 return found
         raise InputError(
             f"{quoted(value)} is neither {' nor '.join(words)} nor a file in "
-            f"{_folder(value, info).absolute()}{suggestion(value, words)}"
+            f"{folder_of(value, info).absolute()}{suggestion(value, words)}"
         )
 
     return BeforeValidator(check)

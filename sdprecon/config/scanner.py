@@ -139,7 +139,7 @@ class ScannerSection(Section):
     def _possible(self) -> "ScannerSection":
         # The binning or a table's keys alone may be meant for a file that names its scanner.
         if not self.keys_given <= BINNING | TABLE_KEYS:
-            self.layout(timed=True)
+            self.layout(tof_in_ps=True)
         return self
 
     @property
@@ -153,15 +153,20 @@ class ScannerSection(Section):
         return set(self.model_dump(exclude_defaults=True)) - {"energy"}
 
     @property
+    def has_table(self) -> bool:
+        """Whether this describes a table of crystals."""
+        return bool(self.crystals or self.polygon)
+
+    @property
     def tof_mashing(self) -> int:
         return self.tof.mashing if isinstance(self.tof, TofSection) else 1
 
-    def layout(self, timed: bool = False) -> Layout:
+    def layout(self, tof_in_ps: bool = False) -> Layout:
         """Give the sinogram layout that the preset and the keys that override it describe.
 
         Missing or contradictory keys raise an `InputError`. The layout's TOF bins are those after
         mashing: there are `bins / mashing` of them, each `bin_ps x mashing` wide. If the events
-        are `timed`, and not binned already, TOF bins that are left out are chosen to suit.
+        have their `tof_in_ps`, and not in bins, TOF bins that are left out are chosen to suit.
         """
         if self.like:
             self._refuse("like", *sorted(self.keys_given - {"like"}))
@@ -172,7 +177,7 @@ class ScannerSection(Section):
             limits = self.field_radius_mm, self.max_axial_difference_mm
             return self.layout_of(read_crystals(table, self.crystal_mm, *limits))
         self._refuse("a scanner without crystals or polygon", *sorted(TABLE_KEYS))
-        return self._layout(_PRESETS[self.preset], self.tof is not False, timed)
+        return self._layout(_PRESETS[self.preset], self.tof is not False, tof_in_ps)
 
     def layout_of(
         self, crystals: Crystals, fwhm_ps: float | None = None, step_ps: float | None = None
@@ -211,9 +216,9 @@ class ScannerSection(Section):
         if self.tof is not False and stored.tof is None:
             raise InputError("the file has no TOF bins")
         wanted = self.tof is not False if "tof" in self.model_fields_set else stored.tof is not None
-        return self._layout(usual | {"tof": stored.tof}, wanted, timed=False)
+        return self._layout(usual | {"tof": stored.tof}, wanted, tof_in_ps=False)
 
-    def _layout(self, usual: dict[str, Any], with_tof: bool, timed: bool) -> Layout:
+    def _layout(self, usual: dict[str, Any], with_tof: bool, tof_in_ps: bool) -> Layout:
         keys = usual | self.model_dump(exclude_none=True)
         rings = keys.get("rings", 1)
         if self.geometry == "parallel":
@@ -246,7 +251,7 @@ class ScannerSection(Section):
             bin_size_mm,
             self.radial_offset_bins or 0.0,
             self.strip_bins or (2.0 if rings == 1 and bin_size_mm is None else 1.0),
-            self._tof(usual.get("tof"), scanner if timed else None) if with_tof else None,
+            self._tof(usual.get("tof"), scanner if tof_in_ps else None) if with_tof else None,
             self.angular_range_deg or 180.0,
         )
 
@@ -299,14 +304,14 @@ class ScannerSection(Section):
         sign = -1 if self.segment_order == "positive-first" else 1
         return tuple(sorted(segments, key=lambda s: (abs(s.ring_difference), sign * s.lowest)))
 
-    def _tof(self, usual: TimeOfFlight | None, timed_in: Scanner | None) -> TimeOfFlight:
+    def _tof(self, usual: TimeOfFlight | None, ring: Scanner | None) -> TimeOfFlight:
         keys: dict[str, Any] = dict(vars(usual)) if usual else {}
         if isinstance(self.tof, TofSection):
             keys |= self.tof.model_dump(exclude_none=True)
-        if timed_in and math.isfinite(timed_in.radius_mm) and keys.keys() == {"fwhm_ps", "mashing"}:
+        if ring and math.isfinite(ring.radius_mm) and keys.keys() == {"fwhm_ps", "mashing"}:
             # An odd number of bins, a quarter of the resolution wide, that reach across the ring.
             keys["bin_ps"] = keys["fwhm_ps"] / 4
-            reach = timed_in.radius_mm / MM_PER_PS / keys["bin_ps"] / self.tof_mashing
+            reach = ring.radius_mm / MM_PER_PS / keys["bin_ps"] / self.tof_mashing
             keys["bins"] = (2 * math.ceil(min(reach, 2**16)) + 1) * self.tof_mashing
         _require(keys, "tof", "bins", "bin_ps", "fwhm_ps")
         bins, rest = divmod(keys["bins"], self.tof_mashing)

@@ -1,11 +1,11 @@
-"""The config's schema. Each field's docstring is its entry in docs/config.md."""
+"""The schema of every config and dataset YAML. A field's docstring is its entry in the manual."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
-from sdprecon.config.data import FormatVersion, ImageSection, MeasuredInput
+from sdprecon.config.data import ImageSection, MeasuredInput
 from sdprecon.config.fields import (
     Count,
     FilePath,
@@ -17,6 +17,7 @@ from sdprecon.config.fields import (
     WordOrFile,
 )
 from sdprecon.config.scanner import ScannerSection
+from sdprecon.config.stored import Companions, FormatVersion, StoredParts
 from sdprecon.errors import InputError
 from sdprecon.simulation.phantoms import NAMES
 
@@ -90,25 +91,23 @@ class Input(MeasuredInput):
     """For 2D, the image file's axial slice, counted from the feet; the middle by default."""
     simulation: Simulation = Simulation()
     """How the phantom becomes counts."""
-    data: FilePath | None = None
-    """A simulated folder, dataset YAML, Interfile header or PETRIC folder; it replaces the rest."""
+    data: "FilePath | Config | None" = None
+    """A dataset's folder or YAML, a header or a PETRIC folder. The other keys override its own."""
     bed: Count | None = None
     """Reconstruct only this bed position, counted from 1."""
 
     @model_validator(mode="after")
     def _nothing_unused(self) -> "Input":
         terms = [name for name in MeasuredInput.model_fields if getattr(self, name) is not None]
-        if self.phantom and not self.data:
-            terms = [key for key in terms if key not in ("attenuation_map", "half_life_s", "exam")]
-        if self.data and "frame_s" in terms:
-            terms.remove("frame_s")
-        if terms and (self.phantom or self.data):
-            source = "a phantom" if self.phantom else "data"
-            hint = "; the simulated total is simulation.counts" * (terms[0] == "counts")
-            if terms[0] == "calibration" and self.phantom:
-                hint = "; simulation.activity_bq_ml calibrates a simulation"
+        terms = [key for key in terms if key not in ("attenuation_map", "half_life_s", "exam")]
+        if terms and self.phantom and not self.data:
+            hints = {
+                "counts": "; the simulated total is simulation.counts",
+                "calibration": "; simulation.activity_bq_ml calibrates a simulation",
+            }
             raise InputError(
-                f"{terms[0]} describes measured arrays, and has no effect with {source}{hint}"
+                f"{terms[0]} describes measured arrays, and has no effect with a phantom"
+                + hints.get(terms[0], "")
             )
         if self.slice is not None and not isinstance(self.phantom, Path) and not self.data:
             raise InputError("slice needs a phantom that is an image file")
@@ -251,8 +250,8 @@ class Output(Section):
     """Least time between checkpoints; 0 writes one after each iteration."""
 
 
-class Config(Section):
-    """A whole config."""
+class _Sections(Section):
+    """These keys come first in the manual."""
 
     format_version: FormatVersion = 1
     """The version of this format."""
@@ -260,8 +259,10 @@ class Config(Section):
     """The scanner; a dataset brings its own."""
     image: GridSection = GridSection()
     """The image grid."""
-    input: Input = Input()
+    input: Input = Field(default_factory=Input)
     """The data."""
+    beds: "tuple[FilePath | Config, ...]" = ()
+    """A dataset for each bed position. Keys of the scan that stand beside this apply to all."""
     model: Model = Model()
     """The system model."""
     prior: Prior = Prior()
@@ -272,3 +273,41 @@ class Config(Section):
     """What a run writes."""
     sweep: dict[str, Any] = {}  # noqa: RUF012
     """For `batch`: dotted keys, each with the list of values that its jobs take."""
+
+
+class Config(StoredParts, Companions, _Sections):
+    """A config, or the description of a scan: both take the same keys."""
+
+    _origin: Path | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "Config":
+        if self.beds and (self.input.data or self.input.phantom):
+            raise InputError(
+                "beds names the data, so input.data and input.phantom do not go with it"
+            )
+        if len(set(map(repr, self.beds))) < len(self.beds):
+            raise InputError("beds: list each bed position once")
+        if self.input.phantom and not self.input.data and (self.tof_list or self.event_list):
+            raise InputError("tof_list and event_list hold measured counts, and a phantom has none")
+        return self
+
+    @property
+    def origin(self) -> Path | None:
+        """The file or folder that this was read from, if it describes a dataset."""
+        return self._origin
+
+    @property
+    def datasets(self) -> tuple["Path | Config", ...]:
+        """The datasets that this names, as `beds` or as `input.data`."""
+        return (self.input.data,) if self.input.data else self.beds
+
+    def read_from(self, origin: Path) -> "Config":
+        """Give a copy that knows its `origin`."""
+        copy = self.model_copy()
+        copy._origin = origin
+        return copy
+
+    def with_input(self, **keys: Any) -> "Config":
+        """Give a copy with other values in `input`, which are not validated."""
+        return self.model_copy(update={"input": self.input.model_copy(update=keys)})

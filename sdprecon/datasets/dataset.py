@@ -11,7 +11,7 @@ from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.scanner import Energy
-from sdprecon.model.measurement import Measurement
+from sdprecon.model.measurement import Measurement, dead_lines
 
 
 @dataclass(frozen=True)
@@ -28,33 +28,20 @@ class PetricPrior:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The measurement of one bed position, with whatever came with it.
-
-    `placement` says how the patient lay. `grid` is a suggestion, which a config can override, and
-    `unit` is the unit of the reconstructed image. With `voxel_units`, as in Interfile, the factors
-    multiply line integrals in units of the x voxel size, not mm, so the image's values depend on
-    the voxel size. `energy` is the scanner's energy window, where that is known.
-
-    The optional images are the `attenuation` map in 1/mm, a `start` for the solver, the prior's
-    weights `kappa`, the `truth`, a converged `reference`, and the masks in `rois`. Where the
-    attenuation is known, `in_air` marks the (views, bins) whose lines miss the body.
-
-    `files` lists all the files that were read, `doubts` lists the assumptions that a user should
-    check, and `provenance` records how the data was made. `exam` has the scan's times, the dose and
-    the corrections, which only pass through to the run's record.
-
-    `scatter` is the estimate that reading made, and `scatter_facts` describes that or a prepared
-    one. `terms` has the parts of the factors and the background by the names in `TermFiles`, if
-    they were stored or asked for (`terms/options.py`).
-    """
+    """The measurement of one bed position and one time frame, with whatever came with it."""
 
     measurement: Measurement
     placement: Placement = field(default_factory=Placement)
     grid: Grid | None = None
+    """A suggestion, which a config can override."""
     unit: str = ""
+    """The unit of the reconstructed image."""
     voxel_units: bool = False
+    """Whether the factors multiply line integrals in x voxels, as in Interfile, and not in mm."""
     attenuation: Image | None = None
+    """The map, in 1/mm."""
     in_air: np.ndarray | None = None
+    """The mask of the (views, bins) whose lines miss the body, where the attenuation is known."""
     start: Image | None = None
     kappa: Image | None = None
     truth: Image | None = None
@@ -62,10 +49,31 @@ class Dataset:
     rois: dict[str, Image] = field(default_factory=dict)
     petric: PetricPrior | None = None
     files: tuple[Path, ...] = ()
+    """All the files that were read."""
     doubts: tuple[str, ...] = ()
+    """The assumptions that a user should check."""
     provenance: dict = field(default_factory=dict)
     energy: Energy | None = None
     scatter: Scatter | None = None
+    """The estimate that reading made. `scatter_facts` describes that, or a prepared one."""
     scatter_facts: dict | None = None
     terms: dict[str, Sinogram] = field(default_factory=dict)
+    """The parts of the factors and the background, if they were stored or asked for."""
     exam: Exam = field(default_factory=Exam)
+
+    def radial_profiles(self) -> dict[str, np.ndarray]:
+        """Sum the `counts` and the background's parts over the live bins of all views and planes.
+
+        The parts are `randoms`, `scatter` and `background`, as far as `terms` has them.
+        """
+        data = self.measurement
+        live = ~dead_lines(data.factors)
+
+        def profile(values: np.ndarray) -> np.ndarray:
+            views = zip(values, live, strict=True)
+            return np.sum([(view * mask).sum(axis=1) for view, mask in views], 0, float)
+
+        names = [name for name in ("randoms", "background", "scatter") if name in self.terms]
+        parts = {name: profile(self.terms[name].block()) for name in names}
+        parts = parts or {"background": profile(data.background)}
+        return {"counts": profile(data.counts)} | {k: v for k, v in parts.items() if v.any()}

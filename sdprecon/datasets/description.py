@@ -1,25 +1,36 @@
-"""Turns a command's DATA, config and changes into one request."""
+"""Turns a command's DATA, config and changes into a request, and finds the beds that it names."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from sdprecon.config.document import Document, read_yaml
+from sdprecon.config.layers import DATA, RUN_SECTIONS, adopt_settings, validated
 from sdprecon.config.request import (
     DEFAULT_CONFIG,
     Changes,
     Request,
+    apply_changes,
     find_config,
-    is_config,
     or_bundled,
-    request_from,
 )
-from sdprecon.config.scanner import BINNING, TABLE_KEYS
+from sdprecon.config.schema import Config
+from sdprecon.config.stored import StoredParts
+from sdprecon.datasets.readers import recognise
+from sdprecon.datasets.stored.petric import PROMPTS, petric_keys
 from sdprecon.errors import InputError
-from sdprecon.formats.gate import is_root
-from sdprecon.formats.petsird.versions import is_petsird
-from sdprecon.formats.siemens.files import RawFile, open_raw, raw_header_path
-from sdprecon.system.paths import find_path
+from sdprecon.formats.folders import DATASET
+from sdprecon.formats.interfile.header import read_header
+from sdprecon.system.paths import find_path, resolve_path
+
+Named = Path | Config  # a dataset by its path, or written out
+_MOST_LEVELS = 8
+
+
+def is_yaml(path: Path) -> bool:
+    """Tell whether a file is named as a config or a description is."""
+    return path.suffix.lower() in (".yaml", ".yml", ".json")
 
 
 def load_request(
@@ -28,14 +39,13 @@ def load_request(
     """Read a config, apply `data` and then `changes` to it, and give the validated request.
 
     `config` is a file or the name of a bundled config. `data` replaces the config's whole `input`
-    section. Given alone, `data` is used with the default settings, unless it is itself a config.
-    With neither, `DEFAULT_CONFIG` applies.
+    section. With neither, `DEFAULT_CONFIG` applies. A scanner's or GATE's own file becomes
+    `input.events` or `input.counts`, and any other `input.data`.
 
     The request is named after the data if that is given, and otherwise after the config. A
-    dataset.yaml takes the name of its folder. A scanner's or GATE's own file becomes `input.events`
-    or `input.counts`, so that changes can add its terms and choose its binning.
+    dataset.yaml takes the name of its folder.
     """
-    if data is not None and config is None and is_config(or_bundled(data)):
+    if data is not None and config is None and _plans_a_run(or_bundled(data)):
         config, data = data, None
     if config is None and data is not None:
         document = Document.from_values({}, "the settings")
@@ -43,46 +53,91 @@ def load_request(
         document = Document.from_values({"scanner": {"like": path}}, str(path), path.parent)
     else:
         document = read_yaml(path)
-    if data is not None:
-        key = _input_key(data, document)
-        document.values.pop("input", None)
-        document.assign(("input", key), str(data) if key == "data" else Path(data), "DATA")
-    request = request_from(document, changes)
-    if data is not None and key != "data":
-        name = re.sub(r"(?i)(\.[ls]\.hdr(\.stir)?|\.[^.]*)$", "", Path(data).name)
-        return replace(request, name=name or key)
-    source = request.config.input.data if data is not None else document.path
-    assert source is not None
-    if source.name == "dataset.yaml":
-        source = source.parent
+    raw = data is not None and _put_data(document, data)
+    apply_changes(document, changes)
+    request = request_of(document, document.name)
+    if raw:
+        name = re.sub(r"(?i)(\.[ls]\.hdr(\.stir)?|\.[^.]*)$", "", Path(str(data)).name)
+        return replace(request, name=name or "events")
+    source = document.path if data is None else resolve_path(document.at(DATA))
+    source = source.parent if source.name == DATASET else source
     return replace(request, name=source.resolve().name if source.is_dir() else source.stem)
 
 
-def _input_key(data: Path | str, document: Document) -> str:
-    """The key of `input` that DATA goes under. A config's scanner yields to the file's own."""
+def request_of(document: Document, name: str) -> Request:
+    """Validate a command's document, with the keys that pass between it and its datasets."""
+    adopt_settings(document, document_of)
+    return Request(validated(document, document_of), document, name)
+
+
+def _plans_a_run(data: Path | str) -> bool:
+    """Such a file is taken as the config, so that the run's record spells out its keys."""
     path = find_path(data, Path())
-    if path and is_root(path):
-        return "events"
-    if path and is_petsird(path):
-        _keep_scanner(document, {"tof", *TABLE_KEYS})
-        return "events"
-    if not (path and (header := raw_header_path(path))):
-        return "data"
-    _keep_scanner(document, BINNING)
-    return raw_input_key(open_raw(header))
+    if path is None or path.suffix.lower() not in (".yaml", ".yml"):
+        return False
+    document = read_yaml(data)
+    return bool(document.values.keys() & RUN_SECTIONS or document.at(("input", "phantom")))
 
 
-def _keep_scanner(document: Document, keys: set[str]) -> None:
-    """Set the config's scanner aside, unless it has only keys that go with the file's own."""
+def _put_data(document: Document, data: Path | str) -> bool:
+    """Put DATA in the place of the config's own, and tell whether it is a scanner's file."""
+    for key in ("input", "beds", *StoredParts.model_fields):
+        document.values.pop(key, None)
+    path = find_path(data, Path())
+    if not (reader := path and recognise(path)) or not reader.is_raw:
+        document.assign(DATA, str(data), "DATA")
+        return False
     section = document.values.get("scanner")
-    if not isinstance(section, dict) or not section.keys() <= {*keys, "energy"}:
+    fits = isinstance(section, dict) and section.keys() <= {*(reader.scanner_keys or ()), "energy"}
+    if reader.scanner_keys and not fits:  # the config's scanner yields to the file's own
         document.values.pop("scanner", None)
+    document.assign(("input", reader.data_key()), Path(data), "DATA")
+    return True
 
 
-def raw_input_key(raw: RawFile) -> str:
-    """Give the key of `input` that takes this Siemens file as the data."""
-    if raw.kind == "norm":
-        raise InputError(
-            f"{raw.header.path}: a norm file holds no counts; it goes under input.normalisation"
-        )
-    return "events" if raw.kind == "list" else "counts"
+def document_of(path: Path | str) -> Document:
+    """Give the description of a dataset YAML or its folder, a PETRIC folder or a lone file."""
+    path = resolve_path(path)
+    if path.is_dir() and not find_path(DATASET, path):
+        if not find_path(PROMPTS, path):
+            raise InputError(f"{path}: holds neither {DATASET} nor PETRIC's {PROMPTS}")
+        return Document(petric_keys(path), path / PROMPTS, str(path))
+    if path.is_dir() or is_yaml(path):
+        return read_yaml(resolve_path(DATASET, path) if path.is_dir() else path)
+    if reader := recognise(path):
+        alone = f"{path.name} comes alone: no normalisation, attenuation or background is modelled"
+        values = {"input": {reader.data_key(): path}, "doubts": [] if reader.is_raw else [alone]}
+        return Document(values, path, str(path))
+    if path.suffix.lower() in (".hdr", ".h33", ".stir"):
+        read_header(path)  # names the dialect
+    raise InputError(
+        f"{path}: expected a dataset YAML, an Interfile .hs header, Siemens raw data or a folder; "
+        "an array needs a dataset YAML that names it and describes the scanner"
+    )
+
+
+def described(data: Named) -> Config:
+    """Give a dataset's validated description. The files that it names must exist."""
+    if isinstance(data, Config):
+        return data
+    document = document_of(data)
+    return validated(document, document_of, level=1).read_from(document.path)
+
+
+def beds_of(data: Named, level: int = 0) -> list[Named]:
+    """Give the dataset of each bed position, or `[data]` itself. A bed is not yet validated."""
+    if isinstance(data, Path):
+        document = document_of(data)
+        if "beds" not in document.values and not document.at(DATA):
+            return [data]
+        if level > _MOST_LEVELS:
+            raise InputError(f"{document.name}: its datasets name each other in a circle")
+    named = described(data).datasets
+    return [bed for each in named for bed in beds_of(each, level + 1)] if named else [data]
+
+
+def frames_of(config: Config) -> list[tuple[float, float]]:
+    """Give the time frames that a config lists, or else those of its first bed position."""
+    with suppress(InputError):  # bad data is reported when it is read
+        return config.input.frames or described(beds_of(config)[0]).input.frames
+    return []

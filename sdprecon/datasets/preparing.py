@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from sdprecon.config.request import Request
+from sdprecon.config.schema import Config
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.facts import radial_profiles
-from sdprecon.datasets.folder import prepared_files, write_beds, write_dataset
-from sdprecon.datasets.own_files import dataset_output
-from sdprecon.datasets.reading import input_files, read_input
-from sdprecon.datasets.sources import Source, open_source
-from sdprecon.datasets.terms.options import long_steps, reading_options
+from sdprecon.datasets.description import beds_of, described
+from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.sources import Selection, Source
+from sdprecon.datasets.stored.own_files import dataset_output
+from sdprecon.datasets.stored.writing import prepared_files, write_beds, write_dataset
 from sdprecon.errors import InputError, naming
 from sdprecon.evaluation.preview import sinogram_png
 from sdprecon.formats.folders import PREVIEW
@@ -41,13 +41,12 @@ def prepare(
     `shape`, the totals over the live bins of the `counts`, `randoms`, `scatter` and other
     `background`, the figures of any `scatter_estimate`, and the `doubts`.
     """
-    given = request.config.input
-    if not (given.data or given.measured):
+    if not (request.config.datasets or request.config.input.measured):
         raise request.error("input", "prepare needs measured data; `simulate` scans a phantom")
     folder = folder or Path("datasets") / request.name
-    source = open_source(request, choose_threads(threads))
-    beds = [given.bed - 1] if given.bed else range(source.beds)
-    names = {bed: f"bed{bed + 1}" if len(beds) > 1 else "." for bed in beds}
+    source = Source(request, choose_threads(threads))
+    beds = source.selections()
+    names = {bed: bed.name if len(beds) > 1 else "." for bed in beds}
     each = [*prepared_files(), PREVIEW]
     files = [Path(name, file).as_posix() for name in names.values() for file in each]
     with dataset_output(folder, files, input_files([request]), force) as output:
@@ -58,12 +57,11 @@ def prepare(
 
 
 def _write_bed(
-    request: Request, source: Source, bed: int, output: Output, name: str
+    request: Request, source: Source, bed: Selection, output: Output, name: str
 ) -> dict[str, Any]:
     if name != ".":
-        _log.info(f"Bed position {bed + 1} of {source.beds}")
-    with reading_options(separate=True):
-        dataset = source.load(bed)
+        _log.info(f"Bed position {bed.bed + 1} of {source.beds}")
+    dataset = source.load(bed, keep_terms=True)
     output.inputs.add(dataset.files)
     for doubt in dataset.doubts:
         _log.warning(doubt)
@@ -75,7 +73,7 @@ def _write_bed(
     dataset = replace(
         dataset, grid=_grid(request, dataset), provenance=dataset.provenance | {"prepared": origin}
     )
-    data, profiles, folder = dataset.measurement, radial_profiles(dataset), output.folder / name
+    data, profiles, folder = dataset.measurement, dataset.radial_profiles(), output.folder / name
     write_bytes(folder / PREVIEW, sinogram_png(data.counts, data.layout, request.name, profiles))
     write_dataset(folder, dataset, prepared=True)
     totals = dict.fromkeys(("counts", *ADDED), 0.0)
@@ -87,15 +85,25 @@ def _write_bed(
     }
 
 
+def long_steps(config: Config) -> list[str]:
+    """Name the steps of reading a scan that take long, and that `prepare` takes only once."""
+    steps = {
+        "bins the events": config.input.events is not None,
+        "estimates the randoms": config.input.delayeds is not None,
+        "estimates the scatter": config.input.scatter == "estimate",
+    }
+    return [step for step, needed in steps.items() if needed]
+
+
 def suggest_preparing(requests: Iterable[Request]) -> None:
     """Warn once if several of the requests would take the same long steps to read their data."""
     readers: dict[str, list[Request]] = {}
     for request in requests:
-        readers.setdefault(repr((request.config.scanner, request.config.input)), []).append(request)
+        config = request.config
+        readers.setdefault(repr((config.scanner, config.input, config.beds)), []).append(request)
     for first, *others in readers.values():
-        given = first.config.input
         with suppress(InputError):  # bad data is the failure of its own jobs
-            if others and (steps := long_steps(read_input(given.data) if given.data else given)):
+            if others and (steps := long_steps(described(beds_of(first.config)[0]))):
                 _log.warning(
                     f"each of {1 + len(others)} jobs {' and '.join(steps)} of the same data; "
                     "`sdprecon prepare` does that once, and its folder can be given as DATA"

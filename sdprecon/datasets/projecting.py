@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sdprecon.config.request import or_bundled
-from sdprecon.datasets.reading import named_files, read_layout
+from sdprecon.datasets.named_files import named_files
+from sdprecon.datasets.sources import read_layout
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.formats.interfile.layout import layout_lines
@@ -48,7 +49,7 @@ def project(
     length as `length_unit_mm`. The axes are in the order of a .npy file, whichever is written.
     """
     path, like, threads = resolve_path(image), or_bundled(like), choose_threads(threads)
-    layout, placement, voxel_units = read_layout(like)
+    layout, placement, voxel_units = read_layout(Path(like))
     if layout.crystals:
         raise InputError(
             f"{like}: a table of crystals has no sinogram; sdprecon.Projector.from_events "

@@ -1,21 +1,38 @@
-"""Simulates a scan of a config's phantom, and writes it as a dataset folder."""
+"""Simulates a scan of a config's phantom, and writes it as a dataset or as raw events."""
 
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sdprecon.config.request import Request
-from sdprecon.datasets.folder import dataset_files, write_beds, write_dataset
-from sdprecon.datasets.listed.stored import event_files
-from sdprecon.datasets.own_files import dataset_output
-from sdprecon.datasets.raw_simulation import RAW_FILES, check_raw, write_raw
-from sdprecon.datasets.reading import input_files
-from sdprecon.datasets.sources import Simulated
+from sdprecon.config.scanner import scanner_keys
+from sdprecon.config.stored import PREPARED_VERSION
+from sdprecon.corrections.attenuation import survival
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.simulated import Simulated
+from sdprecon.datasets.stored.event_list import event_files
+from sdprecon.datasets.stored.own_files import dataset_output
+from sdprecon.datasets.stored.writing import (
+    dataset_files,
+    save_array,
+    save_roi,
+    write_beds,
+    write_dataset,
+)
 from sdprecon.evaluation.preview import preview_png
-from sdprecon.formats.folders import PREVIEW
-from sdprecon.system.atomic import write_bytes
+from sdprecon.formats.folders import DATASET, PREVIEW
+from sdprecon.formats.images import write_image
+from sdprecon.formats.yaml_syntax import dump
+from sdprecon.simulation.rows import has_rows, prompt_rows
+from sdprecon.system.atomic import write_bytes, write_text
 from sdprecon.system.resources import choose_threads
+
+_MAP = "mu.nii.gz"
+_RAW_FILES = DATASET, "events.npy", "delayeds.npy", "normalisation.npy", _MAP
+_STREAM = 2**31  # beyond the views, whose numbers seed the counts
 
 
 def simulate(
@@ -41,8 +58,8 @@ def simulate(
     source = Simulated(request, choose_threads(threads))
     names = [f"bed{bed + 1}" for bed in range(source.beds)] if source.beds > 1 else ["."]
     if raw:
-        check_raw(request, source)
-    own = RAW_FILES if raw else dataset_files(source.layout.tof is not None)
+        _check_raw(request, source)
+    own = _RAW_FILES if raw else dataset_files(source.layout.tof is not None)
     each = [*own, "truth.nii.gz", PREVIEW]
     each += event_files() if source.layout.crystals else []
     files = [Path(name, file).as_posix() for name in names for file in each]
@@ -61,7 +78,79 @@ def _write_bed(request: Request, source: Simulated, bed: int, folder: Path, raw:
     assert dataset.truth is not None
     write_bytes(folder / PREVIEW, preview_png(dataset.truth, f"{request.name}: the truth"))
     if raw:
-        write_raw(folder, request, source, bed, dataset)
+        _write_raw(folder, request, source, bed, dataset)
     else:
         write_dataset(folder, dataset)
     return float(dataset.measurement.counts.sum(dtype=np.float64))
+
+
+def _check_raw(request: Request, source: Simulated) -> None:
+    """Refuse a simulation that no list of events could give back."""
+    settings = request.config.input.simulation
+    if not has_rows(source.layout):
+        raise request.error(
+            "scanner", "--raw needs rings of detectors, whose bins are pairs of those detectors"
+        )
+    if not settings.noise:
+        raise request.error("input.simulation.noise", "--raw writes events, so they have noise")
+    if settings.scatter_fraction and settings.scatter_model != "compton":
+        raise request.error(
+            "input.simulation.scatter_model",
+            "with --raw the scatter will be estimated, so it must be compton; or set "
+            "input.simulation.scatter_fraction to 0",
+        )
+
+
+def _write_raw(
+    folder: Path, request: Request, source: Simulated, bed: int, dataset: Dataset
+) -> None:
+    """Write the bed's `dataset` as a scanner would, with no correction worked out."""
+    given, data, scanner = request.config.input, dataset.measurement, request.config.scanner
+    assert scanner is not None and dataset.truth is not None
+    settings = given.simulation
+    random = np.random.default_rng([settings.seed, bed, _STREAM])
+    terms: dict[str, Any] = {"axes": ["view", "bin", "plane"]}
+    terms["events"] = save_array(folder, "events", prompt_rows(data, random))
+    if randoms := source.counts_of(bed) * settings.random_fraction:
+        delayeds = np.empty(data.layout.shape, np.int32)
+        for view in delayeds:
+            view[:] = random.poisson(randoms / delayeds.size, view.shape)
+        terms["delayeds"] = save_array(folder, "delayeds", delayeds)
+    terms |= _factors(folder, request, source, dataset)
+    keys = scanner_keys(data.layout)
+    if settings.scatter_fraction:
+        terms["scatter"] = "estimate"
+    if energy := scanner.energy_window():
+        keys["energy"] = asdict(energy)
+    exam = given.exam.model_dump(mode="json", exclude_defaults=True) if given.exam else {}
+    if given.half_life_s:
+        # The phantom is the activity at the scan's start, so the factors hold the decay.
+        terms["half_life_s"], exam["corrections"] = given.half_life_s, ["decay"]
+    write_image(folder / "truth.nii.gz", dataset.truth)
+    values = {
+        "format_version": PREPARED_VERSION,
+        "scanner": keys,
+        "image": asdict(source.grid),
+        "input": terms | ({"exam": exam} if exam else {}) | asdict(dataset.placement),
+        "truth": "truth.nii.gz",
+        "rois": {name: save_roi(folder, name, mask) for name, mask in dataset.rois.items()},
+        "provenance": dataset.provenance,
+    }
+    write_text(folder / DATASET, dump({key: value for key, value in values.items() if value}))
+
+
+def _factors(folder: Path, request: Request, source: Simulated, dataset: Dataset) -> dict[str, Any]:
+    """Split the factors into an attenuation map, efficiencies and a calibration."""
+    settings, data = request.config.input.simulation, dataset.measurement
+    efficiencies, terms = data.factors.copy(), dict[str, Any]()
+    if settings.attenuation:
+        mu = source.attenuation_map()
+        efficiencies /= survival(mu, replace(data.layout, tof=None), dataset.placement, [])
+        write_image(folder / _MAP, mu)
+        terms["attenuation_map"] = {"file": _MAP, "unit": mu.unit}
+    if settings.activity_bq_ml:
+        terms["calibration"] = float(f"{1 / efficiencies.mean(dtype=float):.5g}")
+        efficiencies *= terms["calibration"]
+    else:
+        terms["unit"] = dataset.unit
+    return {"normalisation": save_array(folder, "normalisation", efficiencies)} | terms

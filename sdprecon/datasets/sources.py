@@ -1,243 +1,133 @@
-"""The two sources of a config's data: files and simulation.
+"""The data of a request, measured or simulated, which is loaded one bed and one frame at a time."""
 
-Both have `beds`, the number of bed positions, and `load`, which gives one of them at a time.
-"""
-
-import logging
-import math
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from sdprecon.config.request import Request
-from sdprecon.corrections.scatter import Scatter, single_scatter
-from sdprecon.datasets.attenuation_map import read_map
+from sdprecon.config.schema import Config
+from sdprecon.corrections.scale import Times
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.listed.assembly import UNIT
-from sdprecon.datasets.reading import bed_paths, read_dataset
-from sdprecon.datasets.terms.assembly import dataset_from
-from sdprecon.datasets.terms.options import reading_options
-from sdprecon.errors import naming
-from sdprecon.formats.exam import Exam
-from sdprecon.formats.images import image_files, read_image
-from sdprecon.geometry.grid import Placement, check_scale, triple
-from sdprecon.geometry.image import Image
+from sdprecon.datasets.description import Named, beds_of, described, document_of, is_yaml
+from sdprecon.datasets.readers import recognise
+from sdprecon.datasets.scan import Scan
+from sdprecon.datasets.simulated import Simulated
+from sdprecon.datasets.stored.reading import read_scan, with_companions
+from sdprecon.errors import InputError, naming
+from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
-from sdprecon.geometry.scanner import Energy
-from sdprecon.model.memory import check_memory
-from sdprecon.simulation.acquisition import Acquisition, Physics
-from sdprecon.simulation.listmode import ListModeAcquisition
-from sdprecon.simulation.phantoms import Phantom, make_phantom, phantom_from_image
-from sdprecon.simulation.phantoms.from_image import with_attenuation
-from sdprecon.version import __version__
-
-SIMULATED_UNIT = "counts/mm"
-_MODELLED = "attenuation", "normalisation", "randoms", "scatter"
-_SCATTER_REACH = 0.5  # of the ring's radius: how far beyond its ends activity adds to the scatter
+from sdprecon.system.paths import find_path
 
 
-class Measured:
-    """Data read from files: the dataset in `input.data`, or the arrays that `input` names."""
+class Selection(NamedTuple):
+    """What one image is made of: a bed position, counted from 0, and a time frame or all of it."""
 
-    def __init__(self, request: Request, threads: int) -> None:
-        self._request, self._threads, data = request, threads, request.config.input.data
-        self._paths = bed_paths(data) if data else []
-        self.beds = len(self._paths) or 1
+    bed: int = 0
+    frame_s: Times | None = None
 
-    def load(self, bed: int) -> Dataset:
-        """Read one bed position. `bed` counts from 0, whereas `input.bed` counts from 1."""
-        config = self._request.config
-        with reading_options(threads=self._threads):
-            if self._paths:
-                return read_dataset(self._paths[bed], config.input.frames)
-            with naming(self._request.document.name):
-                return dataset_from(config.scanner, config.image, config.input)
+    @property
+    def name(self) -> str:
+        """The name of its folder, among several."""
+        return f"bed{self.bed + 1}"
 
 
-class Simulated:
-    """Data that is made by simulating a scan of the config's phantom.
-
-    `layout` and `grid` are those of one bed position. The phantom spans all the positions, which
-    overlap along z. They share one scale of activity, which the counts of the middle position set,
-    so a voxel has the same true value in every position that sees it. For Compton scatter the
-    phantom is drawn beyond the first and the last position too.
-    """
+class Source:
+    """The request's `beds` bed positions. Opening it reads and simulates no counts."""
 
     def __init__(self, request: Request, threads: int) -> None:
-        config = request.config
-        if config.scanner is None:
-            raise request.error(
-                "scanner", "a simulation needs a scanner, such as {preset: d710-2d}"
-            )
-        self._request, self._threads, self._settings = request, threads, config.input.simulation
-        self.beds = self._settings.beds
-        self.layout = config.scanner.layout()
-        with naming(request.document.name):
-            self.grid = config.image.grid(self.layout)
-            check_scale(self.layout, self.grid)
-        slices = self.grid.shape[2]
-        if (self.layout.tof or self.layout.crystals) and not self._settings.noise:
-            kind = "TOF data" if self.layout.tof else "a list"
-            raise request.error(
-                "input.simulation.noise", f"{kind} is drawn event by event, so it has noise"
-            )
-        if self.beds > 1 and self.layout.scanner.rings == 1:
-            raise request.error("input.simulation.beds", "several bed positions need several rings")
-        if config.input.attenuation_map and not self._settings.attenuation:
-            raise request.error("input.attenuation_map", "has no effect, since attenuation is off")
-        self._stride = max(1, slices - round(self._settings.bed_overlap * slices))
-        self._energy, self._margin = _compton_energy(request, self.layout), 0
-        if self._energy and slices > 1:
-            reach_mm = _SCATTER_REACH * self.layout.scanner.radius_mm
-            self._margin = math.ceil(reach_mm / self.grid.voxel_mm[2])
-        length = slices + (self.beds - 1) * self._stride + 2 * self._margin
-        self._whole = replace(self.grid, shape=(*self.grid.shape[:2], length))
-        self._scale: float | None = None
-        self.most_counts = float(np.max(self._settings.counts))
-        check_memory(self.layout, self._whole, self.most_counts, images=8, what="The simulation")
+        self._request, self._threads, config = request, threads, request.config
+        if not (config.datasets or config.input.measured or config.input.phantom):
+            raise request.error("input", "name a phantom, data, counts or events")
+        self.scans, self._descriptions = beds_of(config), dict[int, Config]()
+        simulated = config.input.phantom and not config.datasets
+        self.simulated = Simulated(request, threads) if simulated else None
+        self.beds = self.simulated.beds if self.simulated else len(self.scans)
+        if (bed := config.input.bed) and bed > self.beds:
+            raise request.error("input.bed", f"the data has {self.beds} bed positions, not {bed}")
 
-    @cached_property
-    def _phantom(self) -> tuple[Phantom, Placement]:
-        given = self._request.config.input
-        if isinstance(given.phantom, Path):
-            image = read_image(given.phantom)
-            with naming(given.phantom):
-                phantom, placement = phantom_from_image(image, self._whole, given.slice)
-        else:
-            moved = np.array([0, 0, self._settings.axial_centre_mm])
-            grid = replace(self._whole, centre_mm=triple(self._whole.centre_mm + moved))
-            placement = Placement(origin_ras_mm=triple(Placement().signs * moved + 0))
-            phantom = make_phantom(str(given.phantom), grid)
-        if given.attenuation_map:
-            doubts: list[str] = []
-            mu = read_map(given.attenuation_map, None, doubts)
-            for doubt in doubts:
-                logging.getLogger(__name__).warning(doubt)
-            with naming(f"attenuation_map: {given.attenuation_map.file}"):
-                phantom = with_attenuation(phantom, mu, placement.affine(self._whole))
-        return phantom, placement
+    def description(self, bed: int) -> Config:
+        """Give the keys that describe one bed position's scan."""
+        if bed not in self._descriptions:
+            self._descriptions[bed] = described(self.scans[0 if self.simulated else bed])
+        return self._descriptions[bed]
 
-    def _files(self) -> tuple[Path, ...]:
-        given, scanner = self._request.config.input, self._request.config.scanner
-        images = given.phantom, given.attenuation_map and given.attenuation_map.file
-        files = [file for path in images if isinstance(path, Path) for file in image_files(path)]
-        return (*files, *(scanner.files if scanner else ()))
+    def frames(self, bed: int) -> list[Times]:
+        """Give the time frames that are asked for, or else those that the bed's dataset lists."""
+        return self._request.config.input.frames or self.description(bed).input.frames
 
-    def _slices(self, bed: int) -> slice:
-        first = self._margin + bed * self._stride
-        return slice(first, first + self.grid.shape[2])
+    def selections(self) -> list[Selection]:
+        """Give all the bed positions, or the one of `input.bed`, each with its time frame."""
+        only, found = self._request.config.input.bed, []
+        for bed in [only - 1] if only else range(self.beds):
+            if len(frames := self.frames(bed)) > 1:
+                start, end = frames[0]
+                raise InputError(
+                    f"input.frame_s: lists {len(frames)} frames; `sdprecon batch` reconstructs "
+                    f"them all, and --set 'input.frame_s=[{start:g}, {end:g}]' chooses one"
+                )
+            found.append(Selection(bed, frames[0] if frames else None))
+        return found
 
-    def _placement(self, bed: int) -> Placement:
-        whole = self._phantom[1]
-        moved_mm = (bed - (self.beds - 1) / 2) * self._stride * self.grid.voxel_mm[2]
-        origin = triple(whole.origin_ras_mm + whole.signs * (0, 0, moved_mm))
-        return replace(whole, origin_ras_mm=origin)
+    def load(self, selection: Selection | None = None, **options: Any) -> Dataset:
+        """Read or simulate a selection, by default the first. `options` are `Scan.dataset`'s."""
+        bed, frame = selection or self.selections()[0]
+        if self.simulated:
+            return self.completed(self.simulated.load(bed), bed)
+        config = self.description(bed)
+        with naming(_yaml_of(config) or ("" if config.origin else self._request.document.name)):
+            dataset = read_scan(config, self._threads, frame, **options)
+        return self.completed(dataset, bed)
 
-    def counts_of(self, bed: int) -> float:
-        """Give the expected prompts of one bed position."""
-        counts = self._settings.counts
-        return counts[bed] if isinstance(counts, tuple) else counts
-
-    def attenuation_map(self) -> Image:
-        """Give the phantom's attenuation in 1/mm, over all the bed positions."""
-        phantom, whole = self._phantom
-        return Image(phantom.attenuation_per_mm, whole.affine(self._whole), "1/mm")
-
-    def _compton(self, bed: int) -> Scatter | None:
-        if self._energy is None:
-            return None
-        (phantom, whole), placement = self._phantom, self._placement(bed)
-        activity, mu = Image(phantom.activity, whole.affine(self._whole)), self.attenuation_map()
-        return single_scatter(self.layout, activity, mu, placement, self._energy, self._threads)
-
-    def _acquire(self, bed: int) -> Acquisition | ListModeAcquisition:
-        settings, (phantom, _), part = self._settings, self._phantom, self._slices(bed)
-        physics = Physics(
-            self.counts_of(bed), settings.scatter_fraction, settings.random_fraction,
-            settings.psf_fwhm_mm, settings.attenuation, settings.efficiency_spread, settings.noise,
-        )  # fmt: skip
-        with naming(self._request.document.where(("input", "phantom"))):
-            return (ListModeAcquisition if self.layout.crystals else Acquisition)(
-                self.layout, self.grid, phantom.activity[..., part],
-                phantom.attenuation_per_mm[..., part], physics, self._threads, self._scale,
-                self._compton(bed),
-            )  # fmt: skip
-
-    def load(self, bed: int) -> Dataset:
-        """Simulate one bed position, counted from 0, and give it with its true image and its ROIs.
-
-        The truth is in counts/mm, or for a table of crystals in decays/ml, unless `activity_bq_ml`
-        puts it in Bq/ml. The placement moves with the bed, so that the images of all positions lie
-        in one patient frame.
-        """
-        if self._scale is None and bed != self.beds // 2:
-            self._acquire_middle()
-        acquisition = self._acquire(bed) if bed != self.beds // 2 else self._acquire_middle()
-        (phantom, _), part, placement = self._phantom, self._slices(bed), self._placement(bed)
-        affine, given = placement.affine(self.grid), self._request.config.input
-        unit = UNIT if self.layout.crystals else SIMULATED_UNIT
-        unit = "Bq/ml" if self._settings.activity_bq_ml else unit
-        # The model is exact, and the phantom is the activity at the start.
-        exact = Exam(corrections=(*_MODELLED, *["decay"] * bool(given.half_life_s)))
-        masks = {name: mask[..., part] for name, mask in phantom.rois.items()}
-        return Dataset(
-            acquisition.measure(self._settings.seed, bed),
-            placement,
-            self.grid,
-            unit,
-            truth=Image(phantom.activity[..., part] * np.float32(acquisition.scale), affine, unit),
-            rois={name: Image(mask, affine) for name, mask in masks.items() if mask.any()},
-            files=self._files(),
-            provenance={
-                "sdprecon": __version__,
-                "phantom": str(given.phantom),
-                **({"attenuation_map": str(mu.file)} if (mu := given.attenuation_map) else {}),
-                "slice": given.slice,
-                "simulation": self._settings.model_dump(mode="json"),
-            },
-            exam=given.stated_exam().over(exact),
-        )
-
-    def _acquire_middle(self) -> Acquisition | ListModeAcquisition:
-        self._scale = self._settings.activity_bq_ml
-        acquisition = self._acquire(self.beds // 2)
-        self._scale = acquisition.scale
-        return acquisition
+    def completed(self, dataset: Dataset, bed: int) -> Dataset:
+        """Give the counts and terms of a bed with the images and the YAML that come with them."""
+        config = self.description(bed)
+        if path := _yaml_of(config):
+            dataset = replace(dataset, files=(path, *dataset.files))
+        return with_companions(dataset, config, self._threads)
 
 
-def _compton_energy(request: Request, layout: Layout) -> Energy | None:
-    """The energy window if Compton scatter is to be simulated, and otherwise None."""
-    settings, scanner = request.config.input.simulation, request.config.scanner
-    if settings.scatter_model != "compton" or not settings.scatter_fraction or scanner is None:
-        return None
-    needs = {
-        "a ring of detectors, not a parallel beam": math.isfinite(layout.scanner.radius_mm),
-        "attenuation, which is off": settings.attenuation,
-        "the energy window, scanner.energy": scanner.energy_window(),
-    }
-    for what, present in needs.items():
-        if not present:
-            raise request.error("input.simulation.scatter_model", f"compton needs {what}")
-    return scanner.energy_window()
+def _yaml_of(config: Config) -> Path | None:
+    return config.origin if config.origin and is_yaml(config.origin) else None
 
 
-Source = Measured | Simulated
+def read_layout(data: Named) -> tuple[Layout, Placement, bool]:
+    """Give the layout, the placement and `Dataset.voxel_units` of data, without reading any array.
 
-
-def open_source(request: Request, threads: int) -> Source:
-    """Give the source of the request's data, without yet reading or simulating any counts.
-
-    It is `Measured` if the input names data, counts or events, and `Simulated` if it names only a
-    phantom. An `input.bed` beyond the last bed position is refused.
+    The files of values need not exist, though an Interfile header that describes the counts must.
+    A DICOM attenuation map that exists gives its position and origin, as it does to the dataset.
     """
-    given = request.config.input
-    if not (given.data or given.measured or given.phantom):
-        raise request.error("input", "name a phantom, data, counts or events")
-    source = (Measured if given.data or given.measured else Simulated)(request, threads)
-    if given.bed and given.bed > source.beds:
-        raise request.error(
-            "input.bed", f"the data has {source.beds} bed positions, not {given.bed}"
+    if len(beds := beds_of(data)) > 1:
+        raise InputError(f"{data}: lists {len(beds)} bed positions; name one of them")
+    config = beds[0] if isinstance(beds[0], Config) else _geometry_keys(beds[0])
+    with naming(_yaml_of(config) or ""):
+        if config.event_list:
+            dataset = read_scan(config, 1)
+            return dataset.measurement.layout, dataset.placement, False
+        scan, stated = Scan(config, 1), config.voxel_units
+        return (
+            scan.geometry.layout,
+            scan.placement(),
+            scan.voxel_units if stated is None else stated,
         )
-    return source
+
+
+def _geometry_keys(path: Path) -> Config:
+    document = document_of(path)
+    if "event_list" in document.values:
+        return described(path)
+    kept = {"format_version", "scanner", "voxel_units"}
+    values = {key: value for key, value in document.values.items() if key in kept}
+    if isinstance(given := document.values.get("input"), dict):
+        kept = {"position", "origin_ras_mm"}
+        for key in ("counts", "events", "attenuation_map"):
+            source = (
+                given[key][0] if isinstance(given.get(key), list) and given[key] else given.get(key)
+            )
+            name = str(source.get("file") if isinstance(source, dict) else source)
+            found = find_path(name, document.path.parent)
+            if found and (key == "attenuation_map" or recognise(found)):
+                kept.add(key)
+            if key != "attenuation_map" and name.lower().endswith((".hs", ".hdr", ".stir")):
+                kept.add(key)
+        values["input"] = {key: value for key, value in given.items() if key in kept}
+    return replace(document, values=values).validate(Config).read_from(document.path)

@@ -43,7 +43,7 @@ def _refuse_others(document: Document) -> None:
 def completed(source: Source, stated: MeasuredInput, other: Exam | None) -> Source:
     """Give the source with the `stated` facts over its own, and those of the `other` beneath."""
     own, unit = source.exams[0], source.images[0].unit
-    used = own.half_life_s if "decay" in own.corrections else None
+    used = own.scale().half_life_s
     if used and stated.half_life_s and _differ(used, stated.half_life_s):
         raise InputError(
             f"input.half_life_s: {source.path} was corrected for a half-life of {used:g} s; "
@@ -87,12 +87,11 @@ def _filled(own: Exam, other: Exam) -> Exam:
 
 def missing_for_suv(exam: Exam, unit: str) -> list[str]:
     """Say what a viewer would lack to show SUV, each with the key that supplies it."""
+    decay = exam.scale().half_life_s
     needs = {
         "a calibration to Bq/ml (input.calibration)": dicom_unit(unit)[0] == "BQML",
         "a correction for attenuation (input.attenuation_map)": "attenuation" in exam.corrections,
-        "a correction for decay (input.half_life_s, with the scan's times)": (
-            "decay" in exam.corrections and exam.half_life_s
-        ),
+        "a correction for decay (input.half_life_s, with the scan's times)": decay,
         "the scan's start (input.exam.start)": exam.start,
         "the time of injection (input.exam.injection)": exam.injection,
         "the dose (input.exam.dose_mbq)": exam.dose_mbq,

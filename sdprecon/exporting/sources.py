@@ -7,6 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from sdprecon.batches.folder import read_jobs
+from sdprecon.corrections.scale import common_unit
 from sdprecon.errors import InputError, naming, reading
 from sdprecon.formats.exam import Exam, exam_from_record
 from sdprecon.formats.folders import BATCH, DATASET, IMAGE, RECORD, has_checkpoint
@@ -106,10 +107,10 @@ def _of_frames(folder: Path) -> Source:
         frames.append(frame)
     frames.sort(key=lambda frame: frame.exams[0].times_s or ())
     model = frames[0].images[0]
+    common_unit([f.exams[0].scale(f.images[0].unit) for f in frames], [f.path for f in frames])
     for frame in frames:
-        image = frame.images[0]
-        if image.unit != model.unit or not image.lies_on(model.data.shape, model.affine):
-            raise InputError(f"{frame.path}: its grid or its unit is not that of {frames[0].path}")
+        if not frame.images[0].lies_on(model.data.shape, model.affine):
+            raise InputError(f"{frame.path}: its grid is not that of {frames[0].path}")
     methods = {frame.method for frame in frames}
     return Source(
         folder,

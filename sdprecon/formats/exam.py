@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
 from typing import Any, Literal, get_args
 
+from sdprecon.corrections.scale import Scale
 from sdprecon.errors import InputError
 
 FORMAT_VERSION = 1
@@ -43,6 +44,12 @@ class Exam:
             own["injection"] = self.injection
         own["corrections"] = tuple(sorted({*self.corrections, *other.corrections}))
         return replace(other, **own)
+
+    def scale(self, unit: str = "") -> Scale:
+        """Give as much of the scale of an image in `unit` as joining and exporting it need."""
+        half_life_s = self.half_life_s if "decay" in self.corrections else None
+        spans_s = (self.times_s,) if self.times_s else ()
+        return Scale(unit, spans_s, half_life_s=half_life_s, reference=self.start)
 
     def record(self) -> dict[str, Any]:
         """Give what is known as plain values, for run.json or a dataset YAML."""

@@ -32,12 +32,15 @@ class Tree:
                 f"{self.path}: the tree {self.name} has no {', '.join(missing)}, which {purpose}"
             )
 
-    def branches_for(self, framed: bool, timed: bool) -> tuple[str, ...]:
+    def branches_for(self, framed: bool, tof: bool) -> tuple[str, ...]:
         """Give the branches to read, and refuse a tree that lacks what a frame or TOF needs."""
         self.require(POSITIONS, "place the events")
-        self.require(("time1",) * framed, "frame_s needs")
-        self.require(("time1", "time2") * timed, "scanner.tof needs")
-        return POSITIONS + ("time1",) * ("time1" in self.branches) + ("time2",) * timed
+        if framed:
+            self.require(("time1",), "frame_s needs")
+        if tof:
+            self.require(("time1", "time2"), "scanner.tof needs")
+            return *POSITIONS, "time1", "time2"
+        return (*POSITIONS, "time1") if "time1" in self.branches else POSITIONS
 
     def read(self, branches: tuple[str, ...], start: int, stop: int) -> dict[str, np.ndarray]:
         """Read some rows of each branch, as float64. Values that are not finite are refused."""
@@ -65,7 +68,8 @@ def open_trees(path: Path, name: str | None) -> Iterator[tuple[Tree, Tree | None
     """Open the tree of prompts, and the tree of delayeds if there is one.
 
     The prompts are in the tree `name`, or else in Coincidences, or else in the only other tree of
-    coincidences. The delayeds are in the one that has "delay" in its name.
+    coincidences. The delayeds are in the one that has "delay" in its name. A file that has only
+    that tree gives it as both.
     """
     uproot = import_extra("uproot", "gate", path)
     with reading(path, _KIND):
@@ -81,7 +85,8 @@ def open_trees(path: Path, name: str | None) -> Iterator[tuple[Tree, Tree | None
         pairs = [key for key, tree in trees.items() if POSITIONS[-1] in tree.branches]
         delays = [key for key in pairs if "delay" in key.lower() and key != name]
         others = [key for key in pairs if key not in delays]
-        name = name or (others[0] if len(others) == 1 else _PROMPTS)
+        only = others or delays
+        name = name or (only[0] if len(only) == 1 else _PROMPTS)
         if name not in trees:
             raise InputError(
                 f"{path}: holds {', '.join(list(trees)[:20]) or 'no trees'}, not {quoted(name)}"

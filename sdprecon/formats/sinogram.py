@@ -27,6 +27,11 @@ class Sinogram:
     files: tuple[Path, ...] = ()
     dead: Callable[[], np.ndarray] | None = None
 
+    @classmethod
+    def held(cls, name: str, values: np.ndarray) -> "Sinogram":
+        """Make the sinogram of an array in memory, without a TOF axis."""
+        return cls(name, lambda _: values.copy())
+
     def block(self, tof_bin: int = 0) -> np.ndarray:
         """Read one TOF bin as (views, bins, planes), refusing negative or non-finite values.
 

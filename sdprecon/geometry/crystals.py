@@ -44,6 +44,19 @@ class Crystals:
         limits = self.size_mm, self.field_radius_mm, self.axial_difference_mm
         return f"Crystals({content}, {limits})"
 
+    def nearest(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the distance from each (..., 3) point to the nearest crystal, and that one's number.
+
+        One ring takes points of any z.
+        """
+        return self._tree.query(points_mm * [1, 1, np.ptp(self.centres[:, 2]) > 0])
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.centres)
+
     @cached_property
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
         """The crystals' numbers, column after column, and where each column begins among them.

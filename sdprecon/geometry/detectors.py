@@ -55,6 +55,16 @@ def detector_pairs(layout: Layout) -> np.ndarray:
     return np.stack([view + signed // 2, view - (signed + 1) // 2 + detectors // 2]) % detectors
 
 
+def crystal_positions(scanner: Scanner, crystals: np.ndarray) -> np.ndarray:
+    """Return x, y and z in mm, as a new second axis, for crystals ring x detectors + detector."""
+    ring, detector = np.divmod(crystals, scanner.detectors)
+    angles = 2 * np.pi * np.arange(scanner.detectors) / scanner.detectors
+    angles += np.radians(scanner.view_offset_deg)
+    x, y = scanner.radius_mm * np.sin(angles), -scanner.radius_mm * np.cos(angles)
+    z = (ring - (scanner.rings - 1) / 2) * scanner.ring_pitch_mm
+    return np.stack([x[detector], y[detector], z], axis=1)
+
+
 def merged_views(count: int, views: int) -> np.ndarray:
     """Return the view, of `views`, that collects each of `count` finer ones."""
     return np.arange(count) * views // count

@@ -9,8 +9,8 @@ from typing import Any
 
 from sdprecon.compute.threads import submit
 from sdprecon.config.request import Request
-from sdprecon.datasets.reading import input_files
-from sdprecon.datasets.sources import Source
+from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.sources import Selection, Source
 from sdprecon.errors import InputError, RunError
 from sdprecon.evaluation.fit.picture import fit_png
 from sdprecon.formats.folders import CHECKPOINT
@@ -31,21 +31,21 @@ from sdprecon.runs.verdict import judge
 from sdprecon.system.atomic import write_text
 from sdprecon.system.destination import Output
 from sdprecon.system.digests import fill_cache
-from sdprecon.system.first_release import FIRST_RULES, RULES, reading_rules
 from sdprecon.system.notices import collected_warnings
+from sdprecon.version import __version__
 
 
 def run_bed(
     request: Request,
     source: Source,
-    bed: int,
+    selection: Selection,
     output: Output,
     threads: int,
     forced: Output | None,
     later: Sequence[Output] = (),
     settled: ResolvedPrior | None = None,
 ) -> Run:
-    """Reconstruct bed position `bed`, counted from 0, into the open `output`, and return the run.
+    """Reconstruct one bed position or frame into the open `output`, and return the run.
 
     If `forced` is None, this goes on from what the folder holds: a finished run of the same request
     is returned as it is, and a checkpoint is continued. Otherwise `forced` is the folder whose work
@@ -69,7 +69,7 @@ def run_bed(
             resuming.check_no_results(folder)
 
     with collected_warnings(quiet=False) as doubts:
-        results = _solve(request, source, bed, output, threads, forced, later, saved, settled)
+        results = _solve(request, source, selection, output, threads, forced, later, saved, settled)
     results.record["doubts"] = list(dict.fromkeys([*results.record["doubts"], *doubts]))
     return write_run(output, results)
 
@@ -77,7 +77,7 @@ def run_bed(
 def _solve(
     request: Request,
     source: Source,
-    bed: int,
+    selection: Selection,
     output: Output,
     threads: int,
     forced: Output | None,
@@ -86,13 +86,11 @@ def _solve(
     settled: ResolvedPrior | None,
 ) -> Results:
     config, folder = request.config, output.folder
-    # A checkpoint of 0.1.0 lacks this key, and goes on with the data that it began with.
-    rules = saved.identity.get("reading_rules", FIRST_RULES) if saved else RULES
-    kept_data = KeptData(output, saved)
+    earlier = saved is not None and resuming.is_of_another_release(saved)
+    kept_data = KeptData(output, None if earlier else saved, threads)
     named = input_files([request]) if source.beds == 1 else []
     hashed = submit(threads, partial(fill_cache, named))
-    with reading_rules(rules), kept_data.reused():
-        problem = Problem(request, source.load(bed), threads, settled)
+    problem = Problem(request, kept_data.load(source, selection), threads, settled)
     files = [*problem.dataset.files, *given_files(config)]
 
     def identify() -> dict[str, Any]:
@@ -106,12 +104,12 @@ def _solve(
     if forced:  # only now, so that bad input changes nothing
         resuming.supersede(forced)
     if saved:
-        resuming.check_resumable(saved, identity(), problem, folder)
+        saved = resuming.resumable(saved, identity(), problem, folder)
     progress = replace(saved) if saved else Checkpoint({}, threads)
     progress.scatter = problem.dataset.scatter or progress.scatter
 
     def save(last: bool) -> None:
-        progress.identity = identity() | {"reading_rules": rules}
+        progress.identity = identity() | {"release": __version__}
         checkpoint.write_checkpoint(folder / CHECKPOINT, progress)
         if not last:
             kept_data.keep(problem.dataset, identity()["data"])
@@ -122,6 +120,8 @@ def _solve(
             f"{folder / CHECKPOINT}: holds the state of another version of "
             f"{problem.stages[progress.stage].name}; --force starts again"
         )
+    if saved and earlier:
+        resuming.carry_over(loop, saved.identity["data"] == identity()["data"])
     reference, about_reference = find_reference(problem, lambda: identity()["data"])
     try:
         with saving(progress, folder, config.output.checkpoint_seconds, save) as save_if_due:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.errors import InputError
+from sdprecon.corrections.scale import delays_s, joining_factors
 from sdprecon.formats.exam import Exam, exam_from_record
 
 Record = dict[str, Any]
-_MOST_HALF_LIVES = 20  # between two bed positions; a millionth of the activity is then left
 
 
 def joint_exam(
@@ -23,10 +22,8 @@ def joint_exam(
     `heights_mm` has the RAS z of each bed's middle.
     """
     exams = [exam_from_record(record.get("exam")) for record in records]
-    starts = [exam.start for exam in exams if exam.start]
-    timed = len(starts) == len(exams)
-    late_s = [(start - min(starts)).total_seconds() for start in starts] if timed else []
-    late_s = late_s or [0.0] * len(exams)
+    scales = [exam.scale() for exam in exams]
+    late_s = delays_s(scales)
     whole = exams[int(np.argmin(late_s))]
     for exam in exams:
         whole = replace(exam, start=None, injection=None).over(whole)
@@ -42,21 +39,14 @@ def joint_exam(
         corrections=done,
         beds=tuple(beds),
     )
-    if "decay" not in done or not whole.half_life_s:
-        return whole, [1.0] * len(exams), []
-    if max(late_s) > _MOST_HALF_LIVES * whole.half_life_s:
-        raise InputError(
-            f"the bed positions began from {min(starts)} to {max(starts)}, which is more than "
-            f"{_MOST_HALF_LIVES} half-lives; check each one's input.exam.start"
-        )
     doubts = []
-    if len({start for start, _ in times}) < len(times):
+    if "decay" in done and len({start for start, _ in times}) < len(times):
         doubts.append(
             "some bed positions seem to begin at the same time, so the decay between them is not "
             "corrected; give each its own input.exam.start"
         )
         logging.getLogger(__name__).warning(doubts[0])
-    return whole, [2 ** (late / whole.half_life_s) for late in late_s], doubts
+    return whole, joining_factors(scales), doubts
 
 
 def joint_placement(records: Sequence[Record]) -> Record | None:

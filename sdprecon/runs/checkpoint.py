@@ -17,7 +17,7 @@ from sdprecon.solvers.auto import upgraded_state
 from sdprecon.system.atomic import replacing
 from sdprecon.system.signals import Interrupted, deferred_signals
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _RECORD, _BEST, _KAPPA = "record", "lowest_objective_image", "computed_kappa"
 _SCATTER = "scatter."  # begins the names of its arrays
 
@@ -29,7 +29,8 @@ class Checkpoint:
     `identity` holds the settings and the digests of the inputs, by which a resumed run is checked.
     `state` holds the fields of the solver's state in stage number `stage`, counted from 0. `rows`
     is the log so far, and `seconds` and `views_projected` count the work done. `scatter` is any
-    estimate that the data's background includes.
+    estimate that the data's background includes. The objectives before `first_comparable_row` are
+    of the data as another release read it.
 
     `best` is the (x, y, z) image that a diverging run leaves behind. In the main stage it is the
     one with the lowest objective so far, and in earlier stages it is the latest. `derived` holds
@@ -43,6 +44,7 @@ class Checkpoint:
     rows: list[dict[str, float]] = field(default_factory=list)
     seconds: float = 0.0
     views_projected: int = 0
+    first_comparable_row: int = 0
     scatter: Scatter | None = None
     best: np.ndarray | None = None
     derived: ResolvedPrior = field(default_factory=ResolvedPrior)

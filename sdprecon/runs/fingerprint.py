@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from sdprecon.config.schema import Config
+from sdprecon.config.stored import Companions, StoredParts
 from sdprecon.model.measurement import Measurement
 from sdprecon.system.digests import LARGE_BYTES, cached_digest, file_digest
 
 OTHER_DATA = "the counts or their terms have changed"
+_OF_DATASETS = "beds", *Companions.model_fields, *StoredParts.model_fields
 # These say how long to go on and where to write, so a resumed run may change them.
 _FREE = (
     "algorithm.iterations",
@@ -102,7 +104,15 @@ def config_record(config: Config) -> dict[str, Any]:
 
     The result is a valid config itself.
     """
-    record = config.model_dump(mode="json", exclude_none=True, exclude={"sweep"})
+    unused = {key for key in _OF_DATASETS if key not in config.model_fields_set}
+    record = config.model_dump(mode="json", exclude_none=True, exclude={"sweep", *unused})
+    inline = [
+        config_record(each) if isinstance(each, Config) else str(each) for each in config.datasets
+    ]
+    if config.beds:
+        record["beds"] = inline
+    elif inline:
+        record["input"]["data"] = inline[0]
     if config.scanner is not None:
         record["scanner"] = config.scanner.model_dump(mode="json", exclude_unset=True)
     if config.input.phantom is None:

@@ -6,17 +6,16 @@ that it is long or is being stopped, and they go when its results are written.
 """
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from sdprecon.config.data import MeasuredInput
 from sdprecon.config.document import read_yaml
-from sdprecon.config.scanner import ScannerSection
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.folder import prepared_files, read_dataset_yaml, write_dataset
-from sdprecon.datasets.terms.options import long_steps, reading_options
+from sdprecon.datasets.description import described
+from sdprecon.datasets.preparing import long_steps
+from sdprecon.datasets.sources import Selection, Source
+from sdprecon.datasets.stored.reading import read_scan
+from sdprecon.datasets.stored.writing import prepared_files, write_dataset
 from sdprecon.errors import InputError, RunError
 from sdprecon.formats.folders import DATASET
 from sdprecon.runs.checkpoint import Checkpoint
@@ -34,34 +33,29 @@ class KeptData:
     of the original files with the checkpoint's.
     """
 
-    def __init__(self, output: Output, saved: Checkpoint | None) -> None:
-        self._output, self._saved = output, saved
+    def __init__(self, output: Output, saved: Checkpoint | None, threads: int) -> None:
+        self._output, self._saved, self._threads = output, saved, threads
         self._unsaved: str | None = None  # the digest of a description whose data is worth keeping
 
-    @contextmanager
-    def reused(self) -> Iterator[None]:
-        """Let the data that is read in this block come from what has been kept."""
-        with reading_options(scatter=self._saved and self._saved.scatter, recall=self._recall):
-            yield
-
-    def _recall(self, scanner: ScannerSection | None, input: MeasuredInput) -> Dataset | None:
-        if not long_steps(input):
-            return None
-        # A DICOM series may gain a slice without a change to any file that was read.
-        series = input.attenuation_map.file if input.attenuation_map else None
-        slices = sorted(series.rglob("*")) if series and series.is_dir() else []
-        description = digest(scanner, input, slices)
-        dataset = self._read(description)
-        self._unsaved = None if dataset else description
-        return dataset
+    def load(self, source: Source, selection: Selection) -> Dataset:
+        """Give the selection's dataset, from what has been kept as far as that goes."""
+        config, scatter = source.description(selection.bed), self._saved and self._saved.scatter
+        if long_steps(config):
+            # A DICOM series may gain a slice without a change to any file that was read.
+            series = config.input.attenuation_map.file if config.input.attenuation_map else None
+            slices = sorted(series.rglob("*")) if series and series.is_dir() else []
+            description = digest(config.scanner, config.input, selection, slices)
+            if dataset := self._read(description):
+                return source.completed(dataset, selection.bed)
+            self._unsaved = description
+        return source.load(selection, scatter=scatter)
 
     def _read(self, description: str) -> Dataset | None:
         """The kept dataset, if it is whole and is that of this description and this checkpoint."""
         folder = self._output.folder / KEPT
         if not (self._saved and self._output.wrote(f"{KEPT}/{DATASET}")):
             return None
-        document = read_yaml(folder / DATASET)
-        origin = document.values["provenance"]
+        origin = read_yaml(folder / DATASET).values["provenance"]
         files = tuple(map(Path, origin["files"]))
         names = [name for name in prepared_files() if (folder / name).exists()]
         if (
@@ -71,11 +65,12 @@ class KeptData:
         ):
             return None
         try:
-            dataset = read_dataset_yaml(document)
+            config = described(folder)
+            dataset = read_scan(config, self._threads)
         except InputError:  # one of its files is gone
             return None
         _log.info(f"Reading the counts and their terms from {folder}")
-        return replace(dataset, files=files, provenance={})
+        return replace(dataset, files=files, voxel_units=bool(config.voxel_units))
 
     def keep(self, dataset: Dataset, data_digest: str) -> None:
         """Write the dataset if it took long to read and is not there yet. Failing is no error."""

@@ -156,15 +156,19 @@ class Loop:
                 row[f"estimated_{name}"] = value if math.isfinite(value) else math.nan
         if not math.isfinite(row["objective"]):
             raise self._diverged(f"the objective of iteration {state.iteration} is not finite")
-        if all(row["objective"] < earlier["objective"] for earlier in progress.rows):
+        if all(row["objective"] < earlier["objective"] for earlier in self._comparable_rows()):
             progress.best = state.image
         progress.rows.append(row)
         if self._after and state.iteration:
             self._after(state.image, row)
 
+    def _comparable_rows(self) -> list[dict[str, float]]:
+        return self.progress.rows[self.progress.first_comparable_row :]
+
     def _check_outcome(self, reason: str) -> None:
         """Warn of poor convergence, and detect the divergence that BSREM's P_t keeps finite."""
-        planned, values = self.problem.stages[-1], [row["objective"] for row in self.progress.rows]
+        planned = self.problem.stages[-1]
+        values = [row["objective"] for row in self._comparable_rows() or self.progress.rows[-1:]]
         if planned.tolerance and reason != "tolerance":
             _log.warning(
                 f"The tolerance was not reached in {planned.iterations} iterations; "

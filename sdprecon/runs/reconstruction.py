@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdprecon.config.request import Request
-from sdprecon.datasets.reading import input_files
-from sdprecon.datasets.sources import Source, open_source
+from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.sources import Selection, Source
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import refuse_other_kinds
 from sdprecon.runs import resuming
@@ -65,7 +65,8 @@ def reconstruct(
     if resume and force:
         raise InputError("give --resume or --force, not both")
     folder, threads = folder or default_folder(request), choose_threads(threads)
-    source, only = open_source(request, threads), request.config.input.bed
+    source = Source(request, threads)
+    selections = source.selections()
     if request.config.sweep:
         _log.warning(
             f"{request.document.where(('sweep',))}: reconstruct runs only the base config; "
@@ -77,35 +78,46 @@ def reconstruct(
         if not (resume or force):
             output.reserve(run_files())
             resuming.refuse_to_overwrite(folder)
-        if source.beds == 1 or only:
+        if len(selections) == 1:
             forced = output if force else None
-            run = run_bed(request, source, (only or 1) - 1, output, threads, forced)
+            run = run_bed(request, source, selections[0], output, threads, forced)
         else:
-            run = _run_beds(request, source, output, threads, force)
+            run = _run_each(request, source, selections, output, threads, force)
     announce(run)
     return run
 
 
-def _run_beds(request: Request, source: Source, output: Output, threads: int, force: bool) -> Run:
+def _run_each(
+    request: Request,
+    source: Source,
+    selections: list[Selection],
+    output: Output,
+    threads: int,
+    force: bool,
+) -> Run:
+    """Reconstruct each selection into a folder of its own, and join the images.
+
+    The middle one goes first. Its beta and epsilon serve all, or the seams would show.
+    """
     folder = output.folder
     if not force:
-        resuming.check_beds(folder, source.beds)
+        resuming.check_beds(folder, len(selections))
         if run := resuming.finished_run(folder, request.config):
             return run
-    runs: dict[int, Run] = {}
-    middle = source.beds // 2
-    places = [Output(folder / f"bed{bed + 1}", RUN, output.inputs) for bed in range(source.beds)]
-    # The middle bed goes first: its derived beta serves all, or the seams would show.
-    for bed in sorted(range(source.beds), key=lambda bed: bed != middle):
-        _log.info(f"Bed position {bed + 1} of {source.beds}")
+    runs: dict[Selection, Run] = {}
+    middle = selections[len(selections) // 2]
+    places = {each: Output(folder / each.name, RUN, output.inputs) for each in selections}
+    for selection in sorted(selections, key=lambda each: each != middle):
+        _log.info(f"Bed position {selection.bed + 1} of {source.beds}")
         shared = _with_prior_of(request, runs[middle]) if runs else request
-        forced = output if force and not runs else None
-        due = [each for each in places if forced or not resuming.standing_record(each.folder)]
-        later = [output, *due]
+        forced, place = output if force and not runs else None, places[selection]
+        due = [p for p in places.values() if forced or not resuming.standing_record(p.folder)]
         settled = ResolvedPrior(derivation_of(runs[middle].record)) if runs else None
-        with claimed(places[bed].folder), places[bed]:
-            runs[bed] = run_bed(shared, source, bed, places[bed], threads, forced, later, settled)
-    results = stitch([runs[bed] for bed in sorted(runs)], request.name)
+        with claimed(place.folder), place:
+            runs[selection] = run_bed(
+                shared, source, selection, place, threads, forced, [output, *due], settled
+            )
+    results = stitch([runs[selection] for selection in selections], request.name)
     results.record["config"] = config_record(request.config)
     results.record["settings"] = settings_of(request.config)
     return write_run(output, results)

@@ -1,6 +1,7 @@
 """This module decides whether a run may keep, continue or replace what its folder holds."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,16 @@ from sdprecon.runs.fingerprint import (
     settings_of,
 )
 from sdprecon.runs.folder import SUPERSEDED, Run, read_record
+from sdprecon.runs.loop import Loop
 from sdprecon.runs.own_files import RUN
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.system.atomic import write_text
 from sdprecon.system.destination import Output
-from sdprecon.system.first_release import FIRST_RULES
+from sdprecon.version import __version__
+
+_READ_OTHERWISE = "This run began with another release, which read or simulated its data otherwise"
+_ROUNDING = 1e-6  # of the objective, between two CPUs or releases
+_log = logging.getLogger(__name__)
 
 
 def refuse_to_overwrite(folder: Path) -> None:
@@ -76,6 +82,8 @@ def answers(record: dict[str, Any], config: Config) -> bool:
 def _paths(value: object) -> list[str]:
     if isinstance(value, dict):
         return [path for key, item in value.items() if key != "folder" for path in _paths(item)]
+    if isinstance(value, list):
+        return [path for item in value for path in _paths(item)]
     return [value] if isinstance(value, str) and Path(value).is_absolute() else []
 
 
@@ -125,30 +133,53 @@ def check_beds(folder: Path, beds: int) -> None:
         check_no_results(folder)
 
 
-def check_resumable(
-    saved: Checkpoint, identity: dict[str, Any], problem: Problem, folder: Path
-) -> None:
-    """Raise `InputError` unless the problem can go on from the checkpoint `saved`.
+def is_of_another_release(saved: Checkpoint) -> bool:
+    """Tell whether another release wrote the checkpoint, which may have read the data otherwise."""
+    return saved.identity.get("release") != __version__
 
-    Their identities must agree, and no more iterations may be done than are asked for. If all is
-    well, a notice says where the run resumes.
+
+def resumable(
+    saved: Checkpoint, identity: dict[str, Any], problem: Problem, folder: Path
+) -> Checkpoint | None:
+    """Give the checkpoint that the problem goes on from, or raise `InputError` if it cannot.
+
+    Their identities must agree, and no more iterations may be done than are asked for. Another
+    release's run may find other data in the same files. If that has changed its grid, the result
+    is None. Otherwise a notice says where the run resumes.
     """
-    log, changes = logging.getLogger(__name__), differences(saved.identity, identity)
-    projected = problem.config.input.phantom or problem.dataset.attenuation is not None
-    first_release = saved.identity.get("reading_rules", FIRST_RULES) == FIRST_RULES
-    if changes == [OTHER_DATA] and first_release and projected:
-        log.warning(
-            "This run began with release 0.1.0, whose projections round differently. It goes on "
-            "with the data that the same settings and files give now; --force starts again"
-        )
-        changes = []
-    _refuse(folder, changes)
+    changes = differences(saved.identity, identity)
+    if not (changes == [OTHER_DATA] and is_of_another_release(saved)):
+        _refuse(folder, changes)
+    if saved.state["image"].shape != problem.grid.shape and is_of_another_release(saved):
+        _log.warning(f"{_READ_OTHERWISE}. That changes its grid, so its iterations begin again")
+        return None
     done, wanted = saved.state["iteration"], problem.stages[saved.stage].iterations
     if done > wanted:
         raise InputError(f"{folder}: cannot resume to {wanted} iterations, because {done} are done")
-    log.info(f"Resuming {problem.stages[saved.stage].name} after iteration {done}")
+    _log.info(f"Resuming {problem.stages[saved.stage].name} after iteration {done}")
     if saved.threads != problem.threads and problem.grid.shape[2] > 1:
-        log.info(f"The run began with --threads {saved.threads}; other counts round differently")
+        _log.info(f"The run began with --threads {saved.threads}; other counts round differently")
+    return saved
+
+
+def carry_over(loop: Loop, same_arrays: bool) -> None:
+    """Let another release's run go on with the data as it is read today, and warn if that differs.
+
+    The objective shows a difference in the geometry too, which the arrays' digest does not.
+    """
+    progress = loop.progress
+    solver, image = loop.solvers[progress.stage], progress.state["image"]
+    if same_arrays and progress.rows:
+        same_arrays = math.isclose(
+            solver.objective.value(image), progress.rows[-1]["objective"], rel_tol=_ROUNDING
+        )
+    if not same_arrays:
+        _log.warning(
+            f"{_READ_OTHERWISE}. It goes on with the data as it is read today, and with its own "
+            "beta; --force starts again"
+        )
+        progress.first_comparable_row = len(progress.rows)
+        progress.state = dict(vars(solver.for_other_data(solver.state_type(**progress.state))))
 
 
 def _refuse(folder: Path, changes: list[str]) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdprecon.corrections.scale import Scale, common_unit
 from sdprecon.errors import InputError
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.image import Image
@@ -63,6 +64,7 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
     In the joint log the objectives and the seconds add up, the data passes are the beds' mean, and
     the NRMSD is the root mean square of theirs, not that of the stitched image.
     """
+    common_unit([Scale(run.record["unit"]) for run in runs], [run.folder for run in runs])
     sensitivities = [read_image(run.folder / "sensitivity.nii.gz") for run in runs]
     canvas = _Canvas(sensitivities)
     heights_mm = [float(image.centre_ras_mm[2]) for image in sensitivities]

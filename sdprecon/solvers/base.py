@@ -77,6 +77,10 @@ class Solver(ABC, Generic[SolverState]):
         Doing this first keeps that work out of the count for the resumed iterations.
         """
 
+    def for_other_data(self, state: SolverState) -> SolverState:
+        """Return a stored state without what held only for the data that it was reached with."""
+        return state
+
     def remaining(self, state: SolverState) -> Distance | None:
         """Return the estimated distance to the minimiser, or None if this solver makes none."""
         return None

@@ -3,7 +3,7 @@
 A distance is measured in two ways. That of the whole image f is ||f - minimiser|| / ||f||. That of
 the body is the same with each voxel weighted by min(1, `body_ceiling` / f), so that a hot spot
 counts as ordinary tissue and cannot hide the rest. The constants were fitted on the training half
-of scripts/stopping_grid.py and of scripts/solver_grid.py, and on the full D710.
+of scripts/benchmarks/stopping_grid.py and of scripts/solver_grid.py, and on the full D710.
 """
 
 import itertools

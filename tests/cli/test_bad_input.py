@@ -3,7 +3,7 @@ import pytest
 from analytic import disc_sinogram, save_nifti, write_discs
 from support import SMALL_2D, write_config
 
-from sdprecon.datasets import sources
+from sdprecon.datasets import simulated
 from sdprecon.runs.problem import problem
 
 
@@ -15,7 +15,7 @@ def no_long_work(monkeypatch):
         raise AssertionError("the long work began")
 
     monkeypatch.setattr(problem, "make_likelihood", fail)
-    monkeypatch.setattr(sources, "Acquisition", fail)
+    monkeypatch.setattr(simulated, "Acquisition", fail)
 
 
 def with_value(value):
@@ -61,7 +61,7 @@ def test_a_truncated_and_a_missing_array(command, tmp_path):
         ("--set prior.bta=1", "prior.bta: unknown key; did you mean beta?"),
         ("--set prior", "expected KEY=VALUE"),
         ("--set image.shape=60000", "GB of memory"),
-        ("--set scanner.preset=d710", "--set: scanner.preset: has no effect"),
+        ("--set scanner.preset=d710", "preset does not go with a parallel beam"),
         ("--set input.simulation.seed=1", "--set: input.simulation.seed: has no effect"),
         ("--set input.phantom=brain", "--set: input.phantom: has no effect"),
         ("--reference zero.nii", "--reference: output.reference: the image is zero everywhere"),

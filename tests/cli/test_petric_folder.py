@@ -4,9 +4,9 @@ import shutil
 import numpy as np
 import pytest
 from analytic import distance, load_nifti
+from scan_reading import read_dataset
 
 import sdprecon
-from sdprecon.datasets.reading import read_dataset
 from sdprecon.formats.images import write_image
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Grid, Placement

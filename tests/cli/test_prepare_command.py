@@ -8,9 +8,9 @@ import pytest
 import yaml
 from PIL import Image as Bitmap
 from raw_scans import COUNTS, RANDOM_FRACTION, write_scan
+from scan_reading import read_dataset
 
 import sdprecon
-from sdprecon.datasets.reading import read_dataset
 from sdprecon.evaluation.preview import _CURVES
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Placement

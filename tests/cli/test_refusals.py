@@ -34,7 +34,7 @@ def test_a_grid_outside_the_scanner_is_blamed(command, tmp_path, values, axis):
 
 @pytest.mark.parametrize(
     ("key", "values"),
-    [("input.simulation.seed", "0..1"), ("input.slice", "0..1"), ("scanner.bins", [41, 43])],
+    [("input.simulation.seed", "0..1"), ("input.slice", "0..1")],
 )
 def test_a_sweep_that_stored_data_would_ignore_is_refused(command, tmp_path, key, values):
     command.ok("simulate", "--config", write_config(tmp_path, SMALL_2D), "--out", "data")

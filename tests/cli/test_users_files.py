@@ -15,7 +15,7 @@ from support import SMALL_2D, SMALL_3D, write_config
 import sdprecon
 from sdprecon.batches import running
 from sdprecon.batches.jobs import run_task
-from sdprecon.datasets.reading import named_files
+from sdprecon.datasets.named_files import named_files
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 TINY = yaml.safe_load((STORED / "config.yaml").read_text())

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from scan_reading import dataset_from
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.terms.assembly import dataset_from
 from sdprecon.errors import InputError
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Placement
@@ -28,6 +28,6 @@ def test_a_header_completes_the_section(tmp_path):
     keys = "energy window lower level[1] := 350\nenergy window upper level[1] := 600\n"
     path.write_text(path.read_text().replace("!END OF", f"{keys}Energy resolution := -1\n!END OF"))
     given = MeasuredInput(counts=path)
-    assert dataset_from(None, None, given).energy is None
+    assert dataset_from(None, given).energy is None
     section = ScannerSection(energy={"resolution": 0.2})
-    assert dataset_from(section, None, given).energy == Energy(350, 600, 0.2)
+    assert dataset_from(section, given).energy == Energy(350, 600, 0.2)

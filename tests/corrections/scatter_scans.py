@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import photon_transport
@@ -11,8 +10,8 @@ from geometries import distance, layout_of, places
 from sdprecon.corrections.attenuation import per_mm, survival
 from sdprecon.corrections.normalisation import geometric_efficiencies
 from sdprecon.corrections.scatter import estimate_scatter
-from sdprecon.datasets.events.crystals import bin_array
-from sdprecon.formats.arrays import StoredArray
+from sdprecon.datasets.events.chunks import EventChunk
+from sdprecon.datasets.events.sinks import Histogram
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
@@ -47,8 +46,11 @@ class Labelled:
 
     def binned(self, layout, chosen):
         """The sinogram of the chosen events, and their list of TOF bins."""
-        rows = self.rows[chosen]
-        return bin_array(StoredArray(Path(), rows.shape, rows.__getitem__), layout, 1, 1, [])[:2]
+        rows, histogram = self.rows[chosen].astype(np.int32).T, Histogram(layout)
+        crystals = rows[[0, 2]] * layout.scanner.detectors + rows[[1, 3]]
+        tof_bin = rows[4] + layout.tof.bins // 2 if layout.tof else None
+        histogram.add(0, EventChunk(np.ascontiguousarray(crystals), tof_bin=tof_bin))
+        return histogram.finish(1)
 
     def measurement(self, layout, chosen=np.s_[:]):
         """The data and its efficiencies."""

@@ -1,15 +1,14 @@
 """The check of a map against the counts, on sinograms of ellipses that are worked out by hand."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
+from scan_reading import dataset_from
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.attenuation_map import map_doubts
-from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.corrections.map_advice import map_doubts
 from sdprecon.geometry.grid import Placement
 from sdprecon.model.measurement import Measurement
 
@@ -48,7 +47,7 @@ def doubts(activity, matter, total=1e6, scatter=0, randoms=0, gaps=False, seed=0
     counts = np.random.default_rng(seed).poisson(live * mean * total / mean.sum())
     survival = np.exp(-WATER * integrals(matter, **move)).astype("f4")
     arrays = (array.astype("f4") for array in (counts, survival * live, 0 * live))
-    return map_doubts(Measurement(LAYOUT, *arrays), survival, Placement(), Path("mu.nii"))
+    return map_doubts(Measurement(LAYOUT, *arrays), survival, Placement(), False)
 
 
 def spot(x, y, value=1, radius=4):
@@ -123,14 +122,14 @@ def test_monte_carlo_scans_with_and_without_their_scatter(shared_data, tmp_path,
     def read(chosen, **keys):
         np.save(tmp_path / "events.npy", stored["events"][chosen, :4])
         given = MeasuredInput(events={"file": tmp_path / "events.npy"}, **keys)
-        return dataset_from(scanner, None, given)
+        return dataset_from(scanner, given)
 
     mu = {"file": folder / "mu_per_cm.nii.gz"}
     data, true = read(slice(None), attenuation_map=mu), read(stored["scatters"] == 0).measurement
     assert not any("input." in doubt for doubt in data.doubts)
     factors = data.measurement.factors
     assert not map_doubts(
-        replace(true, factors=factors), factors / true.factors, Placement(), mu["file"]
+        replace(true, factors=factors), factors / true.factors, Placement(), False
     )
     wrong = read(slice(None), attenuation_map=mu, position="FFS")
     assert "input.position: HFS" in wrong.doubts[-1]

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import yaml
 from dicom_files import write_series
+from scan_reading import read_dataset
 
 from sdprecon.corrections.attenuation import per_mm
-from sdprecon.datasets.reading import read_dataset, read_layout
+from sdprecon.datasets.sources import read_layout
 from sdprecon.errors import InputError
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.image import Image

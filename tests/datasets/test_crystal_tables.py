@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import uproot
 from petsird_files import Polygon, write_petsird
+from scan_reading import read_dataset
 from scipy.io import savemat
 from table_scans import (
     ACROSS,
@@ -24,8 +25,7 @@ from table_scans import (
 
 import sdprecon
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.reading import read_dataset
-from sdprecon.inspection import inspect
+from sdprecon.inspection.command import inspect
 from sdprecon.runs.fingerprint import measurement_digest
 
 STORED = Path(__file__).parents[1] / "stored" / "v3"
@@ -109,7 +109,7 @@ def test_a_bad_table_is_refused_by_name(rows, message):
 @pytest.mark.parametrize(
     ("scanner", "keys", "message"),
     [
-        (POLYGON, {"rows": [[0, 320], [3, 640]]}, "event 1 .*: crystal 2 is 640, but .* 0 to 639"),
+        (POLYGON, {"rows": [[0, 320], [3, 640]]}, "event 1 .*: crystal 2 is 640, .* 0 to 639"),
         (POLYGON, {"rows": [[-1, 320]]}, "crystal 1 is -1"),
         (POLYGON, {"rows": [[0.5, 320]]}, "crystal 1 is 0.5"),
         (POLYGON, {"rows": [[0, 1, 0, 5]]}, "expected a row of crystal 1, crystal 2 for each"),

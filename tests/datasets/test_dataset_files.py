@@ -9,13 +9,15 @@ import nibabel
 import numpy as np
 import pytest
 import yaml
+from scan_reading import read_dataset
 from scipy import io
 
 from sdprecon.config.scanner import ScannerSection
 from sdprecon.corrections.attenuation import per_mm
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.folder import write_beds, write_dataset
-from sdprecon.datasets.reading import bed_paths, read_dataset, read_layout
+from sdprecon.datasets.description import beds_of
+from sdprecon.datasets.sources import read_layout
+from sdprecon.datasets.stored.writing import write_beds, write_dataset
 from sdprecon.errors import InputError
 from sdprecon.formats.arrays.csv_table import read_csv
 from sdprecon.formats.images import write_image
@@ -156,7 +158,7 @@ def test_damaged_array_files(read, tmp_path):
 )
 def test_csv_dialects(tmp_path, text):
     (tmp_path / "a.csv").write_bytes(text.encode())
-    assert read_csv(tmp_path / "a.csv").tolist() == [[1.5, 2], [30, 4]]
+    assert read_csv(tmp_path / "a.csv").values.tolist() == [[1.5, 2], [30, 4]]
 
 
 @pytest.mark.parametrize(
@@ -181,7 +183,7 @@ def test_csv_refusals(tmp_path, text, message):
 @pytest.mark.parametrize("first", ["1,234.5;2,000", "1.234,5;2.000", "1 234,5;2\xa0000"])
 def test_csv_with_separators_of_thousands_that_leave_no_doubt(tmp_path, first):
     (tmp_path / "a.csv").write_bytes(f"{first}\n3;4".encode())
-    assert read_csv(tmp_path / "a.csv").tolist() == [[1234.5, 2000], [3, 4]]
+    assert read_csv(tmp_path / "a.csv").values.tolist() == [[1234.5, 2000], [3, 4]]
 
 
 def test_fixed_words_may_have_any_case(read):
@@ -364,10 +366,10 @@ def test_beds_and_versions(read, tmp_path):
     for name in ("bed1", "bed2"):
         write_dataset(tmp_path / name, read(counts=COUNTS))
     write_beds(tmp_path, ["bed1", "bed2"])
-    assert bed_paths(tmp_path) == [tmp_path / "bed1", tmp_path / "bed2"]
-    assert bed_paths(tmp_path / "bed1") == [tmp_path / "bed1"]
+    assert beds_of(tmp_path) == [tmp_path / "bed1", tmp_path / "bed2"]
+    assert beds_of(tmp_path / "bed1") == [tmp_path / "bed1"]
     with pytest.raises(InputError, match="lists 2 bed positions"):
-        read_dataset(tmp_path)
+        read_layout(tmp_path)
     (tmp_path / "dataset.yaml").write_text("format_version: 4\nnovelty: 1")
     with pytest.raises(InputError, match="version 4 is newer"):
         read_dataset(tmp_path)

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 import yaml
 from raw_scans import COUNTS, ENERGY, IMAGE, RANDOM_FRACTION, RING, SCATTER_FRACTION, write_scan
+from scan_reading import read_dataset
 
 import sdprecon
 from sdprecon.corrections.randoms import smooth_delayeds
-from sdprecon.datasets.reading import read_dataset
-from sdprecon.datasets.terms import assembly
-from sdprecon.datasets.terms.options import reading_options
+from sdprecon.datasets import scan
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Placement
 
@@ -86,8 +85,7 @@ def test_other_background_is_kept_and_is_not_taken_for_scatter():
     expected = read_dataset("scan.yaml").measurement
     np.save("additive.npy", each / 2 / expected.factors)
     write_scan(delayeds=None, background=each / 2, additive="additive.npy")
-    with reading_options(separate=True):
-        dataset = read_dataset("scan.yaml")
+    dataset = read_dataset("scan.yaml", keep_terms=True)
     assert distance(dataset.measurement.background, expected.background) < 1e-3
     np.testing.assert_allclose(dataset.terms["background"].block(), each, rtol=1e-5)
     assert sum("taken to hold no scatter" in doubt for doubt in dataset.doubts) == 2
@@ -122,8 +120,8 @@ PARALLEL = {"geometry": "parallel", "views": 32, "bins": 39, "bin_size_mm": 9, "
 )
 def test_what_an_estimate_lacks_is_said_before_any_long_step(command, monkeypatch, keys, words):
     write_scan(**keys)
-    for name in ("event_counts", "sinogram_counts", "placed_survival"):
-        monkeypatch.delattr(assembly, name)
+    for name in ("count_events", "SinogramTerms", "maps"):
+        monkeypatch.delattr(scan, name)
     for verb in ("reconstruct", "prepare", "info"):
         message = command.refusal(verb, "scan.yaml")
         assert words in message

@@ -2,11 +2,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scan_reading import dataset_from
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.events import crystals, histogram
-from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.events import sinks
+from sdprecon.datasets.readers import event_array
 from sdprecon.errors import InputError
 
 RINGS = {"detectors": 96, "radius_mm": 200, "rings": 5, "ring_pitch_mm": 20, "bins": 61}
@@ -17,7 +18,7 @@ def binned(tmp_path):
     def binned(events, **scanner):
         np.save(tmp_path / "events.npy", events)
         input = MeasuredInput(events=tmp_path / "events.npy")
-        return dataset_from(ScannerSection(**scanner), None, input)
+        return dataset_from(ScannerSection(**scanner), input)
 
     return binned
 
@@ -75,15 +76,15 @@ def test_bad_events(binned, events, message):
 
 @pytest.mark.parametrize("name", ["events.npy", "events.npz"])
 def test_more_events_take_no_more_memory(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(crystals, "_PIECE", 5000)
-    monkeypatch.setattr(histogram, "_LEAST_WAITING", 5000)
+    monkeypatch.setattr(event_array, "CHUNK", 5000)
+    monkeypatch.setattr(sinks, "_LEAST_WAITING", 5000)
     events = np.random.default_rng(0).integers([0, 0, 0, 40, -4], [5, 9, 5, 56, 5], (1000, 5))
     scanner = ScannerSection(**RINGS, tof={"bins": 9, "bin_ps": 100, "fwhm_ps": 300})
     save, found = np.save if name.endswith("y") else np.savez_compressed, {}
     for repeats in (1, 40, 160):
         save(tmp_path / name, np.tile(events, (repeats, 1)))
         tracemalloc.start()
-        data = dataset_from(scanner, None, MeasuredInput(events=tmp_path / name)).measurement
+        data = dataset_from(scanner, MeasuredInput(events=tmp_path / name)).measurement
         found[repeats] = data.tof.counts, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     np.testing.assert_array_equal(found[160][0], 160 * found[1][0])

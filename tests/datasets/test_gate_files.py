@@ -4,12 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import uproot
+from scan_reading import dataset_from
 
 import sdprecon
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.events import gate
-from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.readers import gate
 from sdprecon.errors import InputError
 
 RING = {"detectors": 192, "radius_mm": 200, "rings": 8, "ring_pitch_mm": 20, "bins": 121}
@@ -40,11 +40,11 @@ def write_root(path, **trees):
 
 def read(path, scanner=None, **input):
     section = ScannerSection(**RING | (scanner or {}))
-    return dataset_from(section, None, MeasuredInput(events=path, **input))
+    return dataset_from(section, MeasuredInput(events=path, **input))
 
 
 def test_every_tof_bin_lies_on_the_source(tmp_path, monkeypatch):
-    monkeypatch.setattr(gate, "_PIECE", 1500)
+    monkeypatch.setattr(gate, "CHUNK", 1500)
     path = write_root(tmp_path / "a.root", Coincidences=point_source())
     data = read(path, {"tof": {"fwhm_ps": 80}, "view_offset_deg": 20}).measurement
     layout, bins = data.layout, data.tof.bins

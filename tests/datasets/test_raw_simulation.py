@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from scan_reading import read_dataset
 from support import SMALL_2D, SMALL_3D, SMALL_TOF, write_config
 
 import sdprecon
-from sdprecon.datasets.reading import read_dataset
 
 NO_SCATTER = {"input.simulation.scatter_fraction": 0, "input.simulation.counts": 2e5}
 MASHED = {"scanner.view_mashing": 2, "scanner.span": 5, "input.simulation.activity_bq_ml": 900}
@@ -56,8 +56,9 @@ def test_what_no_list_could_hold_is_refused(tmp_path, settings, message):
     assert not out.exists()
 
 
-def test_clearing_a_term_of_a_dataset_is_said_to_have_no_effect(tmp_path, caplog):
+def test_clearing_a_term_of_a_dataset_takes_it_out(tmp_path):
     config = write_config(tmp_path, SMALL_2D)
     folder = sdprecon.simulate(config=config, out=tmp_path / "scan")
-    sdprecon.reconstruct(folder, settings={"input.background": None}, out=tmp_path / "run")
-    assert "input.background: has no effect" in caplog.text
+    whole = sdprecon.reconstruct(folder, out=tmp_path / "whole")
+    run = sdprecon.reconstruct(folder, settings={"input.background": None}, out=tmp_path / "run")
+    assert run.image().data.sum() > 1.2 * whole.image().data.sum()

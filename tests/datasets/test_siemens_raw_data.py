@@ -3,16 +3,15 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import siemens_files as files
+from scan_reading import dataset_from, scan_of
 from siemens_files import BINS, PLANES, VIEWS
 
 import sdprecon
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.events import histogram, siemens
-from sdprecon.datasets.terms.assembly import dataset_from
-from sdprecon.datasets.terms.geometry import geometry_of
-from sdprecon.datasets.terms.options import reading_options
+from sdprecon.datasets.events import sinks
 from sdprecon.errors import InputError
+from sdprecon.formats.siemens import listmode
 from sdprecon.geometry.layout import Segment
 
 SIZE = BINS * VIEWS * PLANES
@@ -24,7 +23,7 @@ MCT = {"%axial compression": 11, "%maximum ring difference": 5, "%number of TOF 
 
 
 def read(scanner=None, **input):
-    return dataset_from(ScannerSection(**scanner or {}), None, MeasuredInput(**input))
+    return dataset_from(ScannerSection(**scanner or {}), MeasuredInput(**input), threads=2)
 
 
 def detectors(view, signed):
@@ -41,9 +40,8 @@ def addresses():
     [{}, {"span": 1}, {"span": 3, "view_mashing": 4}, {"span": 1, "max_ring_difference": 1}],
 )
 def test_a_list_bins_as_its_crystals_do(tmp_path, addresses, binning, monkeypatch):
-    monkeypatch.setattr(siemens, "_PIECE", 1001)
-    with reading_options(threads=2):
-        data = read(binning, events=files.write_list(tmp_path, files.timed(addresses)))
+    monkeypatch.setattr(listmode, "PIECE_WORDS", 1001)
+    data = read(binning, events=files.write_list(tmp_path, files.timed(addresses)))
     plane, view, radial = np.unravel_index(addresses.ravel(), (PLANES, VIEWS, BINS))
     one, other = detectors(view, radial - BINS // 2)
     np.save(tmp_path / "e.npy", np.stack([RINGS[plane, 0], one, RINGS[plane, 1], other], axis=1))
@@ -64,8 +62,8 @@ def test_delayeds_become_randoms_unless_those_are_given(tmp_path, addresses):
 
 
 def test_tof_bins_alternate_about_the_middle(tmp_path, monkeypatch):
-    monkeypatch.setattr(histogram, "_LEAST_WAITING", 2)
-    monkeypatch.setattr(siemens, "_PIECE", 3)
+    monkeypatch.setattr(sinks, "_LEAST_WAITING", 2)
+    monkeypatch.setattr(listmode, "PIECE_WORDS", 3)
     lines = BINS * 168 * 109
     words = files.timed([[777 + place * lines for place in (0, 1, 1, 2, 11, 12, 12, 12)]])
     path = files.write_list(tmp_path, words, 1104, **MCT, **{"%number of views": 168})
@@ -230,7 +228,7 @@ def test_gaps_are_dead_without_a_norm_file(tmp_path):
 
 def test_real_headers_describe_the_mmr(shared_data, command):
     folder = shared_data / "mmr-norm"
-    geometry = geometry_of(None, MeasuredInput(events=folder / "list.l.hdr"), [])
+    geometry = scan_of(None, MeasuredInput(events=folder / "list.l.hdr")).geometry
     assert geometry.layout == ScannerSection(preset="mmr").layout()
     assert "is not beside it" in command.json("info", folder / "list.l.hdr")["doubts"][0]
     assert command.json("info", folder / "norm.n.hdr")["model"] == "mMR"
@@ -249,8 +247,8 @@ def test_the_measured_list_and_norm_give_stirs_values(shared_data, tmp_path):
         data.factors.ravel()[stir["sample"]], stir["efficiency"], 1e-5, 1e-15
     )
     assert "the list has 254,816 words and 0.613 s" in data.doubts[0]
-    given = MeasuredInput(events=events)
-    layout = geometry_of(None, given, [])
-    delayeds = siemens.bin_list(layout.raw, layout.layout, None, True, 1, []).delayeds.ravel()
+    delayeds = (
+        scan_of(None, MeasuredInput(events=events))._count(None, False, []).delayeds[0].ravel()
+    )
     bins, counts = np.unique(stir["delayeds"], return_counts=True)
     assert np.array_equal(delayeds[bins], counts) and np.count_nonzero(delayeds) == len(bins)

@@ -3,12 +3,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import siemens_files as files
+from scan_reading import dataset_from
 
 from sdprecon.batches.sweep import expand
 from sdprecon.config.data import MeasuredInput
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
-from sdprecon.datasets.terms.assembly import dataset_from
+from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError
 
 HALF_LIFE = {"isotope gamma halflife (sec)": 0.5}
@@ -24,7 +24,7 @@ def decaying(tmp_path):
 
 
 def read(path, **input):
-    return dataset_from(None, None, MeasuredInput(events=path, **input))
+    return dataset_from(None, MeasuredInput(events=path, **input))
 
 
 def rate(data):
@@ -78,7 +78,7 @@ def test_a_list_of_frames_is_a_sweep_however_the_data_is_named(decaying, command
     ):
         jobs = expand(load_request(config, data, changes))
         assert [job.name for job in jobs] == ["frame0-0.5s", "frame0.5-1s"]
-        counts = open_source(jobs[1].request, 1).load(0).measurement.counts
+        counts = Source(jobs[1].request, 1).load().measurement.counts
         assert counts.sum() == each_ms[500:].sum()
     assert len(expand(load_request(None, "listed.yaml", ["sweep.prior.beta=[1, 2]"]))) == 4
     assert command.json("info", "listed.yaml")["counts"]["sum"] == each_ms.sum()

@@ -25,9 +25,9 @@ from exported import (
     voxels,
     write_scan,
 )
+from scan_reading import read_dataset
 
 import sdprecon
-from sdprecon.datasets.reading import read_dataset
 from sdprecon.formats.siemens.files import open_raw
 from sdprecon.formats.siemens.header import stated_exam
 

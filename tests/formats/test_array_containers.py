@@ -14,13 +14,13 @@ from PIL import Image
 from scipy import io, sparse
 
 from sdprecon.config.array_source import ArraySource
-from sdprecon.datasets.axes import open_term
+from sdprecon.datasets.readers.axes import open_term
 from sdprecon.errors import InputError
 from sdprecon.formats.arrays import array_names, open_array, workbook
 from sdprecon.formats.json_text import json_text
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Scanner
-from sdprecon.inspection import inspect
+from sdprecon.inspection.command import inspect
 
 COUNTS = np.random.default_rng(0).poisson(2, (8, 5))
 

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scan_reading import read_dataset
 
-from sdprecon.datasets.reading import read_dataset, read_layout
+from sdprecon.datasets.sources import read_layout
 from sdprecon.errors import InputError
 from sdprecon.formats.images import read_image, write_image
 from sdprecon.formats.interfile.layout import read_sinogram_header

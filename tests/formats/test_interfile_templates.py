@@ -2,15 +2,14 @@ import gzip
 
 import numpy as np
 import pytest
+from scan_reading import read_dataset
 
-from sdprecon.datasets.reading import read_dataset
 from sdprecon.errors import InputError
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.interfile.sinogram import write_sinogram
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
-from sdprecon.system.first_release import FIRST_RULES, reading_rules
 
 HEADER = """!INTERFILE :=
 name of data file := {data}
@@ -66,16 +65,6 @@ def test_unset_keys_get_stirs_values_and_a_doubt(tmp_path, system, keys, expecte
     assert tuple(vars(stored.layout.scanner).values()) == pytest.approx(expected)
     assert any("depth of interaction" in doubt for doubt in stored.doubts)
     assert any("View offset" in doubt for doubt in stored.doubts) == ("690" in system)
-
-
-def test_the_first_releases_rules_give_its_geometry(tmp_path):
-    with reading_rules(FIRST_RULES):
-        ge = read_sinogram_header(header(tmp_path, "GE Discovery 690", DEPTH, 24))
-        mmr = read_sinogram_header(header(tmp_path, "mMR"))
-    assert ge.layout.scanner.radius_mm == pytest.approx(405.1)
-    assert ge.layout.scanner.view_offset_deg == -5.021
-    assert mmr.layout.scanner.radius_mm == 100
-    assert read_sinogram_header(tmp_path / "a.hs").layout.scanner.radius_mm == 107
 
 
 @pytest.mark.parametrize("data", ["a.hs", "./a.hs", "before_renaming.hs"])

@@ -5,6 +5,7 @@ import itertools
 import sys
 import tracemalloc
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import petsird
@@ -26,8 +27,8 @@ from petsird_files import (
 
 from sdprecon.errors import InputError
 from sdprecon.formats.petsird import efficiencies, events, versions
-from sdprecon.formats.petsird.events import read_events
 from sdprecon.formats.petsird.header import read_header
+from sdprecon.formats.petsird.stream_kernels import Pairs
 from sdprecon.formats.petsird.versions import is_petsird
 from sdprecon.system.resources import memory_limit
 
@@ -43,6 +44,16 @@ CRYSTALS = [
     *itertools.product([0], range(6), range(4)),
     *itertools.product([1], range(3), range(3)),
 ]
+
+
+def read_events(header, frame=None):
+    """The survey, and each kind's crystals and TOF from all the pieces."""
+    found, pieces = events.survey(header, frame), list(events.read_events(header, frame))
+    prompts, delayeds = (
+        Pairs(*map(np.concatenate, zip(*kind, strict=True))) for kind in zip(*pieces, strict=True)
+    )
+    kinds = {"prompts": prompts[:3], "delayeds": delayeds[:3], "block_ms": prompts.block_ms}
+    return SimpleNamespace(**found._asdict(), **kinds)
 
 
 @pytest.fixture
@@ -283,7 +294,7 @@ def test_the_generators_own_file_is_read_without_its_partial_tof(path, monkeypat
     header = read_header(path)
     found, truth = read_events(header), by_the_package(path, "prompt_events")
     np.testing.assert_array_equal(np.column_stack(found.prompts), truth * [1, 1, 0])
-    assert (header.position, header.fwhm_ps, found.delayeds) == ("HFS", None, None)
+    assert (header.position, header.fwhm_ps, len(found.delayeds[0])) == ("HFS", None, 0)
     assert any("TOF is not used" in doubt for doubt in header.doubts)
     assert found.times_s == (0, 0.006)
     assert "lists of no pair" in found.doubts[0]
@@ -311,12 +322,9 @@ def test_frames_of_a_written_polygon(path):
     header = read_header(path)
     early = read_events(header, (0, 2))
     np.testing.assert_allclose(np.column_stack(early.prompts), [[9, 1, -50], [12, 4, 75]], 1e-5)
-    assert (len(early.delayeds.first), early.doubts) == (0, ())
-    assert read_events(header, (2, np.inf)).delayeds.first.tolist() == [10]
-    with pytest.raises(InputError, match=r"between 2\.5 and 9 s; its blocks cover 0 to 3 s"):
-        read_events(header, (2.5, 9))
-    with memory_limit(40), pytest.raises(InputError, match="reading 4 events needs"):
-        read_events(header)
+    assert (len(early.delayeds[0]), early.doubts, early.block_ms.tolist()) == (0, [], [0, 1000])
+    assert read_events(header, (2, np.inf)).delayeds[0].tolist() == [10]
+    assert events.survey(header, (2.5, 9))[:2] == ((0, 3), None)
     write_blocks(path, polygon_header(SMALL), [event_block(0, 1000), event_block(3000, 4000)])
     assert "last 2 s in all, but span 4 s" in read_events(read_header(path)).doubts[0]
 

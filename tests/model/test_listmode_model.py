@@ -8,7 +8,7 @@ from table_scans import CRYSTAL_MM, GRID, IMAGE, POLYGON, TOF, detected, scan, t
 
 import sdprecon
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.geometry.crystals import crystals_from
 from sdprecon.model.listmode.detection import Detection
 from sdprecon.model.listmode.sensitivity import spread_factors
@@ -29,7 +29,7 @@ def sensitivities(detection, parts, stride=1.0, threads=1):
 
 def problem_of(name, *changes):
     request = load_request(None, name, changes)
-    return Problem(request, open_source(request, 2).load(0), 2)
+    return Problem(request, Source(request, 2).load(), 2)
 
 
 @pytest.mark.parametrize(

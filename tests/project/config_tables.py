@@ -9,13 +9,21 @@ from pydantic import BaseModel
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.attenuation_map import AttenuationMap
 from sdprecon.config.data import Lengths, Shape
-from sdprecon.config.schema import Config, Parameters, Stage
+from sdprecon.config.events import EventSource
+from sdprecon.config.schema import Config, Input, Parameters, Stage
+from sdprecon.config.stored import StoredParts
 
 PAGE = Path(__file__).parents[2] / "docs" / "config.md"
 MARK = "<!-- From here on, `python tests/project/config_tables.py` writes this page. -->\n"
 _WORDS = {int: "integer", float: "number", bool: "boolean", str: "text", Path: "file"}
 # Sections that several keys share, or that lie inside a list or a mapping.
-_SHARED = {ArraySource: "array", AttenuationMap: "map", Stage: "stage", Parameters: "row"}
+_SHARED = {
+    ArraySource: "array",
+    EventSource: "events",
+    AttenuationMap: "map",
+    Stage: "stage",
+    Parameters: "row",
+}
 
 
 def is_section(kind):
@@ -42,6 +50,8 @@ def type_text(kind):
         return "list"
     if origin is dict:
         return " of ".join(["mapping", *(f"{_SHARED[s]}s" for s in sections_in(kind))])
+    if kind is Config:
+        return "its keys"
     if kind in _SHARED:
         return f"[{_SHARED[kind]}](#{_SHARED[kind]})"
     return "section" if is_section(kind) else _WORDS[kind]
@@ -50,7 +60,7 @@ def type_text(kind):
 def default_text(field):
     if field.is_required():
         return "required"
-    value = field.default
+    value = None if field.default_factory else field.default
     if value is None or isinstance(value, BaseModel) or value in ((), {}):
         return ""
     if isinstance(value, tuple):
@@ -65,6 +75,7 @@ def table(section, title):
         f"| `{name}` | {type_text(field.annotation)} | {default_text(field)} "
         f"| {field.description} |"
         for name, field in section.model_fields.items()
+        if section is not EventSource or name not in ArraySource.model_fields
     ]
     head = ["| Key | Type | Default | Meaning |", "|---|---|---|---|"]
     return "\n".join([f"\n## {title}\n\n{section.__doc__}\n", *head, *rows, ""])
@@ -74,11 +85,15 @@ def nested(section, path=()):
     yield section, f"`{'.'.join(path)}`" if path else "Top level"
     for name, field in section.model_fields.items():
         for inner in sections_in(field.annotation):
-            if inner not in _SHARED:
+            if name in StoredParts.model_fields:  # nobody writes these by hand
+                continue
+            if inner not in _SHARED and inner is not Config:
                 yield from nested(inner, (*path, name))
 
 
 def titled_sections():
+    for section in (Config, Input):
+        section.model_rebuild()
     return [*nested(Config), *((section, name.title()) for section, name in _SHARED.items())]
 
 

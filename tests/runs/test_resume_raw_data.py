@@ -8,13 +8,14 @@ import pytest
 from raw_scans import write_scan
 
 import sdprecon
-from sdprecon.datasets.terms import assembly, background, scatter
-from sdprecon.runs import bed, kept_data
+from sdprecon.datasets import scan
+from sdprecon.datasets.terms import scatter, sinograms
+from sdprecon.runs import kept_data
 from sdprecon.solvers.osem import Osem
 
 pytestmark = pytest.mark.usefixtures("remembered_scatter")
 
-STEPS = {"event_counts": assembly, "randoms_from_singles": background, "estimate_scatter": scatter}
+STEPS = {"count_events": scan, "randoms_from_singles": sinograms, "estimate_scatter": scatter}
 
 
 @pytest.fixture
@@ -85,7 +86,7 @@ def test_a_short_run_writes_no_sinogram_but_keeps_its_scatter(command, steps, mo
     image(command, "run", iterations=1)
     steps.clear()
     np.testing.assert_array_equal(image(command, "run", "--resume"), expected)
-    assert steps == ["event_counts", "randoms_from_singles"]
+    assert steps == ["count_events", "randoms_from_singles"]
 
 
 @pytest.mark.parametrize("change", ["events", "swap", "scanner"])
@@ -122,16 +123,5 @@ def test_kept_data_that_is_not_whole_is_passed_over(command, steps, harm):
         counts.unlink()
     steps.clear()
     np.testing.assert_array_equal(image(command, "run", "--resume"), expected)
-    assert steps == ["event_counts", "randoms_from_singles"]
+    assert steps == ["count_events", "randoms_from_singles"]
     assert counts.exists() == (harm != "delete")
-
-
-def test_a_run_of_the_first_release_keeps_its_smoothed_delayeds(command, steps, monkeypatch):
-    write_scan(scatter=None)
-    with monkeypatch.context() as patch:
-        patch.setattr(bed, "RULES", bed.FIRST_RULES)
-        expected = image(command, "whole")
-        image(command, "run", iterations=1)
-    np.testing.assert_array_equal(image(command, "run", "--resume"), expected)
-    assert "randoms_from_singles" not in steps
-    assert not np.array_equal(image(command, "new"), expected)

@@ -132,7 +132,7 @@ def test_a_job_of_a_batch_is_extended_with_its_beta_and_kappa():
     assert error_of(sdprecon.open_run(out / job), "run") < 1e-3
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_later_checkpoint_is_extended(version, tmp_path, monkeypatch):
     """Each `run` is three iterations of auto on v2's `prepared`; `converged.nii.gz` is forty."""
     stored = Path(__file__).parents[1] / "stored"
@@ -159,7 +159,7 @@ def test_a_simulation_of_the_first_release_goes_on_though_it_rounds_differently(
     np.savez("stopped/checkpoint.npz", **arrays)
     run = sdprecon.reconstruct(config="config.yaml", out="stopped", resume=True)
     assert run.log()["seconds"][3] == 0.005917
-    assert "round differently" in caplog.text
+    assert "began with another release" in caplog.text
 
 
 def test_the_trials_of_a_stopped_search_are_used(caplog):

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from raw_scans import ENERGY
+from scan_reading import read_dataset
 from support import write_config
 from table_scans import HOT, IMAGE, POLYGON, TOF, regions, scan, table, values_of, write_scan
 
 import sdprecon
-from sdprecon.datasets.reading import read_dataset
 from sdprecon.formats.images import read_image
 from sdprecon.runs.fingerprint import measurement_digest
 

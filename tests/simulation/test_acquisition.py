@@ -18,7 +18,7 @@ from support import SMALL_3D
 
 from sdprecon.config.document import Document
 from sdprecon.config.request import request_from
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.cylinder.tof import TofProjector
@@ -154,7 +154,9 @@ def test_a_phantom_outside_the_field_is_refused():
 def test_a_scan_with_an_axial_centre_is_that_bed_of_a_longer_one():
     def bed(number, **simulation):
         values = SMALL_3D | {"input": {"phantom": "torso", "simulation": simulation}}
-        return open_source(request_from(Document.from_values(values), ()), 1).load(number).truth
+        return (
+            Source(request_from(Document.from_values(values), ()), 1).simulated.load(number).truth
+        )
 
     last = bed(2, beds=3, bed_overlap=0)
     moved = bed(0, axial_centre_mm=8.0 * last.data.shape[2])

@@ -11,7 +11,7 @@ from support import SMALL_2D, SMALL_3D, SMALL_TOF, cli, write_config
 import sdprecon
 from sdprecon.config.request import Change
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.problem import problem as problems
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.solvers.auto import Auto
@@ -27,7 +27,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 def problem_of(config, **settings):
     request = load_request(config, None, [Change(key, value) for key, value in settings.items()])
-    return Problem(request, open_source(request, 1).load(0), 1)
+    return Problem(request, Source(request, 1).load(), 1)
 
 
 def minimiser(problem):

@@ -9,7 +9,7 @@ from support import SMALL_TOF
 
 from sdprecon.config.request import as_changes
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, ResolvedPrior
 from sdprecon.runs.problem.solving import make_solver, start_image
@@ -41,7 +41,7 @@ TOF_SCAN = scan("nema", scanner=RINGS | {"tof": SMALL_TOF["scanner"]["tof"]}, co
 
 @cache
 def tof_dataset():
-    return open_source(request_for(TOF_SCAN), 1).load(0)
+    return Source(request_for(TOF_SCAN), 1).load()
 
 
 def tof_problem(threads=1, **algorithm):
@@ -71,7 +71,7 @@ def test_a_cached_reference_of_the_old_kappa_does_not_serve_the_new(tmp_path, mo
     monkeypatch.setenv("SDPRECON_CACHE", str(tmp_path))
     settings = scan("uniform", scanner={"detectors": 96, "radius_mm": 400, "bins": 41}) | COMPUTED
     request = request_for(settings | {"prior.beta": 0.5, "output.reference": "converged"})
-    dataset = open_source(request, 1).load(0)
+    dataset = Source(request, 1).load()
     old, new = (
         find_reference(Problem(request, dataset, 1, settled), lambda: "the same data")[0]
         for settled in (ResolvedPrior(FIRST_DERIVATION), None)
@@ -100,7 +100,7 @@ def test_kappa_keeps_the_noise_in_the_middle_and_at_the_ends(phantom, background
     images, betas = [], set()
     for seed in range(2):
         settings = scan(phantom, seed, background=background) | {"model": model}
-        dataset = open_source(request_for(settings), 1).load(0)
+        dataset = Source(request_for(settings), 1).load()
         for kappa in ({}, COMPUTED):
             problem = Problem(request_for(settings | kappa), dataset, 1)
             images.append(iterated(Auto(problem.objective, 12), problem.pilot.image, 6).image)
@@ -124,7 +124,7 @@ def test_kappa_evens_out_the_response_to_a_point():
         "input": {"phantom": "uniform", "simulation": {"counts": 1e6}},
         "prior.beta": 1,
     }
-    dataset, points = open_source(request_for(settings), 1).load(0), ([24, 24], [24, 38], [0, 0])
+    dataset, points = Source(request_for(settings), 1).load(), ([24, 24], [24, 38], [0, 0])
 
     def unevenness(kappa):
         problem = Problem(request_for(settings | kappa), dataset, 1)

@@ -7,7 +7,7 @@ import pytest
 
 from sdprecon.config.request import as_changes
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
 from sdprecon.runs.problem.stages import plan_stages
@@ -26,7 +26,7 @@ def images(problem, config, name, subsets):
 
 def iterations_needed(config, settings):
     request = load_request(config, None, as_changes(settings))
-    problem = Problem(request, open_source(request, 1).load(0), 1)
+    problem = Problem(request, Source(request, 1).load(), 1)
     value = problem.objective.value
     for subsets in (12, 24):
         goal = value(next(itertools.islice(images(problem, config, "bsrem", subsets), 40, None)))

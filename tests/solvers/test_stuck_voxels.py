@@ -6,7 +6,7 @@ from support import SMALL_2D, write_config
 
 import sdprecon
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.solvers.converged import converge
 from sdprecon.solvers.sdp import stuck_voxels
@@ -17,7 +17,7 @@ ROW = {"lambda0": 1, "a": 1, "rho": 1, "delta1": 1, "delta2": 1, "nu1": 1, "nu2"
 @pytest.mark.parametrize("beta", [0.02, 0.5])
 def test_planted_specks_are_counted_and_the_minimisers_own_dark_voxels_are_not(tmp_path, beta):
     request = load_request(write_config(tmp_path, SMALL_2D), None, [f"prior.beta={beta}"])
-    problem = Problem(request, open_source(request, 1).load(0), 1)
+    problem = Problem(request, Source(request, 1).load(), 1)
     image = converge(problem.objective, problem.pilot.image).image
     assert stuck_voxels(problem.objective, image) == 0
     level = np.median(image[problem.images.rois["background"]])

@@ -9,7 +9,7 @@ from support import SMALL_TOF
 
 from sdprecon.config.request import as_changes
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
 
@@ -28,7 +28,7 @@ def request_for(**algorithm):
 
 @cache
 def dataset():
-    return open_source(request_for(), 1).load(0)
+    return Source(request_for(), 1).load()
 
 
 @pytest.mark.parametrize(("name", "tof"), [("sdp-p2", False), ("auto", True)])

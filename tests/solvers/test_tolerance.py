@@ -10,7 +10,7 @@ from oracles import Case
 import sdprecon
 from sdprecon.config.request import as_changes
 from sdprecon.datasets.description import load_request
-from sdprecon.datasets.sources import open_source
+from sdprecon.datasets.sources import Source
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, start_image
 from sdprecon.solvers.converged import RESIDUAL, converge
@@ -65,7 +65,7 @@ def test_the_estimate_against_the_independent_minimiser(kind, settings):
 @pytest.mark.parametrize("config", ["brain_high.yaml", "brain_low.yaml"])
 def test_the_estimate_on_the_papers_brain_needs_no_excuse(config):
     request = load_request(config, None, as_changes({"algorithm": {"name": "auto"}}))
-    problem = Problem(request, open_source(request, 1).load(0), 1)
+    problem = Problem(request, Source(request, 1).load(), 1)
     reference = converge(problem.objective, start_image(problem), 24)
     assert reference.residual <= RESIDUAL
     for ratio, _, doubt in stops(problem, reference.image):

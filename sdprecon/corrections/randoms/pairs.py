@@ -19,7 +19,8 @@ def singles_from_delayeds(detection: Detection, delayeds: Coincidences) -> np.nd
 
     count = len(detection.crystals)
     kept = delayeds.chosen(detection.of(detection.lines(*delayeds[:2])) > 0)
-    fans = np.bincount(kept.first, None, count) + np.bincount(kept.second, None, count)
+    fans = np.bincount(kept.first, kept.weights, count)
+    fans += np.bincount(kept.second, kept.weights, count)
     stride = detection.stride_for(min(_PARTNERS * count, _MOST_PAIRS))
     sample = np.hstack([np.array(pairs.lines[1:3]) for pairs in detection.pairs(stride=stride)])
     half = coo_array((np.full(sample.shape[1], stride, np.float32), sample), (count, count))
@@ -34,7 +35,7 @@ def singles_from_delayeds(detection: Detection, delayeds: Coincidences) -> np.nd
     for _ in range(_ITERATIONS):
         singles = (fans / np.maximum(partners(singles), 1e-30) * live).astype(np.float32)
         # Left alone, the overall scale would swing between too large and too small.
-        singles *= np.sqrt(2 * len(kept.first) / max(np.sum(singles * partners(singles)), 1e-30))
+        singles *= np.sqrt(2 * kept.total / max(np.sum(singles * partners(singles)), 1e-30))
     return singles
 
 

@@ -1,4 +1,4 @@
-"""Scatter, simulated from the attenuation map and fitted to the counts. See docs/scatter.md."""
+"""Scatter, simulated from the attenuation map and fitted to the counts. See docs/corrections.md."""
 
 from sdprecon.corrections.scatter.estimate import MOST_ROUNDS, estimate_scatter, single_scatter
 from sdprecon.corrections.scatter.result import Scatter

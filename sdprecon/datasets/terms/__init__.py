@@ -1,1 +1,1 @@
-"""The counts and the correction terms that an `input` section names become one measurement."""
+"""The terms of the counts' mean: `sinograms.py` has those of rings, and `pairs.py` a table's."""

@@ -5,22 +5,18 @@ import math
 import numpy as np
 
 from sdprecon.config.data import MeasuredInput
-from sdprecon.datasets.terms.geometry import Geometry
-from sdprecon.formats.sinogram import Sinogram
 from sdprecon.model.measurement import DEAD, Measurement, in_dead_lines
 
 _SAMPLED_VIEWS = 16
 
 
-def raw_data_doubts(
-    input: MeasuredInput, geometry: Geometry, terms: dict[str, Sinogram]
-) -> list[str]:
+def input_doubts(input: MeasuredInput, is_raw: bool, has_randoms: bool) -> list[str]:
     """Say what raw data lacks, or may have twice."""
     doubts = []
-    attenuation = {"factors", "attenuation_factors", "attenuation_correction"}
-    if geometry.raw and not (input.attenuation_map or terms.keys() & attenuation):
+    sinograms = input.factors, input.attenuation_factors, input.attenuation_correction
+    if is_raw and not (input.attenuation_map or any(sinograms)):
         doubts.append("no attenuation is modelled; input.attenuation_map names a map")
-    if "delayeds" in terms and not input.has_randoms and (input.background or input.additive):
+    if has_randoms and not input.has_randoms and (input.background or input.additive):
         doubts.append(
             "the file's own delayeds are added to the given background; if that holds the randoms "
             "already, set input.randoms to 0"
@@ -44,6 +40,6 @@ def measurement_doubts(data: Measurement) -> list[str]:
     if expected > total + min(3 * math.sqrt(expected), total):
         doubts.append("the background exceeds the counts; is it on their scale?")
     lost, usual = in_dead_lines(data)
-    if lost > usual + 5 * math.sqrt(usual):
+    if lost > usual + 5 * math.sqrt(usual) and not data.events:  # a list leaves them out itself
         doubts.append(f"{lost:,.6g} counts lie in dead bins, and are ignored")
     return doubts

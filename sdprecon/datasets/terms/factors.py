@@ -1,39 +1,41 @@
-"""The terms that multiply the line integrals, and the lines that they mark as dead."""
+"""The sinograms that multiply the line integrals, and the lines that they mark as dead."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from sdprecon.config.data import MeasuredInput
-from sdprecon.corrections.components import live_shares
-from sdprecon.corrections.normalisation import geometric_efficiencies
-from sdprecon.datasets.sparse_tof import TofList
-from sdprecon.datasets.terms.geometry import Geometry
-from sdprecon.errors import InputError, naming
+from sdprecon.datasets.events.sparse_tof import TofList
+from sdprecon.datasets.readers.sinograms import ATTENUATION, EFFICIENCIES
+from sdprecon.errors import InputError
 from sdprecon.formats.sinogram import Sinogram
-from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.measurement import DEAD, TofFactors
 
-EFFICIENCIES = "factors", "normalisation", "normalisation_correction"
-FACTORS = *EFFICIENCIES, "attenuation_factors", "attenuation_correction"
+_FACTORS = *EFFICIENCIES, *ATTENUATION
 _MOST_SURVIVAL = 1.05  # measured transmission through air exceeds 1 a little
 
 
 class Factors:
-    """The product of the multiplying terms, which may differ from one TOF bin to the next.
+    """The multiplying terms, whose product may differ from one TOF bin to the next.
 
     `terms` are the files and constants, by their keys in `input`; others among them are ignored.
-    `computed` are further factors, which broadcast to (views, bins, planes). Once an attenuation
-    term has been read, `least_survival` has its minimum over the planes.
+    `computed` are further efficiencies, which broadcast to (views, bins, planes), and `survival` is
+    that of a map. Once an attenuation term has been read, `least_survival` has its minimum over
+    the planes.
     """
 
     def __init__(
-        self, terms: dict[str, Sinogram], computed: list[np.ndarray], layout: Layout
+        self,
+        terms: dict[str, Sinogram],
+        computed: list[np.ndarray],
+        survival: np.ndarray | None,
+        layout: Layout,
     ) -> None:
-        self._terms = {key: self._term(key, terms[key]) for key in FACTORS if key in terms}
+        self._terms = {key: self._term(key, terms[key]) for key in _FACTORS if key in terms}
         self._computed, self._layout = computed, layout
+        self._survival = [] if survival is None else [survival]
         self.least_survival: np.ndarray | None = None
 
     def _term(self, key: str, term: Sinogram) -> Sinogram:
@@ -66,8 +68,27 @@ class Factors:
 
     def block(self, tof_bin: int = 0) -> np.ndarray:
         """Give the product in one TOF bin as (views, bins, planes)."""
+        return self._product(_FACTORS, [*self._computed, *self._survival], tof_bin)
+
+    def parts(self, calibration: float) -> dict[str, Sinogram]:
+        """Give the efficiencies over `calibration`, and any attenuation, to be read on request."""
+        parts = {"normalisation": self._mean(EFFICIENCIES, self._computed, calibration)}
+        if self._survival or self._terms.keys() & ATTENUATION:
+            parts["attenuation_factors"] = self._mean(ATTENUATION, self._survival, 1)
+        return parts
+
+    def _mean(self, keys: Iterable[str], computed: list[np.ndarray], divisor: float) -> Sinogram:
+        count = max((self._terms[key].tof_bins for key in keys if key in self._terms), default=1)
+
+        def read(_: int) -> np.ndarray:
+            total = Sinogram("the factors", partial(self._product, keys, computed), count).summed()
+            return np.divide(total, count * divisor, out=total)
+
+        return Sinogram("the factors", read)
+
+    def _product(self, keys: Iterable[str], computed: list[np.ndarray], tof_bin: int) -> np.ndarray:
         product = None
-        for key, term in self._terms.items():
+        for key, term in ((key, self._terms[key]) for key in keys if key in self._terms):
             values = term.block(tof_bin % term.tof_bins)
             if key.startswith("attenuation") and values.max() > _MOST_SURVIVAL:
                 values[self.dead()] = 0
@@ -78,42 +99,17 @@ class Factors:
             with np.errstate(over="ignore", invalid="ignore"):
                 product = values if product is None else np.multiply(product, values, out=product)
         product = np.ones(self._layout.shape, np.float32) if product is None else product
-        for values in self._computed:
+        for values in computed:
             product *= values
         return product
 
-    def read(self, listed: TofList | None) -> tuple[np.ndarray, TofFactors | None]:
+    def read(self, sparse: TofList | None) -> tuple[np.ndarray, TofFactors | None]:
         """Give each line's factor. If its TOF bins differ, give their mean, and their own too."""
         first, count = self.block(), max((t.tof_bins for t in self._terms.values()), default=1)
-        if listed is None or all(_same(self.block(k), first) for k in range(1, count)):
+        if sparse is None or all(_same(self.block(k), first) for k in range(1, count)):
             return first, None
-        total, each = listed.sample(Sinogram("the factors", self.block, count), self._layout)
+        total, each = sparse.sample(Sinogram("the factors", self.block, count), self._layout)
         return total / np.float32(count), TofFactors(each, self.block)
-
-
-def ideal_efficiencies(
-    input: MeasuredInput,
-    geometry: Geometry,
-    terms: dict[str, Sinogram],
-    doubts: list[str],
-    given_in_full: bool,
-) -> list[np.ndarray]:
-    """Give the efficiencies that come from the scanner's description, as factors of a sinogram.
-
-    A bin that lies partly in gaps keeps its live share. Where `terms` has efficiencies, or the
-    factors are `given_in_full`, those have that share already, and only dead bins are marked.
-    """
-    layout, measured = geometry.layout, given_in_full or bool(terms.keys() & EFFICIENCIES)
-    shares = live_shares(geometry.gaps, layout) if geometry.gaps else []
-    if input.normalisation == "geometric":
-        with naming("input.normalisation"):
-            return [geometric_efficiencies(layout), *shares]
-    if measured:
-        return [np.ceil(share) for share in shares]
-    if (input.events or geometry.raw) and ((pairs := ring_pairs(layout)) != 1).any():
-        doubts.append("no normalisation: each plane's efficiency is its number of ring pairs")
-        return [pairs.astype(np.float32), *shares]
-    return shares
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:

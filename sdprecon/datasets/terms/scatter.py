@@ -10,15 +10,13 @@ import numpy as np
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.scatter import MOST_ROUNDS, Scatter, estimate_scatter
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.terms.options import options
-from sdprecon.datasets.terms.separate import held, without_attenuation
 from sdprecon.errors import InputError
+from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
 from sdprecon.model.listmode.binning import with_smooth_background
 from sdprecon.model.measurement import Measurement, TofCounts
 from sdprecon.system.progress import progress_bar
-from sdprecon.system.resources import choose_threads
 
 
 def check_scatter_inputs(input: MeasuredInput, layout: Layout, energy: Energy | None) -> None:
@@ -28,11 +26,10 @@ def check_scatter_inputs(input: MeasuredInput, layout: Layout, energy: Energy | 
     if math.isinf(layout.scanner.radius_mm):
         raise InputError("input.scatter: estimate needs a ring of detectors, not a parallel beam")
     if input.attenuation_map is None:
-        sinogram = input.attenuation_factors or input.attenuation_correction
-        raise InputError(
-            "input.scatter: estimate needs input.attenuation_map, an image of the object"
-            + ", in place of the sinogram of attenuation" * bool(sinogram)
-        )
+        needs = "input.scatter: estimate needs input.attenuation_map, an image of the object"
+        if input.attenuation_factors or input.attenuation_correction:
+            needs += ", in place of the sinogram of attenuation"
+        raise InputError(needs)
     if energy is None:
         raise InputError(
             "input.scatter: estimate needs the energy window; give it as, for example, "
@@ -40,24 +37,25 @@ def check_scatter_inputs(input: MeasuredInput, layout: Layout, energy: Energy | 
         )
 
 
-def with_scatter(dataset: Dataset, input: MeasuredInput, survival: np.ndarray) -> Dataset:
+def with_scatter(
+    dataset: Dataset, input: MeasuredInput, earlier: Scatter | None, threads: int
+) -> Dataset:
     """Give the dataset with its scatter estimated, and added to its background in place.
 
-    `survival` is the attenuation that the factors include, as (views, bins, planes). All of the
-    background so far is taken as known and free of scatter. The estimate is in counts, so the scale
-    of the factors, which a calibration or Interfile's voxel units change, does not matter.
+    All of the background so far is taken as known and free of scatter. The estimate is in counts,
+    so the scale of the factors, which a calibration or Interfile's voxel units change, does not
+    matter. An `earlier` estimate serves, unless it is of another layout.
     """
-    data, threads = dataset.measurement, choose_threads(options().threads)
-    efficiencies = without_attenuation(data.factors, survival)
-    scatter, sinogram = _estimated(dataset, efficiencies, threads)
+    data, efficiencies = dataset.measurement, dataset.terms["normalisation"].block()
+    scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
     del efficiencies
-    tof = data.tof and _with_timed(data, data.tof, scatter, sinogram, threads)
+    tof = data.tof and _in_tof_bins(data, data.tof, scatter, sinogram, threads)
     np.add(data.background, sinogram, out=data.background)
     data = replace(data, tof=tof)
     if data.events:
         each = scatter.sinogram(data.layout, np.ones((), np.float32), threads)
-        timed = scatter.at(tof.bins, data.layout, each, threads) if tof else None
-        data = with_smooth_background(data, each, timed)
+        in_tof_bin = scatter.at(tof.bins, data.layout, each, threads) if tof else None
+        data = with_smooth_background(data, each, in_tof_bin)
     beside = [
         f"scatter: the estimate comes on top of input.{key}, which is taken to hold no scatter"
         for key in ("background", "additive")
@@ -69,16 +67,15 @@ def with_scatter(dataset: Dataset, input: MeasuredInput, survival: np.ndarray) -
         doubts=(*dataset.doubts, *beside, *scatter.doubts),
         scatter=scatter,
         scatter_facts=scatter.facts(),
-        terms=dataset.terms | held({"scatter": sinogram}),
+        terms=dataset.terms | {"scatter": Sinogram.held("scatter", sinogram)},
     )
 
 
 def _estimated(
-    dataset: Dataset, efficiencies: np.ndarray, threads: int
+    dataset: Dataset, efficiencies: np.ndarray, earlier: Scatter | None, threads: int
 ) -> tuple[Scatter, np.ndarray]:
-    """The estimate and its sinogram. An earlier estimate serves unless it is of another layout."""
     data, mu, energy = dataset.measurement, dataset.attenuation, dataset.energy
-    if earlier := options().scatter:
+    if earlier:
         with suppress(ValueError):
             return earlier, earlier.sinogram(data.layout, efficiencies, threads)
     assert mu is not None
@@ -93,10 +90,10 @@ def _estimated(
     return found, found.sinogram(data.layout, efficiencies, threads)
 
 
-def _with_timed(
+def _in_tof_bins(
     data: Measurement, tof: TofCounts, scatter: Scatter, sinogram: np.ndarray, threads: int
 ) -> TofCounts:
-    """The listed TOF bins, each with its share of its line's scatter."""
+    """The TOF bins with counts, each with its share of its line's scatter."""
     if tof.factors is None:
         each = scatter.at(tof.bins, data.layout, sinogram, threads)
     else:

@@ -2,7 +2,7 @@
 
 At clinical sparsity most bins hold 0 or 1, and a single residual says nothing. So `sums` adds the
 counts and their expected values up into cells and profiles, `checks` measures how far they differ,
-and `causes` says what the likely mistake is. docs/fit.md explains the figures.
+and `causes` says what the likely mistake is. docs/when-the-fit-fails.md explains the figures.
 """
 
 from dataclasses import dataclass

@@ -45,7 +45,7 @@ class Check(NamedTuple):
 
 
 def run_checks(sums: Sums, in_air: np.ndarray | None) -> dict[str, Check]:
-    """Return each check that applies to this kind of data, by its name in docs/fit.md."""
+    """Return each check that applies to this kind of data, by its name in the manual."""
     counts, refitted = sums.cells.counts, sums.refitted
     noise = true_dispersion(sums)
     trues = max(sums.trues, counts.sum() - sums.background.sum(), 1e-3 * counts.sum(), 1e-300)

@@ -4,10 +4,8 @@ import csv
 import re
 from pathlib import Path
 
-import numpy as np
-
 from sdprecon.errors import reading
-from sdprecon.formats.arrays.table import Rows, table_values
+from sdprecon.formats.arrays.table import Rows, Table, table_values
 from sdprecon.formats.text import read_text
 
 MAX_CSV_BYTES = 32 * 2**20
@@ -15,8 +13,8 @@ MAX_CSV_BYTES = 32 * 2**20
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # #DIV/0! is a cell, not a comment
 
 
-def read_csv(path: Path) -> np.ndarray:
-    """Read a table of numbers as a float64 array of shape (rows, columns).
+def read_csv(path: Path) -> Table:
+    """Read a table of numbers, with its heading. NumPy writes that as the last comment above them.
 
     Cells may be separated by commas, semicolons, tabs, bars or spaces, and may have decimal commas.
     Comments (lines that begin with # or %), empty rows, headings and an index column are skipped.
@@ -31,7 +29,14 @@ def read_csv(path: Path) -> np.ndarray:
     }
     with reading(path, "CSV"):
         rows = _cells(lines)
-    return table_values(path, rows)
+    table = table_values(path, rows)
+    above = text.split("\n", min(lines))[: min(lines) - 1][-1:]
+    if above and not table.heading:
+        line = above[0].lstrip("#%").strip()
+        words = re.split(r" *[,;\t|] *", line) if re.search(r"[,;\t|]", line) else line.split()
+        if len(words) == table.values.shape[1]:
+            return table._replace(heading=tuple(words))
+    return table
 
 
 def _cells(lines: dict[int, str]) -> Rows:

@@ -29,7 +29,7 @@ class _Container(NamedTuple):
 
 
 def _open_csv(path: Path) -> StoredArray:
-    return in_memory(path, read_csv(path))
+    return in_memory(path, *read_csv(path))
 
 
 def _open_nifti(path: Path) -> StoredArray:

@@ -33,7 +33,7 @@ class Raw(NamedTuple):
 
     `dtype` is a NumPy type such as ">i2", and `offset` is the number of bytes to skip. `order` is C
     if the last axis is fastest, and F if the first is. `frames` is the number of arrays of this
-    shape that the file holds, if that is stated.
+    shape that the file holds, if that is stated. A shape of (-1, n) is rows of n to the file's end.
     """
 
     dtype: str
@@ -55,6 +55,9 @@ def open_raw(path: Path, raw: Raw) -> StoredArray:
     check_type(path, dtype)
     if raw.shape is None:
         raise InputError(f"{path}: raw binary needs its axes, or its shape")
+    if raw.shape[:1] == (-1,):
+        raw = raw._replace(shape=(_rows_held(path, raw.offset, dtype, raw.shape[1]), raw.shape[1]))
+    assert raw.shape is not None
     count = math.prod(raw.shape)
     if is_packed(path):
         flat, held = unpacked(path, dtype, count, raw.offset)
@@ -82,6 +85,17 @@ def open_raw(path: Path, raw: Raw) -> StoredArray:
             f"it does not hold {number + later} frames, the shape or the dtype is wrong"
         )
     return stored
+
+
+def _rows_held(path: Path, offset: int, dtype: np.dtype, columns: int) -> int:
+    if is_packed(path):
+        raise InputError(f"{path}: compressed raw binary needs its shape")
+    rows, rest = divmod(size := path.stat().st_size - offset, columns * dtype.itemsize)
+    if rest or rows < 1:
+        raise InputError(
+            f"{path}: its {size:,} bytes are not rows of {columns} {dtype.name} values"
+        )
+    return rows
 
 
 def mapped(path: Path, dtype: np.dtype, shape: Shape, offset: int, order: Order) -> StoredArray:

@@ -21,13 +21,15 @@ class StoredArray:
     """An array in a file, whose shape is known and whose values are given on request.
 
     `fetch(index)` reads a part and `fetch(())` the whole, and the caller may change the result. Use
-    `read`, which adds the checks. `companions` are any other files that the values come from.
+    `read`, which adds the checks. `companions` are any other files that the values come from, and
+    `heading` has the words above a table's columns, if it has one for each.
     """
 
     path: Path
     shape: Shape
     fetch: Callable[[Index], np.ndarray]
     companions: tuple[Path, ...] = ()
+    heading: tuple[str, ...] = ()
 
     def read(self, index: Index = ()) -> np.ndarray:
         """Read the whole array, or the part that `index` picks with an int or slice for each axis.
@@ -66,9 +68,9 @@ def loaded(path: Path, shape: Shape, load: Callable[[], np.ndarray]) -> StoredAr
     return StoredArray(path, shape, lambda index: whole()[index].copy() if index else load())
 
 
-def in_memory(path: Path, values: np.ndarray) -> StoredArray:
+def in_memory(path: Path, values: np.ndarray, heading: tuple[str, ...] = ()) -> StoredArray:
     """Make the array of values that have been read already."""
-    return StoredArray(path, values.shape, lambda index: np.array(values[index]))
+    return StoredArray(path, values.shape, lambda index: np.array(values[index]), heading=heading)
 
 
 def only_array(path: Path, shapes: dict[str, Shape]) -> str:

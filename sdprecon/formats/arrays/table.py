@@ -3,6 +3,7 @@
 import logging
 import re
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,15 @@ _log = logging.getLogger(__name__)
 Rows = dict[int, list[str]]
 
 
-def table_values(place: object, rows: Rows, unit: str = "line") -> np.ndarray:
-    """Turn the text of cells into a float64 array of shape (rows, columns).
+class Table(NamedTuple):
+    """The float64 (rows, columns) `values`, and the `heading` if it has a word for each column."""
+
+    values: np.ndarray
+    heading: tuple[str, ...]
+
+
+def table_values(place: object, rows: Rows, unit: str = "line") -> Table:
+    """Turn the text of cells into numbers.
 
     `rows` has each row's cells by its number in the file. Messages begin with `place`, and call a
     row a `unit`. Empty rows, empty columns at either side and headings above the numbers are
@@ -58,7 +66,8 @@ def table_values(place: object, rows: Rows, unit: str = "line") -> np.ndarray:
         for column, cell in enumerate(cells, margin + 1):
             if not _NUMBER.fullmatch(cell.replace(",", ".")):
                 raise InputError(f"{where}, column {column}: expected a number, not {quoted(cell)}")
-    return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows.values()])
+    values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows.values()])
+    return Table(values, tuple(heading[:width]) if len(heading) >= width else ())
 
 
 def _without_empty_end(cells: list[str]) -> list[str]:

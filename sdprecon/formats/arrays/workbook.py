@@ -81,7 +81,7 @@ def _table(path: Path, sheet: Any) -> StoredArray:
     rows: Rows = {
         number: [_text(cell) for cell in row] for number, row in enumerate(_cells(path, sheet), 1)
     }
-    return in_memory(path, table_values(f"{path}, sheet {sheet.title}", rows, "row"))
+    return in_memory(path, *table_values(f"{path}, sheet {sheet.title}", rows, "row"))
 
 
 def _text(cell: object) -> str:

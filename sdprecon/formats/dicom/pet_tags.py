@@ -4,11 +4,9 @@ Attributes are plain values by their keywords, and a sequence is a list of such 
 attribute that the standard wants to be present even when it is not known.
 """
 
-import math
 from datetime import datetime, timedelta
 from typing import Any
 
-from sdprecon.corrections.decay import effective_seconds
 from sdprecon.errors import InputError
 from sdprecon.formats.exam import Exam
 from sdprecon.geometry.grid import Position
@@ -116,17 +114,11 @@ def exam_tags(exam: Exam, units: str, tracer_name: str, now: datetime) -> Tags:
 def timing_tags(exam: Exam, z_mm: float) -> Tags:
     """Give when the slice at RAS height `z_mm` was scanned: in a stitched image, its nearest bed.
 
-    The reference time is that at which the decaying source has its mean activity in the frame, so
-    that the decay factor is 2 to the power of that time over the half-life.
+    The reference time is that at which the decaying source has its mean activity in the frame.
     """
     nearest = min(exam.beds, key=lambda bed: abs(bed[0] - z_mm), default=None)
     start_s, end_s = nearest[1:] if nearest else exam.times_s or (0.0, 0.0)
-    factor, reference_s = 1.0, (start_s + end_s) / 2
-    if end_s > start_s and exam.half_life_s and "decay" in exam.corrections:
-        if not (seconds := effective_seconds(start_s, end_s, exam.half_life_s)) > 1e-30:
-            raise InputError(f"a half-life of {exam.half_life_s:g} s leaves nothing to be scanned")
-        factor = (end_s - start_s) / seconds
-        reference_s = math.log2(factor) * exam.half_life_s
+    factor, reference_s = exam.scale().decay_factor((start_s, end_s))
     duration_ms = round(1000 * (end_s - start_s))
     return {
         **moment_tags("Acquisition", exam.start and exam.start + timedelta(seconds=start_s)),

@@ -9,11 +9,10 @@ import numpy as np
 
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.interfile.header import Header, read_header
-from sdprecon.formats.interfile.known_scanners import DISCOVERY_690, KNOWN_SCANNERS, SIGNA
+from sdprecon.formats.interfile.known_scanners import KNOWN_SCANNERS
 from sdprecon.geometry.grid import Grid, Placement, default_grid
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
-from sdprecon.system.first_release import reads_as_first_release
 
 _RINGS = "Number of rings"
 _DETECTORS = "Number of detectors per ring"
@@ -129,8 +128,8 @@ def _storage_order(header: Header) -> tuple[bool, bool]:
 def _completed(header: Header, is_tof: bool, doubts: list[str]) -> Header:
     """The header with a known scanner's values in place of those that it leaves unset."""
     name = header.spelling("originating system", "Scanner type")
-    known, first_rules = KNOWN_SCANNERS.get(header.word(name, "")), reads_as_first_release()
-    if known is None or (first_rules and known not in (DISCOVERY_690, SIGNA)):
+    known = KNOWN_SCANNERS.get(header.word(name, ""))
+    if known is None:
         if header.number(_DEPTH, default=-1.0) < 0:
             doubts.append(
                 f"`{_DEPTH}` is not set and is taken as 0; a true depth of about 1 cm would make "
@@ -140,16 +139,14 @@ def _completed(header: Header, is_tof: bool, doubts: list[str]) -> Header:
     usual: dict[tuple[str, ...], Any] = dict(zip(_KEYS, known, strict=False))
     if is_tof:
         usual.update(zip(_TOF_KEYS, known.tof, strict=False))
-    if first_rules:
-        usual[_VIEW_OFFSET,] = known.view_offset_deg
-    elif known.view_offset_deg and not header.has(_VIEW_OFFSET):
+    if known.view_offset_deg and not header.has(_VIEW_OFFSET):
         doubts.append(
             f"no `{_VIEW_OFFSET}`; taken as 0, as STIR does, though the {header.text(name)} has "
             f"{known.view_offset_deg}, so the image may be turned by that much"
         )
     for keys, value in usual.items():
         # STIR writes -1 for a value that it does not know.
-        if not header.has(*keys) or (header.number(*keys) < 0 and not first_rules):
+        if not header.has(*keys) or header.number(*keys) < 0:
             doubts.append(f"no `{keys[0]}`; taken as {value}, as for the {header.text(name)}")
             header = header.with_value(keys[0], str(value))
         elif keys == _TOF_WIDTH and not math.isclose(header.number(*keys), value, rel_tol=0.01):

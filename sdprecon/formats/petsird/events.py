@@ -1,12 +1,9 @@
-"""Reads the prompts and delayeds of a PETSIRD file, or of one time frame of it.
-
-The file is walked twice, to count and then to decode, so that nothing is allocated but the result
-and one piece of the file.
-"""
+"""Reads the prompts and delayeds of a PETSIRD file, or of one time frame of it, piece by piece."""
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +11,6 @@ from sdprecon.errors import InputError, naming, reading
 from sdprecon.formats.petsird import stream_kernels as stream
 from sdprecon.formats.petsird.header import PetsirdHeader
 from sdprecon.formats.petsird.stream_kernels import Pairs, Walk
-from sdprecon.system.resources import require_memory
 
 PIECE_BYTES = 2**20
 _CHANGED = "changed while it was being read"
@@ -24,7 +20,6 @@ _FAULTS = {
     stream.BAD_TIMES: "the time block that starts at {:,} ms has no valid end",
     stream.BAD_BIN: "an event has detection bin {:,}, past the last crystal and energy window",
     stream.BAD_TOF: "an event has TOF bin {:,}, past the last one",
-    stream.FULL: _CHANGED,
 }
 _IGNORED_BLOCKS = {
     stream.BED: "the position or motion of the bed is recorded, and is ignored",
@@ -33,63 +28,58 @@ _IGNORED_BLOCKS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class PetsirdEvents:
-    """The events of a frame, in the file's order. `delayeds` is None if the whole file has none.
+Times = tuple[float, float]
 
-    `times_s` is the (start, end) of all the file's event blocks, and `taken_s` of those that were
-    taken. Both count from the start of the acquisition.
+
+class Survey(NamedTuple):
+    """`times_s` is the (start, end) of all the event blocks, from the start of the acquisition.
+
+    `taken_s` is that of the blocks that start within the frame, or None if none does.
     """
 
-    prompts: Pairs
-    delayeds: Pairs | None
-    times_s: tuple[float, float]
-    taken_s: tuple[float, float]
-    doubts: tuple[str, ...]
+    times_s: Times
+    taken_s: Times | None
+    doubts: list[str]
 
 
-def read_events(header: PetsirdHeader, frame_s: tuple[float, float] | None = None) -> PetsirdEvents:
-    """Read the blocks with frame_s[0] <= start < frame_s[1], or all of them.
-
-    A file without event blocks is refused, and so is a frame in which none starts.
-    """
-    start_s, end_s = frame_s or (0, math.inf)
-    frame_ms = round(1000.0 * start_s, 6), round(1000.0 * end_s, 6)
+def survey(header: PetsirdHeader, frame_s: Times | None = None) -> Survey:
+    """Go through a file without decoding its events. One that has no event blocks is refused."""
+    walk = stream.new_walk()
     with naming(header.path):
-        counted = _walk(header, frame_ms, None)
-        if not counted.blocks[stream.EVENTS]:
+        for _ in _walk(header, walk, frame_s, fill=False):
+            pass
+        if not walk.blocks[stream.EVENTS]:
             raise InputError("holds no blocks of events")
-        first, last, began, ended = (int(ms) / 1000 for ms in counted.times)
-        if not counted.state[0]["taken_blocks"]:
-            raise InputError(
-                f"has no block of events that starts between {start_s:g} and {end_s:g} s; "
-                f"its blocks cover {first:g} to {last:g} s"
-            )
-        counts = counted.taken[[stream.PROMPTS, stream.DELAYEDS]].tolist()
-        require_memory(12 * sum(counts), f"reading {sum(counts):,} events")
-        prompts, delayeds = map(_room_for, counts)
-        if (_walk(header, frame_ms, (prompts, delayeds)).taken != counted.taken).any():
-            raise InputError(_CHANGED)
-    return PetsirdEvents(
-        prompts=prompts,
-        delayeds=delayeds if counted.items[stream.DELAYEDS] else None,
-        times_s=(first, last),
-        taken_s=(began, ended),
-        doubts=tuple(f"{header.path.name}: {doubt}" for doubt in _doubts(counted)),
-    )
+    first, last, began, ended = (int(ms) / 1000 for ms in walk.times)
+    taken_s = (began, ended) if walk.state[0]["taken_blocks"] else None
+    return Survey((first, last), taken_s, [f"{header.path.name}: {d}" for d in _doubts(walk)])
+
+
+def read_events(header: PetsirdHeader, frame_s: Times | None = None) -> Iterator[list[Pairs]]:
+    """Give the [prompts, delayeds] of each piece, for the blocks that start within the frame."""
+    walk, fields = stream.new_walk(), [stream.PROMPTS, stream.DELAYEDS]
+    with naming(header.path):
+        for rooms in _walk(header, walk, frame_s, fill=True):
+            counts, walk.taken[fields] = walk.taken[fields], 0
+            yield [
+                Pairs(*(part[:count].copy() for part in room))
+                for room, count in zip(rooms, counts, strict=True)
+            ]
 
 
 def _room_for(count: int) -> Pairs:
-    return Pairs(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.float32))
+    return Pairs(*(np.empty(count, kind) for kind in (np.int32, np.int32, np.float32, np.uint32)))
 
 
 def _walk(
-    header: PetsirdHeader, frame_ms: tuple[float, float], out: tuple[Pairs, Pairs] | None
-) -> Walk:
-    """Go through all the time blocks, and fill `out` with the prompts and delayeds if given."""
-    walk, data = stream.new_walk(), np.empty(PIECE_BYTES + stream.MARGIN, np.uint8)
+    header: PetsirdHeader, walk: Walk, frame_s: Times | None, fill: bool
+) -> Iterator[list[Pairs]]:
+    """Go through the time blocks. After each piece, give the arrays that it was decoded into."""
+    start_s, end_s = frame_s or (0, math.inf)
+    frame_ms = round(1000.0 * start_s, 6), round(1000.0 * end_s, 6)
+    data = np.empty(PIECE_BYTES + stream.MARGIN, np.uint8)
+    rooms = [_room_for(len(data) // stream.LEAST_EVENT_BYTES if fill else 0) for _ in range(2)]
     state, place, status = walk.state[0], header.first_block, stream.MORE
-    fill, (prompts, delayeds) = out is not None, out or (_room_for(0), _room_for(0))
     with reading(header.path, "PETSIRD"):
         file = header.path.open("rb")
     with file:
@@ -102,14 +92,15 @@ def _walk(
                     raise InputError(_CHANGED)
             data[size : size + stream.MARGIN], state["at"] = 0, 0
             status = stream.walk_piece(
-                data, size, end - place, walk, frame_ms, header.numbering, fill, prompts, delayeds
+                data, size, end - place, walk, frame_ms, header.numbering, fill, *rooms
             )
             place += int(state["at"])
-    if status != stream.DONE:
-        raise InputError(f"{_FAULTS[status].format(state['culprit'])} (near byte {place:,})")
+            if status in _FAULTS:
+                cause = _FAULTS[status].format(state["culprit"])
+                raise InputError(f"{cause} (near byte {place:,})")
+            yield rooms
     if place < end:
         raise InputError(f"is damaged: {end - place:,} bytes follow the end of its time blocks")
-    return walk
 
 
 def _doubts(walk: Walk) -> list[str]:

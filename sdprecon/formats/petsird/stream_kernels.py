@@ -13,6 +13,7 @@ import numpy as np
 from sdprecon.compute.jit import helper, kernel
 
 MARGIN = 512  # more bytes than any one step reads
+LEAST_EVENT_BYTES = 3
 _MOST_DIMENSIONS = 32
 _TOO_LARGE = 2**62
 
@@ -39,7 +40,7 @@ _FIELDS = np.array(
 _FIRST_FIELD = np.array([0, 5, 7, 8, 9, 11, 13])  # for each tag, and then the end
 _ARRAY_FIELD, _ARRAY_LEVEL = 10, 2  # This one list has a shape in place of a length.
 
-GOING, MORE, DONE, TRUNCATED, BAD_TAG, BAD_TIMES, BAD_BIN, BAD_TOF, FULL = range(9)
+GOING, MORE, DONE, TRUNCATED, BAD_TAG, BAD_TIMES, BAD_BIN, BAD_TOF = range(8)
 
 STATE = np.dtype(
     [
@@ -54,6 +55,7 @@ STATE = np.dtype(
             "varints",  # varints to pass over
             "events",  # events to decode
             "taking",  # whether this block lies in the frame
+            "block_ms",  # when this block starts
             "taken_blocks",
             "taken_ms",  # the sum of the taken blocks' lengths
             "strays",  # events in lists for pairs of module types that do not exist
@@ -78,12 +80,14 @@ class Pairs(NamedTuple):
     """Coincidences as two int32 crystal numbers, and a float32 time difference in ps.
 
     The time is that of the TOF bin's middle, or 0 without TOF. It is positive when the event is
-    nearer to `first`, which is the opposite of the file's sign.
+    nearer to `first`, which is the opposite of the file's sign. `block_ms` is the uint32 start of
+    each event's block.
     """
 
     first: np.ndarray
     second: np.ndarray
-    ps: np.ndarray
+    tof_ps: np.ndarray
+    block_ms: np.ndarray
 
 
 class Walk(NamedTuple):
@@ -131,6 +135,7 @@ def _begin_block(data: np.ndarray, walk: Walk, frame_ms: tuple[float, float]) ->
     state.field = _FIRST_FIELD[tag] - 1
     state.fields_left = _FIRST_FIELD[tag + 1] - _FIRST_FIELD[tag]
     state.taking = tag == EVENTS and frame_ms[0] <= start < frame_ms[1]
+    state.block_ms = start
     walk.blocks[tag] += 1
     if tag == EVENTS:
         if not start <= stop < 2**32:
@@ -191,8 +196,6 @@ def _decode(data: np.ndarray, stop: int, walk: Walk, numbering: Numbering, out: 
     """Decode the events of the open list that begin before `stop`."""
     state, one, other = walk.state[0], walk.places[0] - 1, walk.places[1] - 1
     at, begun, status = state.at, walk.taken[state.field], GOING
-    if begun + state.events > len(out.first):
-        return FULL
     windows, other_windows = numbering.windows[one], numbering.windows[other]
     n, last = begun, begun + state.events
     while n < last and at < stop:
@@ -209,7 +212,8 @@ def _decode(data: np.ndarray, stop: int, walk: Walk, numbering: Numbering, out: 
             break
         out.first[n] = numbering.first_crystal[one] + i
         out.second[n] = numbering.first_crystal[other] + j
-        out.ps[n] = numbering.ps[numbering.first_tof_bin[one, other] + tof]
+        out.tof_ps[n] = numbering.ps[numbering.first_tof_bin[one, other] + tof]
+        out.block_ms[n] = state.block_ms
         n += 1
     state.at, state.events, walk.taken[state.field] = at, last - n, n
     return status
@@ -231,7 +235,8 @@ def walk_piece(
 
     The file ends `end` bytes after the start of the piece. At least `MARGIN` zeros must follow the
     piece in `data`. MORE asks for a piece that begins at the state's `at`. Events in the frame are
-    decoded if `fill` is set, and otherwise only counted.
+    decoded if `fill` is set, and otherwise only counted. They go to the places from `walk.taken`
+    on, so `prompts` and `delayeds` need room for one event in every `LEAST_EVENT_BYTES` of `data`.
     """
     state, status = walk.state[0], GOING
     stop = size if size == end else size - MARGIN

@@ -118,12 +118,6 @@ def sinogram_times_s(header: Header) -> tuple[float, float]:
     return start, start + header.positive("image duration (sec)")
 
 
-def half_life_s(header: Header) -> float | None:
-    """Give the isotope's half-life, or None if the header does not state one."""
-    seconds = header.number("isotope gamma halflife (sec)", default=0.0)
-    return seconds if seconds > 0 else None
-
-
 def stated_exam(header: Header) -> Exam:
     """Give the start, the injection, the dose and the half-life. The header's times are in GMT.
 

@@ -7,17 +7,31 @@ time of the last tag before it, and those before the first tag have that tag's t
 
 import bisect
 import math
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from sdprecon.errors import InputError
+from sdprecon.formats.siemens.addresses import address_limits
 from sdprecon.formats.siemens.files import RawFile
+from sdprecon.formats.siemens.word_kernels import TIME_BITS, TIME_TAG, split_words
+from sdprecon.geometry.layout import Layout
 
-TIME_TAG, TIME_BITS = 0b100, 29
+PIECE_WORDS = 2**17
 _FIRST_LOOK, _LONGEST_LOOK = 2**12, 2**20  # words that are searched for a time tag at once
 _PROBES = 64
+_MOST_BEYOND = 0.01  # of the events; more than this is no glitch
 _FORMAT = "%LM event and tag words format (bits)"
+
+
+class Events(NamedTuple):
+    """The uint32 bin addresses of some prompts or delayeds, and their times if there are tags."""
+
+    delayed: bool
+    addresses: np.ndarray
+    time_s: np.ndarray | None
 
 
 class ListFile:
@@ -38,6 +52,29 @@ class ListFile:
                 "in the middle of a 4-byte word"
             )
         self._tick_ms = header.integer("%timing tagwords interval (msec)", least=0, default=1) or 1
+
+    def events(
+        self, stored: Layout, frame_s: tuple[float, float] | None, doubts: list[str]
+    ) -> Iterator[Events]:
+        """Give the events of the list or of one frame, a piece at a time.
+
+        Those whose address lies beyond the `stored` layout are left out, and counted in `doubts`.
+        """
+        words, (time_s, _) = self.between(frame_s) if self.times_s else (range(self.words), (0, 0))
+        limits, seen, beyond = address_limits(stored), 0, 0
+        for start in words[::PIECE_WORDS]:
+            piece = self.read(start, min(start + PIECE_WORDS, words.stop))
+            addresses, times = np.empty((2, len(piece)), np.uint32), np.empty((2, len(piece)))
+            *counts, bad, time_s = split_words(piece, float(time_s), limits, addresses, times)
+            seen, beyond = seen + sum(counts) + bad, beyond + bad
+            for row, count in enumerate(counts):
+                own_s = times[row, :count] if self.times_s else None
+                yield Events(row == 0, addresses[row, :count], own_s)
+        cause = f"{beyond:,} events have addresses beyond the sinogram of its header"
+        if beyond > _MOST_BEYOND * seen:
+            raise InputError(f"{self.path}: {cause}; it is damaged, or the header is another's")
+        if beyond:
+            doubts.append(f"{self.path.name}: {cause}")
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read the words from `start` up to `stop`, as uint32."""
@@ -67,17 +104,19 @@ class ListFile:
             f"has {self.words:,} words and {held:g} s; it may be cut short, and is read as it is"
         ]
 
-    def between(self, start_s: float, end_s: float) -> tuple[range, tuple[float, float]]:
+    def between(self, frame_s: tuple[float, float] | None) -> tuple[range, tuple[float, float]]:
         """Give the words with start <= time < end, and the times that these really cover.
 
         The list must have time tags. They rise, so only a few short parts of it are read.
         """
         assert self.times_s is not None
+        if frame_s is None:
+            return range(self.words), self.times_s
         places = [self.words * probe // _PROBES for probe in range(_PROBES)]
         probes = [self._tag_from(place)[1] for place in places]
         if probes != sorted(probes):
             raise InputError(f"{self.path}: its time tags do not rise, so it has no time frames")
-        (first, began), (last, ended) = (self._first_at(time) for time in (start_s, end_s))
+        (first, began), (last, ended) = (self._first_at(time) for time in frame_s)
         began, ended = (min(ms / 1000, self.times_s[1]) for ms in (began, ended))
         first, last = (
             0 if at <= self.times_s[0] else n for n, at in ((first, began), (last, ended))

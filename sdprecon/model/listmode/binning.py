@@ -25,12 +25,24 @@ _MOST_PAIRS = 2e8  # of more, a sample gives the cylinder's factors
 class Coincidences(NamedTuple):
     """Events as int32 crystal numbers, and float32 times in ps, positive if nearer to `first`.
 
-    `tof_ps` is empty without TOF.
+    `tof_ps` is empty without TOF. The float32 `counts` say how many events each row stands for, and
+    are empty where that is one for all.
     """
 
     first: np.ndarray
     second: np.ndarray
     tof_ps: np.ndarray = NO_TOF
+    counts: np.ndarray = np.zeros(0, np.float32)
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """The counts, or None if each row is one event."""
+        return self.counts if len(self.counts) else None
+
+    @property
+    def total(self) -> int:
+        """The number of events."""
+        return round(self.counts.sum(dtype=float)) if len(self.counts) else len(self.first)
 
     def chosen(self, which: np.ndarray) -> "Coincidences":
         """Return the events that a mask or a list of indices picks."""
@@ -64,12 +76,12 @@ def listmode_measurement(
     `survival` is the attenuation of the cylinder's own lines. Lines that the cylinder does not
     measure are left out of its sinograms, but not of the list.
     """
-    placer = CellIndexer(layout)
+    indexer = CellIndexer(layout)
     kept = prompts.chosen(detection.of(detection.lines(*prompts[:2])) > 0)
-    (first, second, ps), counts = _sorted(kept, detection.crystals, placer, layout)
+    first, second, ps, counts = _sorted(kept, detection.crystals, indexer, layout)
     lines = detection.lines(first, second)._replace(tof_offset_mm=ps * np.float32(MM_PER_PS))
     places, (factors, background) = (
-        placer(lines),
+        indexer(lines),
         _summed_pairs(layout, detection, randoms, threads),
     )
     factors *= 1 if survival is None else survival
@@ -77,8 +89,8 @@ def listmode_measurement(
         places.cells // layout.planes, np.arange(layout.views * layout.bins + 1)
     )
     plane = (places.cells % layout.planes).astype(np.uint16)
-    own = randoms.of(lines) if randoms else np.zeros_like(counts)
-    binned, tof, timed = counts * places.inside, None, NO_TOF
+    of_pair = randoms.of(lines) if randoms else np.zeros_like(counts)
+    binned, tof, in_tof_bin = counts * places.inside, None, NO_TOF
     if layout.tof:
         # A TOF bin holds this share of a line's randoms.
         share = np.float32(layout.tof.bin_ps / 2 / randoms.window_ps if randoms else 0)
@@ -86,31 +98,43 @@ def listmode_measurement(
         tof_bin = np.floor(t_mm / layout.tof.bin_mm + layout.tof.bins / 2)
         binned *= (tof_bin >= 0) & (tof_bin < layout.tof.bins)
         bins = TofBins(starts, plane, np.clip(tof_bin, 0, layout.tof.bins - 1).astype(np.uint16))
-        tof, timed = TofCounts(bins, binned, background.ravel()[places.cells] * share), own * share
+        tof, in_tof_bin = (
+            TofCounts(bins, binned, background.ravel()[places.cells] * share),
+            of_pair * share,
+        )
         background *= min(share * layout.tof.bins, 1)
     sinogram = np.zeros(layout.shape, np.float32)
     places.add(sinogram, binned)
     each = detection.of(lines) * detection.survival(lines, threads)
     events = Events(
-        detection, starts, first, second, plane, counts, each, own, lines.tof_offset_mm, timed
+        detection,
+        starts,
+        first,
+        second,
+        plane,
+        counts,
+        each,
+        of_pair,
+        lines.tof_offset_mm,
+        in_tof_bin,
     )
     return Measurement(layout, sinogram, factors, background, tof, events)
 
 
 def with_smooth_background(
-    data: Measurement, sinogram: np.ndarray, timed: np.ndarray | None
+    data: Measurement, sinogram: np.ndarray, in_tof_bin: np.ndarray | None
 ) -> Measurement:
     """Add to the events a background that varies slowly from line to line, such as scatter.
 
-    `sinogram` is its size in the cylinder for an efficiency of 1, and with TOF `timed` is the part
-    of that in each event's TOF bin. The cylinder's own background is left to the caller.
+    `sinogram` is its size in the cylinder for an efficiency of 1, and with TOF `in_tof_bin` is the
+    part of that in each event's TOF bin. The cylinder's own background is left to the caller.
     """
     events = data.events
     assert events is not None
     efficiencies = events.detection.of(events.lines(False))
     line = events.background + efficiencies * sinogram.ravel()[events.cells(data.layout.planes)]
-    own = NO_TOF if timed is None else events.tof_background + efficiencies * timed
-    return replace(data, events=replace(events, background=line, tof_background=own))
+    binned = NO_TOF if in_tof_bin is None else events.tof_background + efficiencies * in_tof_bin
+    return replace(data, events=replace(events, background=line, tof_background=binned))
 
 
 def _spread_over_steps(t_mm: np.ndarray, tof_offset_mm: np.ndarray) -> np.ndarray:
@@ -128,9 +152,9 @@ def _spread_over_steps(t_mm: np.ndarray, tof_offset_mm: np.ndarray) -> np.ndarra
 
 
 def _sorted(
-    events: Coincidences, crystals: Crystals, placer: CellIndexer, layout: Layout
-) -> tuple[Coincidences, np.ndarray]:
-    """The events by path and then by their two columns, and their counts. Untimed twins merge."""
+    events: Coincidences, crystals: Crystals, indexer: CellIndexer, layout: Layout
+) -> Coincidences:
+    """The events by path and then by their two columns. Without TOF, those of one pair merge."""
     members, starts = crystals.columns
     columns, longest = len(starts) - 1, int(np.diff(starts).max())
     column, place = np.empty((2, len(members)), np.int64)
@@ -139,29 +163,32 @@ def _sorted(
     turned = column[events.first] > column[events.second]
     first = np.where(turned, events.second, events.first)
     second = np.where(turned, events.first, events.second)
-    keys = placer(Lines(crystals.centres, first, second, NO_TOF)).cells // np.int64(layout.planes)
+    keys = indexer(Lines(crystals.centres, first, second, NO_TOF)).cells // np.int64(layout.planes)
     for digits, base in ((column, columns), (place, longest)):
         for crystal in (first, second):
             keys *= base
             keys += digits[crystal]
     if not layout.tof:
         _, order, counts = np.unique(keys, return_index=True, return_counts=True)
-        return Coincidences(first[order], second[order]), counts.astype(np.float32)
+        if events.weights is not None:
+            counts = np.bincount(np.searchsorted(keys[order], keys), events.weights)
+        return Coincidences(first[order], second[order], NO_TOF, counts.astype(np.float32))
     order = np.argsort(keys, kind="stable")
     ps = np.where(turned, -events.tof_ps, events.tof_ps)
-    return Coincidences(first, second, ps).chosen(order), np.ones(len(order), np.float32)
+    found = Coincidences(first, second, ps, events.counts).chosen(order)
+    return found if len(found.counts) else found._replace(counts=np.ones(len(order), np.float32))
 
 
 def _summed_pairs(
     layout: Layout, detection: Detection, randoms: Randoms | None, threads: int
 ) -> np.ndarray:
     """The cylinder's efficiencies and randoms. Threads take different views, so they never meet."""
-    sums, placer = np.zeros((2, *layout.shape), np.float32), CellIndexer(layout)
+    sums, indexer = np.zeros((2, *layout.shape), np.float32), CellIndexer(layout)
     stride = detection.stride_for(_MOST_PAIRS)
 
     def work(part: int) -> None:
         for pairs in detection.pairs(np.arange(layout.views) % threads == part, stride):
-            places = placer(pairs.lines)
+            places = indexer(pairs.lines)
             places.add(sums[0], pairs.efficiencies)
             if randoms:
                 places.add(sums[1], randoms.of(pairs.lines) * np.float32(stride))

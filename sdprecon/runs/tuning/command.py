@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from sdprecon.config.request import Request
-from sdprecon.config.schema import PARAMETER_NAMES, Config
-from sdprecon.datasets.reading import input_files
-from sdprecon.datasets.sources import open_source
+from sdprecon.config.schema import PARAMETER_NAMES
+from sdprecon.datasets.description import request_of
+from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError, RunError, quoted
 from sdprecon.formats.yaml_syntax import dump
 from sdprecon.runs.problem.problem import Problem
@@ -55,7 +56,7 @@ def tune(
     if not 0.01 <= precision <= 0.5:
         raise InputError(f"--precision: must lie from 0.01 to 0.5, not {precision:g}")
     given = request.config.input
-    source = open_source(request, threads)
+    source = Source(request, threads)
     if source.beds > 1 and not given.bed:
         raise request.error(
             "input.bed",
@@ -67,7 +68,7 @@ def tune(
     if request.config.sweep:
         _log.warning(f"{request.document.where(('sweep',))}: tune leaves the sweep out")
 
-    problem = Problem(request, source.load((given.bed or 1) - 1), threads)
+    problem = Problem(request, source.load(), threads)
     journal = Journal(path, problem, target)
     solvers, main = [make_solver(problem, step) for step in problem.stages], problem.stages[-1]
     solver = solvers[-1]
@@ -135,7 +136,7 @@ def _tunable(request: Request) -> Request:
     main = request.config.algorithm
     if main.name is None and main.tolerance is None:
         request.document.assign(("algorithm", "name"), _DEFAULT_ALGORITHM, "tune")
-        return _tunable(replace(request, config=request.document.validate(Config)))
+        return _tunable(request_of(request.document, request.name))
     if main.name not in PARAMETER_NAMES:
         *others, last = sorted(PARAMETER_NAMES)
         raise request.error(

@@ -17,7 +17,9 @@ def tuned_config(problem: Problem, rows: list[Values | None], folder: Path) -> d
     values = problem.config.model_dump(exclude_unset=True, exclude_none=True, exclude={"sweep"})
     if problem.config.input.data:  # the dataset describes itself
         values.pop("scanner", None)
-        values["input"] = {k: v for k, v in values["input"].items() if k in ("data", "bed")}
+        values["input"] = {
+            k: v for k, v in values["input"].items() if k in ("data", "bed", "frame_s")
+        }
     values.setdefault("prior", {})["beta"] = problem.objective.beta
     values["prior"].pop("noise", None)
     algorithm, main = values["algorithm"], problem.stages[-1]
@@ -33,6 +35,8 @@ def _relative(value: Any, folder: Path) -> Any:
     """The same values, with each path as seen from `folder`."""
     if isinstance(value, dict):
         return {key: _relative(item, folder) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_relative(item, folder) for item in value]
     if not isinstance(value, Path):
         return value
     # The name stays: a linked header finds its data beside the link.

@@ -72,6 +72,9 @@ class Auto(Solver[AutoState]):
     def start(self, image: np.ndarray) -> AutoState:
         return fresh_state(image)
 
+    def for_other_data(self, state: AutoState) -> AutoState:
+        return fresh_state(state.image, state.iteration)
+
     def subsets_of(self, state: AutoState) -> int:
         return state.subsets
 

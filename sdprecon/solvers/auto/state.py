@@ -1,7 +1,7 @@
 """The state of `auto`, and the number of subsets, steps and momentum that follow from it.
 
 These depend on the snapshot's `noise`. A subset's noise is that times the number of subsets. The
-constants were fitted on the training half of scripts/solver_grid.py and on the full D710.
+constants were fitted on the training half of scripts/benchmarks/solver_grid.py and on the D710.
 """
 
 import math

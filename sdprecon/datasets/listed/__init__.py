@@ -1,1 +1,0 @@
-"""This package reads the events of a table of crystals, and stores such datasets."""

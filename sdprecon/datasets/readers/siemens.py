@@ -1,0 +1,179 @@
+"""The readers of Siemens' lists, sinograms and norm files."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
+from sdprecon.config.scanner import BINNING, ScannerSection
+from sdprecon.corrections.components import check_components, component_efficiencies
+from sdprecon.corrections.scale import Times
+from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
+from sdprecon.datasets.events.kernels import Ring
+from sdprecon.datasets.readers.base import Clock, EventReader, Geometry, Reader, Wanted
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.exam import Exam
+from sdprecon.formats.siemens import header as headers
+from sdprecon.formats.siemens.addresses import address_ends, address_tables
+from sdprecon.formats.siemens.files import RawFile, open_raw, raw_header_path
+from sdprecon.formats.siemens.listmode import ListFile
+from sdprecon.formats.siemens.norm import read_components
+from sdprecon.formats.siemens.sinogram import corrections, data_types, open_sinogram
+from sdprecon.formats.siemens.word_kernels import AddressTables, address_keys
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.grid import Grid, default_grid
+from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.rebinning import rebinning
+
+# From this many words in a list, a voxel is so many bins wide and so many half pitches thick.
+_COARSENESS = {20e6: (2, 1), 2e6: (2, 2), 0: (3, 3)}
+
+
+class SiemensFile(Reader):
+    """Raw data in any of its containers. `scanner` chooses how the stored bins are merged."""
+
+    is_raw, scanner_keys = True, BINNING
+
+    def __init__(self, key: str, source: ArraySource, raw: RawFile) -> None:
+        super().__init__(key, source)
+        self.raw, self.path = raw, raw.header.path
+
+    @classmethod
+    def recognise(cls, key: str, source: ArraySource) -> Reader | None:
+        if source.file is None or (header := raw_header_path(source.file)) is None:
+            return None
+        raw = open_raw(header)
+        kinds = {"list": SiemensList, "sinogram": SiemensSinogram, "norm": SiemensNorm}
+        return kinds[raw.kind](key, source, raw)
+
+    @property
+    def has_times(self) -> bool:
+        return True
+
+    def files(self) -> tuple[Path, ...]:
+        return self.raw.files()
+
+    def exam(self) -> Exam:
+        return headers.stated_exam(self.raw.header)
+
+    def geometry(self, scanner: ScannerSection, doubts: list[str]) -> Geometry:
+        header, name = self.raw.header, self.path.name
+        model, stored = headers.model_of(header), headers.stored_layout(header)
+        if scanner.preset not in (None, model.preset):
+            raise InputError(
+                f"scanner.preset: is {scanner.preset}, but {name} is of the {model.name}"
+            )
+        known = scanner.model_copy(update={"preset": model.preset})
+        energy, stated = known.energy_window(header.energy()), headers.stated_placement(header)
+        if scanner.has_table:
+            return super().geometry(scanner, doubts)._replace(energy=energy, stated=stated)
+        with naming(f"scanner: with {name}"):
+            layout = scanner.layout() if scanner.like else known.layout_within(stored)
+            rebinning(stored, layout)
+        if layout.scanner.detectors % (2 * layout.views):
+            doubts.append(f"{name}: its {layout.views} views are taken as evenly spaced")
+        if applied := corrections(header):
+            doubts.append(f"{name}: corrected for {', '.join(applied)}, so it is no longer Poisson")
+        return Geometry(layout, energy, known.gaps(layout), stated, grid=self._grid(layout))
+
+    def _grid(self, layout: Layout) -> Grid:
+        """Voxels are two bins wide, as in the scanners' own images, and larger for a short list.
+
+        Voxels that hang on single events converge slowly. The whole list decides, and not the
+        frame, so that all its frames have one grid.
+        """
+        words = math.inf
+        with suppress(InputError):  # a header describes its geometry even without its data
+            words = self.raw.payload().size // 4 if self.raw.kind == "list" else words
+        across, axial = next(sizes for least, sizes in _COARSENESS.items() if words >= least)
+        fine = default_grid(layout)
+        (nx, _, nz), (dx, _, dz) = fine.shape, fine.voxel_mm
+        nx, nz = math.ceil(nx / across), math.ceil(nz / axial)
+        return Grid((nx, nx, nz), (across * dx, across * dx, axial * dz))
+
+
+class SiemensSinogram(SiemensFile):
+    """Counts bring their own delayeds, unless `input` has randoms or delayeds."""
+
+    kind, keys = "a Siemens sinogram", ("counts", "randoms", "delayeds")
+
+    def sinograms(self, layout: Layout, input: MeasuredInput, threads: int) -> dict[str, Sinogram]:
+        types = {self.key: "prompts" if self.key == "counts" else "randoms"}
+        with naming(self.key):
+            if not input.has_randoms and "randoms" in data_types(self.raw.header):
+                types["delayeds"] = "randoms"
+            name = f"{self.key}: {self.path}"
+            return {key: open_sinogram(self.raw, kind, layout, name) for key, kind in types.items()}
+
+    def times_s(self) -> Times:
+        return headers.sinogram_times_s(self.raw.header)
+
+
+class SiemensNorm(SiemensFile):
+    """The components of the efficiencies."""
+
+    kind, keys = "a Siemens norm file", ("normalisation",)
+
+    def sinograms(self, layout: Layout, input: MeasuredInput, threads: int) -> dict[str, Sinogram]:
+        name = f"{self.key}: {self.path}"
+        with naming(self.key):
+            parts = read_components(self.raw)
+        with naming(name):
+            check_components(parts, layout)
+
+        def read(_: int) -> np.ndarray:
+            return component_efficiencies(parts, layout, threads)
+
+        return {self.key: Sinogram(name, read, 1, self.raw.files())}
+
+
+@dataclass(frozen=True, eq=False)
+class AddressChunk(EventChunk):
+    """Events whose `ends` are their addresses in the stored sinogram. `tables` rebins those."""
+
+    tables: AddressTables = field(kw_only=True)
+
+    def located(self, layout: Layout) -> EventChunk:
+        return self
+
+    def keys(self, ring: Ring) -> np.ndarray:
+        keys = np.empty(len(self), np.int64)
+        address_keys(self.ends, self.tables, keys)
+        return keys
+
+
+class SiemensList(SiemensFile, EventReader):
+    """A 32-bit PETLINK list."""
+
+    kind = "a Siemens list"
+
+    @cached_property
+    def _list(self) -> ListFile:
+        return ListFile(self.raw)
+
+    def clock(self, frame_s: Times | None, doubts: list[str]) -> Clock | None:
+        doubts += self._list.doubts()
+        if (whole_s := self._list.times_s) is None:
+            if frame_s:
+                raise InputError(f"{self._list.path}: has no time tags, which frame_s needs")
+            return None
+        words, taken_s = self._list.between(frame_s)
+        return Clock(whole_s, taken_s if words else None)
+
+    def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
+        stored, layout = headers.stored_layout(self.raw.header), wanted.layout
+        with naming(self.path):
+            tables = None if layout.crystals else address_tables(stored, layout)
+        for delayed, addresses, time_s in self._list.events(stored, wanted.frame_s, doubts):
+            if tables:
+                yield AddressChunk(addresses, delayed, time_s, tables=tables[delayed])
+            else:
+                with naming(self.path):
+                    ends, tof_ps = address_ends(addresses, stored)
+                yield PositionChunk(ends, delayed, time_s, tof_ps)

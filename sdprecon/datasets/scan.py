@@ -1,0 +1,200 @@
+"""A scan, opened once: its readers, its geometry and its terms, from which frames are assembled."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
+from sdprecon.config.events import each_source
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.config.schema import Config
+from sdprecon.corrections.map_advice import map_doubts
+from sdprecon.corrections.outline import lines_in_air
+from sdprecon.corrections.scale import Scale, Times
+from sdprecon.corrections.scatter import Scatter
+from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.events.counting import Counted, count_events
+from sdprecon.datasets.readers import open_events, open_reader
+from sdprecon.datasets.readers.base import EventReader, Geometry, Reader, Wanted
+from sdprecon.datasets.scale import is_rate, scale_of
+from sdprecon.datasets.terms import attenuation_map as maps
+from sdprecon.datasets.terms.base import Attenuation, Fused
+from sdprecon.datasets.terms.doubts import input_doubts, measurement_doubts
+from sdprecon.datasets.terms.pairs import PairTerms
+from sdprecon.datasets.terms.scatter import check_scatter_inputs, with_scatter
+from sdprecon.datasets.terms.sinograms import SinogramTerms
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.exam import Exam
+from sdprecon.formats.images import image_files, in_scanner_frame
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.grid import Placement
+
+_CORRECTIONS = {
+    "attenuation": ("attenuation_factors", "attenuation_correction", "attenuation_map"),
+    "normalisation": ("normalisation", "normalisation_correction"),
+    "randoms": ("randoms", "delayeds"),
+    "scatter": ("scatter",),
+}
+_MOST_COLUMNS = 32  # of an array of events
+
+
+class Scan:
+    """One bed position of measured data. Opening it reads headers, and no array.
+
+    What does not change with time is worked out when it is first needed, and then kept. `arrays`
+    has any terms that are in memory already, by their keys in `input`.
+    """
+
+    def __init__(
+        self, config: Config, threads: int, arrays: dict[str, Sinogram] | None = None
+    ) -> None:
+        self._input, self._threads, self._arrays = config.input, threads, arrays or {}
+        self._scanner, input = config.scanner or ScannerSection(), config.input
+        self._doubts: list[str] = []
+        self._lists = open_events("events", each_source(input.events))
+        self._reader = self._lists[0] if self._lists else Reader("events", ArraySource(value=0))
+        if input.counts:
+            self._reader = open_reader("counts", input.counts)
+        self.geometry = self._shared_geometry()
+        self.grid = self.geometry.grid
+        if config.image.model_dump(exclude_none=True, exclude={"like"}):
+            self.grid = config.image.grid(self.geometry.layout, self.grid)
+        self.voxel_units = self._reader.voxel_units and input.normalisation != "geometric"
+
+    def _shared_geometry(self) -> Geometry:
+        geometry = self._reader.geometry(self._scanner, self._doubts)
+        for other in self._lists[1:] if self._reader.scanner_keys else ():
+            if repr(other.geometry(self._scanner, []).layout) != repr(geometry.layout):
+                raise InputError(
+                    f"events: {other.path}: is not of the scanner of {self._reader.path}"
+                )
+        return geometry
+
+    def placement(self) -> Placement:
+        """Give how the patient lay, without reading the values of any attenuation map."""
+        if self._input.attenuation_map:
+            return maps.scan_placement(self._input, self.geometry.stated)
+        return self._input.placement(self.geometry.stated or self.geometry.usual)
+
+    def dataset(
+        self, frame: Times | None = None, keep_terms: bool = False, scatter: Scatter | None = None
+    ) -> Dataset:
+        """Read the counts of one time frame, or of the whole scan, and give them with their terms.
+
+        With `keep_terms` the result also has each term on its own. `scatter` is an earlier estimate
+        for the very same data, which then need not be made again.
+        """
+        input, reader, layout = self._input, self._reader, self.geometry.layout
+        if not (input.measured or self._arrays):
+            raise InputError("input: needs counts or events")
+        rate = is_rate(input, reader, frame)
+        check_scatter_inputs(input, layout, self.geometry.energy)
+        terms, attenuation, doubts = self._terms, self._attenuation, list(self._doubts)
+        counted = self._count(frame, rate, doubts)
+        scale = scale_of(input, reader, layout, terms.efficiencies, counted.spans_s, rate, doubts)
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # it is checked next
+            fused = terms.fused(counted, scale, attenuation, keep_terms, doubts)
+        del counted
+        self._check(fused, doubts)
+        least = attenuation.survival.min(axis=2) if attenuation else fused.least_survival
+        files = [*terms.files, *self._scanner.files]
+        files += image_files(input.attenuation_map.file) if input.attenuation_map else ()
+        files += [file for each in self._event_readers for file in each.files()]
+        dataset = Dataset(
+            fused.measurement,
+            attenuation.placement if attenuation else self.placement(),
+            self.grid,
+            unit=scale.unit,
+            voxel_units=self.voxel_units,
+            attenuation=attenuation and attenuation.mu,
+            in_air=None if least is None else lines_in_air(least, layout),
+            files=tuple(dict.fromkeys(files)),
+            doubts=tuple(dict.fromkeys(doubts)),
+            energy=self.geometry.energy,
+            terms=fused.parts,
+            exam=self._exam(scale, fused.has_randoms),
+        )
+        del fused
+        if input.scatter == "estimate":
+            dataset = with_scatter(dataset, input, scatter, self._threads)
+        return dataset if keep_terms else replace(dataset, terms={})
+
+    @cached_property
+    def _delayeds(self) -> list[Reader]:
+        """An array is a sinogram of delayeds, unless it has rows that are too short for one."""
+        sources, layout = each_source(self._input.delayeds), self.geometry.layout
+        if len(sources) == 1 and not (layout.crystals or sources[0].columns):
+            reader, source = open_reader("delayeds", sources[0]), sources[0]
+            if reader.keys or source.axes or not source.file or (source.dtype and not source.shape):
+                return [reader]
+            with naming("delayeds"):
+                shape = source.open().shape
+            if len(shape) != 2 or shape[1] > _MOST_COLUMNS or _may_be_sinogram(shape, layout.shape):
+                return [reader]
+        return [*open_events("delayeds", sources)]
+
+    @property
+    def _event_readers(self) -> list[EventReader]:
+        return [*self._lists, *(each for each in self._delayeds if isinstance(each, EventReader))]
+
+    @cached_property
+    def _terms(self) -> SinogramTerms | PairTerms:
+        if self.geometry.layout.crystals:
+            return PairTerms(self._input, self.geometry, self._threads, self._doubts)
+        readers = [self._reader, *self._delayeds]
+        return SinogramTerms(self._input, self.geometry, readers, self._arrays, self._threads)
+
+    @cached_property
+    def _attenuation(self) -> Attenuation | None:
+        if self._input.attenuation_map is None:
+            return None
+        layout, stated = self.geometry.layout, self.geometry.stated
+        return maps.placed_attenuation(self._input, layout, stated, self._doubts, self.grid)
+
+    def _count(self, frame: Times | None, rate: bool, doubts: list[str]) -> Counted:
+        if not (readers := self._event_readers):
+            return Counted(None)
+        # A frame that begins at 0.1 + 0.2 s must hold the events of 0.3 s.
+        frame = frame and (round(frame[0], 9), round(frame[1], 9))
+        columns = getattr(self._reader.source, "columns", None)
+        own_delayeds = not self._input.has_randoms
+        wanted = Wanted(self.geometry.layout, self._scanner, frame, True, own_delayeds, columns)
+        return count_events(readers, wanted, self._input.acquisition, rate, self._threads, doubts)
+
+    def _check(self, fused: Fused, doubts: list[str]) -> None:
+        data, source = fused.measurement, self._input.attenuation_map
+        if not 0 < data.factors.max() < np.inf or data.background.max() == np.inf:
+            raise InputError(
+                "input: the product of the factors is 0 everywhere, or a term overflows"
+            )
+        doubts += measurement_doubts(data)
+        doubts += input_doubts(self._input, self._reader.is_raw, fused.has_randoms)
+        if source and (found := self._attenuation):
+            doubts += map_doubts(
+                data, found.survival, found.placement, in_scanner_frame(source.file)
+            )
+
+    def _exam(self, scale: Scale, has_randoms: bool) -> Exam:
+        """`factors`, `background` and `additive` may hold anything, so they are no correction."""
+        input = self._input
+        done = [name for name, keys in _CORRECTIONS.items() if any(_acts(input, k) for k in keys)]
+        done += ["randoms"] if has_randoms else []
+        done += ["decay"] if scale.half_life_s else []
+        frame_uid = maps.map_frame_uid(input.attenuation_map) if input.attenuation_map else None
+        found = Exam(times_s=scale.times_s, corrections=tuple(done), frame_uid=frame_uid)
+        return input.stated_exam().over(found.over(self._reader.exam()))
+
+
+def _may_be_sinogram(shape: tuple[int, ...], lines: tuple[int, ...]) -> bool:
+    """A table's numbering adds a row or a column."""
+    sizes = [(shape[0] - rows) * (shape[1] - columns) for rows in (0, 1) for columns in (0, 1)]
+    return math.prod(lines) in sizes
+
+
+def _acts(input: MeasuredInput, key: str) -> bool:
+    """A constant 0 is how a term is left out."""
+    term = getattr(input, key)
+    return term is not None and not (isinstance(term, ArraySource) and term.value == 0)

@@ -1,0 +1,33 @@
+"""What the terms of rings and of a table take and give.
+
+Both classes are opened once, and hold nothing that changes with time. Their `fused` multiplies them
+out for one frame. Their `efficiencies` are "geometric", "given" or "none".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.image import Image
+from sdprecon.model.measurement import Measurement
+
+
+class Attenuation(NamedTuple):
+    """A map in 1/mm, the placement of the scan in it, and each sinogram line's survival."""
+
+    mu: Image
+    placement: Placement
+    survival: np.ndarray
+
+
+class Fused(NamedTuple):
+    """A measurement, with the parts that its factors and its background were made of."""
+
+    measurement: Measurement
+    parts: dict[str, Sinogram]
+    """By the names in `TermFiles`. Those of the background are there only if asked for."""
+    has_randoms: bool
+    least_survival: np.ndarray | None = None
+    """The least over the planes, if the attenuation was given as a sinogram."""

@@ -1,0 +1,137 @@
+"""The terms of a table of crystals, which are computed for each pair when they are needed."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
+from sdprecon.corrections.attenuation import in_scanner
+from sdprecon.corrections.randoms.pairs import singles_from_delayeds
+from sdprecon.corrections.scale import Scale
+from sdprecon.datasets.events.counting import Counted, left_out_doubts
+from sdprecon.datasets.readers.base import Geometry
+from sdprecon.datasets.terms.base import Attenuation, Fused
+from sdprecon.errors import InputError, naming
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.crystals import Crystals
+from sdprecon.model.listmode.binning import Coincidences, Randoms, listmode_measurement
+from sdprecon.model.listmode.detection import Detection
+
+# Sinograms have no meaning for a table, and these say what to give instead.
+_INSTEAD = {
+    "counts": "events, as rows of crystal numbers",
+    "factors": "normalisation, with one efficiency for each crystal",
+    "normalisation_correction": "normalisation, with one efficiency for each crystal",
+    "attenuation_factors": "attenuation_map",
+    "attenuation_correction": "attenuation_map",
+    "background": "delayeds, or a number as randoms, and scatter: estimate",
+    "additive": "delayeds, or a number as randoms, and scatter: estimate",
+    "randoms": "delayeds, or one number for every pair",
+    "scatter": "scatter: estimate",
+}
+_ENOUGH_DELAYEDS = 1000  # to show which pairs are in coincidence
+
+
+class PairTerms:
+    """The efficiencies of `input.normalisation`, or else those of the events' own file."""
+
+    def __init__(
+        self, input: MeasuredInput, geometry: Geometry, threads: int, doubts: list[str]
+    ) -> None:
+        self._layout, self._threads, crystals = geometry.layout, threads, geometry.layout.crystals
+        assert crystals is not None
+        _refuse_sinograms(input)
+        doubts += crystals.doubts
+        self._randoms = input.randoms.value if input.randoms else None
+        efficiencies, self.files = _efficiencies(input, len(crystals))
+        own = geometry.detection if input.normalisation is None else None
+        self._detection = own or Detection(crystals, efficiencies)
+        self.efficiencies = "geometric" if self._detection.geometric else "given"
+
+    def fused(
+        self,
+        counted: Counted,
+        scale: Scale,
+        attenuation: Attenuation | None,
+        keep_backgrounds: bool,
+        doubts: list[str],
+    ) -> Fused:
+        layout, prompts, delayeds = self._layout, counted.prompts, counted.delayeds
+        detection = replace(
+            self._detection,
+            crystals=_as_counted(self._detection.crystals, prompts, delayeds),
+            attenuation=attenuation
+            and in_scanner(attenuation.mu, layout, attenuation.placement, []),
+            scale=float(np.float32(scale.seconds)) / scale.calibration * self._detection.scale,
+        )
+        # Randoms fill the window of coincidence, so the prompts' longest time is its edge.
+        window_ps, randoms = max(float(np.abs(prompts.tof_ps).max(initial=0)), 1.0), None
+        if delayeds is not None:
+            randoms = Randoms(singles_from_delayeds(detection, delayeds), window_ps)
+        elif self._randoms:
+            singles = np.full(len(detection.crystals), np.sqrt(self._randoms), np.float32)
+            randoms = Randoms(singles, window_ps)
+        data = listmode_measurement(layout, detection, prompts, randoms, None, self._threads)
+        assert data.events is not None
+        kept = round(data.events.counts.sum(dtype=float))
+        doubts += left_out_doubts(kept, prompts.total, "the pairs that are live and in coincidence")
+        parts = {"normalisation": data.factors}
+        if attenuation:
+            parts["attenuation_factors"] = attenuation.survival
+            data = replace(data, factors=data.factors * attenuation.survival)
+        if randoms and keep_backgrounds:
+            parts["randoms"] = data.background.copy()
+        held = {name: Sinogram.held(name, part) for name, part in parts.items()}
+        return Fused(data, held, randoms is not None)
+
+
+def _refuse_sinograms(input: MeasuredInput) -> None:
+    for key, instead in _INSTEAD.items():
+        source = getattr(input, key)
+        if isinstance(source, ArraySource) and (source.file or key != "randoms"):
+            raise InputError(f"input.{key}: a table of crystals has no sinogram; give {instead}")
+
+
+def _efficiencies(input: MeasuredInput, count: int) -> tuple[np.ndarray, tuple[Path, ...]]:
+    if not isinstance(source := input.normalisation, ArraySource):
+        return np.ones(count, np.float32), ()
+    if source.value is not None:
+        return np.full(count, np.sqrt(source.value), np.float32), ()
+    with naming("normalisation"):
+        stored = source.open((count,))
+    with naming(f"normalisation: {stored.path}"):
+        if [size for size in stored.shape if size != 1] != [count]:
+            raise InputError(
+                f"shape {stored.shape}; expected one efficiency for each of {count:,} crystals"
+            )
+        values = stored.read().ravel().astype(float)
+        if not (good := (values >= 0) & (values < 1e12)).all():
+            row = int(good.argmin())
+            raise InputError(f"the efficiency of crystal {row} (counted from 0) is {values[row]}")
+    return values.astype(np.float32), (stored.path, *stored.companions)
+
+
+def _as_counted(
+    crystals: Crystals, prompts: Coincidences, delayeds: Coincidences | None
+) -> Crystals:
+    """Delayeds fall on all pairs in coincidence, so they show the scanner's own limits of that."""
+    if delayeds is None or delayeds.total < _ENOUGH_DELAYEDS:
+        return crystals
+    radius_mm, axial_mm = np.max(
+        [_extremes(crystals, each) for each in (prompts, delayeds)], axis=0
+    )
+    return replace(
+        crystals,
+        field_radius_mm=min(crystals.field_radius_mm, float(radius_mm) + 1e-2),
+        axial_difference_mm=min(crystals.axial_difference_mm, float(axial_mm)),
+    )
+
+
+def _extremes(crystals: Crystals, events: Coincidences) -> tuple[float, float]:
+    """The greatest distance of the events' lines from the axis, and their greatest rise in z."""
+    (x, y, z), (first, second) = crystals.centres.T, events[:2]
+    flat = np.maximum(np.hypot(x[second] - x[first], y[second] - y[first]), 1e-6)
+    radii = np.abs(x[first] * y[second] - y[first] * x[second]) / flat
+    return radii.max(initial=0), np.abs(z[second] - z[first]).max(initial=0)

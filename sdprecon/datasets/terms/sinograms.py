@@ -1,0 +1,200 @@
+"""The terms of a ring scanner, each of which is a sinogram.
+
+With F the product of the multiplying terms, in which `*_correction` terms enter as reciprocals,
+
+    factors = F / calibration
+    background = F x additive + input.background + randoms + scatter.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sdprecon.compute.threads import submit
+from sdprecon.config.array_source import ArraySource
+from sdprecon.config.data import MeasuredInput
+from sdprecon.corrections.components import live_shares
+from sdprecon.corrections.normalisation import geometric_efficiencies
+from sdprecon.corrections.randoms import randoms_from_singles, smooth_delayeds
+from sdprecon.corrections.scale import Scale
+from sdprecon.datasets.events.counting import Counted
+from sdprecon.datasets.events.sparse_tof import Binned, TofList, sparse_counts
+from sdprecon.datasets.readers import open_reader
+from sdprecon.datasets.readers.base import Geometry, Reader
+from sdprecon.datasets.readers.sinograms import ATTENUATION, BACKGROUNDS, EFFICIENCIES
+from sdprecon.datasets.terms.base import Attenuation, Fused
+from sdprecon.datasets.terms.factors import Factors
+from sdprecon.errors import naming
+from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.detectors import has_own_bins
+from sdprecon.model.measurement import (
+    Measurement,
+    TofCounts,
+    TofFactors,
+    dead_lines,
+    with_scaled_factors,
+)
+from sdprecon.system.progress import progress_bar
+from sdprecon.system.resources import require_memory
+
+_COUNTED_AS = {"additive": "background", "delayeds": "randoms"}
+_RIPPLE = 0.01  # in more than this share of the bins, and less than this share of the counts
+
+
+class SinogramTerms:
+    """The sinograms that `input` names, whose shapes are checked now and whose values later.
+
+    `readers` are those that are open already, and `arrays` any terms in memory, by their keys.
+    """
+
+    def __init__(
+        self,
+        input: MeasuredInput,
+        geometry: Geometry,
+        readers: list[Reader],
+        arrays: dict[str, Sinogram],
+        threads: int,
+    ) -> None:
+        self._geometry, self._threads, layout = geometry, threads, geometry.layout
+        self._may_ripple, opened = readers[0].voxel_units, {each.key for each in readers}
+        others = [
+            open_reader(key, source)
+            for key in (*EFFICIENCIES, *ATTENUATION, *BACKGROUNDS)
+            if key not in opened and isinstance(source := getattr(input, key), ArraySource)
+        ]
+        self._terms: dict[str, Sinogram] = {}
+        for reader in (*readers, *others):
+            self._terms |= reader.sinograms(layout, input, threads)
+        self._terms |= arrays
+        require_memory(16 * math.prod(layout.shape), f"a sinogram of shape {layout.shape}")
+        self.files = tuple(file for term in self._terms.values() for file in term.files)
+
+        # A bin that lies partly in gaps keeps its live share, which given efficiencies include.
+        self._ideal = live_shares(geometry.gaps, layout) if geometry.gaps else []
+        self.efficiencies = "none"
+        if input.normalisation == "geometric":
+            with naming("input.normalisation"):
+                self._ideal.insert(0, geometric_efficiencies(layout))
+            self.efficiencies = "geometric"
+        elif arrays or self._terms.keys() & EFFICIENCIES:
+            self._ideal, self.efficiencies = [np.ceil(share) for share in self._ideal], "given"
+
+    def fused(
+        self,
+        counted: Counted,
+        scale: Scale,
+        attenuation: Attenuation | None,
+        keep_backgrounds: bool,
+        doubts: list[str],
+    ) -> Fused:
+        layout, terms = self._geometry.layout, self._read_ahead() | self._delayeds(counted)
+        computed = [] if scale.lines_per_bin is None else [scale.lines_per_bin]
+        computed += self._ideal
+        computed += [np.array(scale.seconds, np.float32)] if scale.is_rate else []
+        product = Factors(terms, computed, attenuation and attenuation.survival, layout)
+        terms = {key: replace(term, dead=product.dead) for key, term in terms.items()}
+        counts, sparse = counted.prompts or self._counts(terms["counts"], doubts)
+        factors = product.read(sparse)
+        apart: dict[str, np.ndarray] | None = {} if keep_backgrounds else None
+        background, tof = self._background(terms, factors, sparse, apart, doubts)
+        data = Measurement(layout, counts, factors[0], background, tof)
+        if scale.calibration != 1:
+            data = with_scaled_factors(data, scale.calibration)
+        parts = product.parts(scale.calibration)
+        parts |= {name: Sinogram.held(name, values) for name, values in (apart or {}).items()}
+        return Fused(data, parts, "delayeds" in terms, product.least_survival)
+
+    def _read_ahead(self) -> dict[str, Sinogram]:
+        """Start reading the additive term, which is wanted last, beside the counts and factors."""
+        key = next((key for key in ("background", "additive") if key in self._terms), None)
+        if key is None or (term := self._terms[key]).tof_bins > 1:
+            return self._terms
+        with np.errstate(over="ignore", invalid="ignore"):  # as in `Sinogram.block`
+            ahead = [submit(self._threads, partial(term.read, 0))]
+        early = replace(term, read=lambda k: ahead.pop()() if ahead else term.read(k))
+        return self._terms | {key: early}
+
+    def _delayeds(self, counted: Counted) -> dict[str, Sinogram]:
+        """Randoms fill the coincidence window evenly, and the TOF bins may cover only a part."""
+        if counted.delayeds is None:
+            return {}
+        tof, share = self._geometry.layout.tof, 1.0
+        if tof and counted.window_ps > tof.bins * tof.bin_ps / 2:
+            share = tof.bins * tof.bin_ps / 2 / counted.window_ps
+        counts = counted.delayeds.counts
+        return {"delayeds": Sinogram("delayeds", lambda _: counts * np.float32(share))}
+
+    def _counts(self, counts: Sinogram, doubts: list[str]) -> Binned:
+        """Rebinning leaves faint, widespread negative values. Any other negative one is refused."""
+        if self._geometry.layout.tof:
+            return sparse_counts(counts, self._geometry.layout)
+
+        def without_ripple(tof_bin: int) -> np.ndarray:
+            values = counts.read(tof_bin)
+            if self._may_ripple and values.min() < 0:
+                below = values[values < 0]
+                faint = -below.sum() < _RIPPLE * values.sum() and (below != np.rint(below)).any()
+                if faint and below.size > _RIPPLE * values.size:
+                    doubts.append(
+                        f"{below.size:,} bins are slightly negative "
+                        f"({-below.sum() / values.sum():.2%} of the counts), and are taken as 0"
+                    )
+                    np.maximum(values, 0, out=values)
+            return values
+
+        return Binned(replace(counts, read=without_ripple).block())
+
+    def _background(
+        self,
+        terms: dict[str, Sinogram],
+        factors: tuple[np.ndarray, TofFactors | None],
+        sparse: TofList | None,
+        apart: dict[str, np.ndarray] | None,
+        doubts: list[str],
+    ) -> tuple[np.ndarray, TofCounts | None]:
+        """The sum over TOF bins, and the TOF bins with counts. `apart` receives the parts."""
+        layout, (shared, by_tof_bin), total = self._geometry.layout, factors, None
+        each = np.zeros(0 if sparse is None else len(sparse.line), np.float32)
+        for key in (key for key in BACKGROUNDS if key in terms):
+            term, inside = terms[key], key == "additive"
+            if (
+                layout.tof
+                and term.tof_bins == 1
+                and term.files
+                and _COUNTED_AS.get(key, key) != "randoms"
+            ):
+                doubts.append(f"{key} has no TOF axis, and is spread evenly over the TOF bins")
+            if key == "delayeds":
+                term = Sinogram(term.name, partial(self._randoms, term, shared))
+            elif inside and by_tof_bin and layout.tof:
+                term, inside = _multiplied(term, by_tof_bin, layout.tof.bins), False
+            if sparse is None:
+                values = term.block()
+            else:
+                values, sampled = sparse.sample(term, layout)
+                each += sampled * shared.reshape(-1)[sparse.line] if inside else sampled
+            if inside:
+                values *= shared
+            if apart is not None:
+                name = _COUNTED_AS.get(key, key)
+                apart[name] = values + apart.get(name, 0)
+            total = values if total is None else np.add(total, values, out=total)
+        tof = TofCounts(sparse.bins(layout), sparse.counts, each, by_tof_bin) if sparse else None
+        return np.zeros(layout.shape, np.float32) if total is None else total, tof
+
+    def _randoms(self, delayeds: Sinogram, factors: np.ndarray, _: int) -> np.ndarray:
+        counts, live, geometry = delayeds.summed(), ~dead_lines(factors), self._geometry
+        with progress_bar("randoms", None):
+            if not has_own_bins(geometry.layout):
+                return smooth_delayeds(counts, live)
+            return randoms_from_singles(counts, live, geometry.layout, self._threads, geometry.gaps)
+
+
+def _multiplied(term: Sinogram, factors: TofFactors, tof_bins: int) -> Sinogram:
+    def read(tof_bin: int) -> np.ndarray:
+        share = np.float32(term.tof_bins / tof_bins)
+        return term.block(tof_bin % term.tof_bins) * share * factors.block(tof_bin)
+
+    return replace(term, read=read, tof_bins=tof_bins)

@@ -1,0 +1,1 @@
+"""The `info` command: what a path holds, as plain values and as a picture."""

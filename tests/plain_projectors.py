@@ -5,7 +5,7 @@ from scipy import ndimage, sparse
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.timing import bin_centres_mm, bin_weight
+from sdprecon.projection.tof_response import bin_centres_mm, bin_weight
 
 
 def ray_matrix(layout: Layout, grid: Grid, view: int, rays: int = 32) -> sparse.csr_array:

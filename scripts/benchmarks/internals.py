@@ -26,11 +26,11 @@ from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA, MM_PER_PS
 from sdprecon.model.listmode.detection import Detection
-from sdprecon.model.listmode.sensitivity import lines_needed, spread_factors
-from sdprecon.projection.cylinder.tof import DepthSampler, TofProjector
+from sdprecon.model.listmode.sensitivity import backproject_factors, lines_needed
+from sdprecon.projection.cylinder.tof import PositionSampler, TofProjector
 from sdprecon.projection.listmode.ray_projector import RayProjector
-from sdprecon.projection.timing import SIGMAS, bin_centres_mm
 from sdprecon.projection.tof_bins import TofBins
+from sdprecon.projection.tof_response import SIGMAS, bin_centres_mm
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop
 from sdprecon.runs.problem.problem import Problem

@@ -17,7 +17,7 @@ from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA, MM_PER_PS, Scanner
 from sdprecon.model.listmode.binning import BYTES_PER_EVENT
-from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF
 from sdprecon.runs.problem.image_space import choose_image_space
 from sdprecon.system.resources import require_memory

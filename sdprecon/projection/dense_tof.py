@@ -13,7 +13,7 @@ from sdprecon.projection.base import Projector
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.tof_bins import TofBins
 
-_LISTED = 2**24  # bins in the list, which bounds the working memory
+_SPARSE_BINS = 2**24  # bins in the list, which bounds the working memory
 _LINES_AT_ONCE = 1024
 
 
@@ -29,7 +29,7 @@ class DenseTofProjector(Projector):
         assert layout.tof is not None
         self._threads = threads
         self._view_shape = layout.bins, layout.planes, layout.tof.bins
-        self._group = min(max(_LISTED // math.prod(self._view_shape), 1), layout.views)
+        self._group = min(max(_SPARSE_BINS // math.prod(self._view_shape), 1), layout.views)
         plane, tof_bin = np.indices(self._view_shape[1:], np.uint16).reshape(2, -1)
         paths = self._group * layout.bins
         self._plane, self._tof_bin = np.tile(plane, paths), np.tile(tof_bin, paths)

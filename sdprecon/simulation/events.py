@@ -11,9 +11,9 @@ import numpy as np
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout, Segment
 from sdprecon.model.measurement import TofCounts
-from sdprecon.projection.cylinder.tof import DepthSampler, TofProjector
-from sdprecon.projection.timing import SIGMAS
+from sdprecon.projection.cylinder.tof import PositionSampler, TofProjector
 from sdprecon.projection.tof_bins import TofBins
+from sdprecon.projection.tof_response import SIGMAS
 
 _KINDS = (np.uint16, np.uint16, np.float32, np.float32)  # plane, TOF bin, counts, background
 
@@ -29,7 +29,7 @@ class EventSource:
     def __init__(self, layout: Layout, grid: Grid, sharp: np.ndarray, profiles: np.ndarray) -> None:
         assert layout.tof is not None
         self._layout, self._tof = layout, layout.tof
-        self._positions = DepthSampler(layout, grid, sharp)
+        self._positions = PositionSampler(layout, grid, sharp)
         self._profiles = profiles / profiles.sum(axis=2, keepdims=True)
         self._sizes = np.zeros((layout.views, layout.bins), np.int64)
         self._columns: list[dict[int, np.ndarray]] = [{} for _ in _KINDS]

@@ -19,8 +19,8 @@ from sdprecon.model.listmode.binning import (
 from sdprecon.model.listmode.detection import Detection, Pairs
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.filters import Gaussian
-from sdprecon.projection.listmode.course_kernels import Lines
-from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.cells import CellIndexer
+from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.projection.projector import make_projector
 from sdprecon.simulation.acquisition import SCATTER_FWHM_MM, Physics, crystal_efficiencies

@@ -31,7 +31,7 @@ class Trial:
         return self.objectives[max(self.objectives)]
 
 
-class Contest:
+class TrialRunner:
     """Runs trials from one image, for some iterations or until the objective falls to `target`.
 
     `best` is the best trial that `note` has been given. Later ones are dropped as soon as they

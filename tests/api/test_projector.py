@@ -43,7 +43,7 @@ def test_tof_bins_come_first_in_any_grouping_of_views(monkeypatch):
     layout, grid = layout_of(RINGS, tof=TOF), Grid((30, 26, 13), (6, 6, 4))
     image, views = ndimage.gaussian_filter(noise(grid.shape), 1), [9, 2, 30, 2, 5]
     expected = np.moveaxis([joseph_view(layout, grid, image, view) for view in views], 3, 0)
-    monkeypatch.setattr(dense_tof, "_LISTED", 2 * expected[:, 0].size)
+    monkeypatch.setattr(dense_tof, "_SPARSE_BINS", 2 * expected[:, 0].size)
     A = Projector(SCANNERS["tof"], IMAGE)
     assert distance(A.forward(image, views), expected) < 0.02
     y = noise(expected.shape)

@@ -11,7 +11,7 @@ from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import Source
 from sdprecon.geometry.crystals import crystals_from
 from sdprecon.model.listmode.detection import Detection
-from sdprecon.model.listmode.sensitivity import spread_factors
+from sdprecon.model.listmode.sensitivity import backproject_factors
 from sdprecon.model.system import subset_views
 from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.runs.problem.problem import Problem
@@ -24,7 +24,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 def sensitivities(detection, parts, stride=1.0, threads=1):
     projector = RayProjector(GRID, detection.crystals.centres, threads)
-    return spread_factors(detection, projector, subset_views(48, parts), 48, np.inf, stride)
+    return backproject_factors(detection, projector, subset_views(48, parts), 48, np.inf, stride)
 
 
 def problem_of(name, *changes):

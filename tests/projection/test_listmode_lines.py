@@ -12,7 +12,7 @@ from table_scans import IMAGE, MM_PER_PS, POLYGON, TOF, table
 import sdprecon
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
 

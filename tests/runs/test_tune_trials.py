@@ -7,7 +7,7 @@ import pytest
 from support import SMALL_2D, write_config
 
 import sdprecon
-from sdprecon.solvers.trials import Contest
+from sdprecon.solvers.trials import TrialRunner
 
 JOURNAL = Path(".small_tuned.yaml.trials.json")
 LONGER = {"algorithm.iterations": 12}
@@ -27,7 +27,7 @@ def trials(monkeypatch):
     class Made(list):
         stop_at = None
 
-    made, run = Made(), Contest.run
+    made, run = Made(), TrialRunner.run
 
     def counted(self, parameters, advance):
         if len(made) == made.stop_at:
@@ -35,7 +35,7 @@ def trials(monkeypatch):
         made.append(parameters)
         return run(self, parameters, advance)
 
-    monkeypatch.setattr(Contest, "run", counted)
+    monkeypatch.setattr(TrialRunner, "run", counted)
     return made
 
 
@@ -87,7 +87,7 @@ def test_a_bad_target_is_refused(config, target, message):
 @pytest.mark.slow
 def test_dropping_trials_changes_no_result(config, monkeypatch, target):
     found = tune(config, LONGER | BSREM, target=target)
-    monkeypatch.setattr(Contest, "_has_lost", lambda *_: False)
+    monkeypatch.setattr(TrialRunner, "_has_lost", lambda *_: False)
     whole = tune(config, LONGER | BSREM, target=target)
     assert found["parameters"] == whole["parameters"]
     assert found["dropped"] > 0 if target else found["dropped"] > whole["dropped"] == 0

@@ -51,7 +51,7 @@ class _Scan:
         projector = sdprecon.Projector(self.scanner, self.section, threads=THREADS)
         mean = np.maximum(projector.forward(self.image, views), 0)
         counts = random.poisson(mean * (total * (1 - _RANDOM_FRACTION) / mean.sum()))
-        sampler = internals.DepthSampler(layout, self.grid, self.image)
+        sampler = internals.PositionSampler(layout, self.grid, self.image)
         size, found = mean[0].size * tof.bins, []
         for view, trues in zip(views, counts, strict=True):
             offset_mm = random.normal(sampler.draw(view, trues, random), tof.sigma_mm)

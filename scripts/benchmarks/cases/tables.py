@@ -81,7 +81,7 @@ def sampled_sensitivity(bench: Bench) -> Rows:
     stride = detection.stride_for(internals.lines_needed(grid, 100), 100)
     stride = bench.size(stride, 2.0)
     sample, whole = (
-        internals.spread_factors(detection, projector, [views], len(views), 100, each)[0][head]
+        internals.backproject_factors(detection, projector, [views], len(views), 100, each)[0][head]
         for each in (stride, 1.0)
     )
     errors = sample / whole - 1

@@ -26,7 +26,7 @@ from sdprecon.corrections.scatter.volumes import coarse_grid
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
-from sdprecon.projection.timing import bin_centres_mm, bin_weight
+from sdprecon.projection.tof_response import bin_centres_mm, bin_weight
 
 _POINTS = 600
 _POINTS_AT_ONCE, _POINTS_PER_PIECE = 64, 8

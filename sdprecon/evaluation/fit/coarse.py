@@ -11,7 +11,7 @@ import numpy as np
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.timing import bin_centres_mm, bin_weight
+from sdprecon.projection.tof_response import bin_centres_mm, bin_weight
 
 _MOST_ROWS, _MOST_COLUMNS = 32, 64
 _LEAST_BINS = 3  # in a cell, so that a blur of a bin or so moves few counts out of it

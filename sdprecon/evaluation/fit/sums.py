@@ -9,7 +9,7 @@ import numpy as np
 from sdprecon.evaluation.fit.coarse import CoarseModel
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.measurement import DEAD, Measurement
-from sdprecon.projection.timing import bin_centres_mm
+from sdprecon.projection.tof_response import bin_centres_mm
 
 _ALL_VIEWS_UP_TO = 2**22  # lines; of more, a sample of the views keeps the test quick
 _SAMPLED_PAIRS = 32

@@ -12,8 +12,8 @@ from sdprecon.geometry.scanner import MM_PER_PS
 from sdprecon.model.listmode.detection import Detection
 from sdprecon.model.listmode.events import Events
 from sdprecon.model.measurement import Measurement, TofCounts
-from sdprecon.projection.listmode.course_kernels import Lines
-from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.cells import CellIndexer
+from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF
 from sdprecon.projection.tof_bins import TofBins
 

@@ -19,7 +19,7 @@ from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.grid import Grid
 from sdprecon.model.listmode import pair_kernels as kernels
 from sdprecon.model.listmode.pair_kernels import Modules
-from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
 NO_MODULES = Modules(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdprecon.model.listmode.detection import Detection
-from sdprecon.projection.listmode.course_kernels import Lines
+from sdprecon.projection.listmode.ray_kernels import Lines
 
 # The arrays that have one element for each event, and their types.
 EVENT_TYPES = {

@@ -14,12 +14,12 @@ from sdprecon.compute.threads import run_parts
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.listmode.events import Events
-from sdprecon.model.listmode.sensitivity import lines_needed, spread_factors
+from sdprecon.model.listmode.sensitivity import backproject_factors, lines_needed
 from sdprecon.model.measurement import Measurement
 from sdprecon.model.reachable import too_short
 from sdprecon.model.system import System
 from sdprecon.projection.base import Projector
-from sdprecon.projection.listmode.places import CellIndexer
+from sdprecon.projection.listmode.cells import CellIndexer
 from sdprecon.projection.listmode.ray_projector import EventProjector, RayProjector
 
 
@@ -43,7 +43,7 @@ class ListModeSystem(System):
 
     def _backproject_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
         views, radius_mm = self.layout.views, self._radius_mm
-        return spread_factors(
+        return backproject_factors(
             self._detection, self._projector, parts, views, radius_mm, self._stride
         )
 

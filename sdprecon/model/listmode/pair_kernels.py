@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import helper, kernel
-from sdprecon.projection.listmode.course_kernels import point
-from sdprecon.projection.listmode.place_kernels import view_of
+from sdprecon.projection.listmode.cell_kernels import view_of
+from sdprecon.projection.listmode.ray_kernels import point
 
 
 class Modules(NamedTuple):

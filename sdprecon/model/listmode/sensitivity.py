@@ -22,7 +22,7 @@ def lines_needed(grid: Grid, radius_mm: float) -> float:
     return _LINES_PER_VOXEL * across * grid.shape[2] / 2
 
 
-def spread_factors(
+def backproject_factors(
     detection: Detection,
     projector: RayProjector,
     parts: list[np.ndarray],

@@ -19,7 +19,7 @@ from sdprecon.projection.cylinder.paths import (
 )
 from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, list_lines
 from sdprecon.projection.cylinder.walker import PathWalker
-from sdprecon.projection.timing import coverage_table
+from sdprecon.projection.tof_response import coverage_table
 
 
 class LineProjector(PathWalker):

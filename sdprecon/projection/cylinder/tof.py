@@ -20,8 +20,8 @@ from sdprecon.projection.cylinder.paths import (
 )
 from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, list_bins
 from sdprecon.projection.cylinder.walker import PathWalker
-from sdprecon.projection.timing import SIGMAS, bin_centres_mm, bin_weight
 from sdprecon.projection.tof_bins import TofBins
+from sdprecon.projection.tof_response import SIGMAS, bin_centres_mm, bin_weight
 
 # The longest node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
@@ -140,7 +140,7 @@ class TofProjector(PathWalker):
         kernels.backproject_bins(target, values, batch, *self._arguments())
 
 
-class DepthSampler:
+class PositionSampler:
     """Draws where along its line each event happened, in proportion to an image of the activity.
 
     Several threads may share one instance.

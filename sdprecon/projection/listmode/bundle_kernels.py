@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import helper
-from sdprecon.projection.listmode.course_kernels import (
+from sdprecon.projection.listmode.ray_kernels import (
     Lines,
     RaySamples,
     Volume,

@@ -18,7 +18,7 @@ from sdprecon.projection.listmode.bundle_kernels import (
     bundle_end,
     project_bundle,
 )
-from sdprecon.projection.listmode.course_kernels import (
+from sdprecon.projection.listmode.ray_kernels import (
     Lines,
     RaySamples,
     Volume,

@@ -17,8 +17,8 @@ from sdprecon.projection.batched import BatchedProjector
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.listmode import line_kernels as kernels
 from sdprecon.projection.listmode.bundle_kernels import Slab
-from sdprecon.projection.listmode.course_kernels import Lines, Volume
-from sdprecon.projection.timing import SIGMAS
+from sdprecon.projection.listmode.ray_kernels import Lines, Volume
+from sdprecon.projection.tof_response import SIGMAS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

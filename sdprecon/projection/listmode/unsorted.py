@@ -7,8 +7,8 @@ import numpy as np
 from sdprecon.compute.threads import run_pieces
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.batches import Batch
-from sdprecon.projection.listmode.course_kernels import Lines
-from sdprecon.projection.listmode.place_kernels import Cylinder, find_cells
+from sdprecon.projection.listmode.cell_kernels import Cylinder, find_cells
+from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
 _PIECE = 2**14  # lines

@@ -22,7 +22,7 @@ from sdprecon.runs.tuning.journal import Journal
 from sdprecon.runs.tuning.tuned_config import tuned_config
 from sdprecon.solvers.defaults import default_parameters
 from sdprecon.solvers.sdp import Sdp, SdpParameters
-from sdprecon.solvers.trials import Contest, Trial
+from sdprecon.solvers.trials import Trial, TrialRunner
 from sdprecon.solvers.tuning import TOLERANCE, Best, Values, search
 from sdprecon.system.outputs import check_output, write_output
 from sdprecon.system.progress import progress_bar
@@ -178,17 +178,17 @@ def _search(
 ) -> Best:
     main, objective = problem.stages[-1], solver.objective
     target = -math.inf if journal.target is None else journal.target
-    contest = Contest(objective, main.subsets, image, main.iterations, target)
+    runner = TrialRunner(objective, main.subsets, image, main.iterations, target)
     seen: set[tuple[float, ...]] = set()
 
     def run(values: dict[str, Any]) -> Trial:
         with progress_bar(f"trial {len(seen)}", main.iterations) as advance:
-            return contest.run(replace(solver.parameters, **values), advance)
+            return runner.run(replace(solver.parameters, **values), advance)
 
     def score(values: Values) -> float:
         seen.add(tuple(values.values()))
-        contest.note(trial := journal.find(values, run))
-        return contest.score(trial)
+        runner.note(trial := journal.find(values, run))
+        return runner.score(trial)
 
     _log.info(
         f"Tuning {main.name} with {main.subsets} subsets; "
@@ -197,19 +197,19 @@ def _search(
     # A row made for other data may be so unstable that a local search never leaves it.
     derived = default_parameters(main.name, objective, main.subsets, problem.pilot)
     for best in search(score, min(start, _tuned_part(main.name, derived), key=score), precision):
-        won = contest.best
+        won = runner.best
         outcome = outcome_text(won.objective, won.reached) if won else "all diverged"
         _log.info(
             f"Round {best.round}: {best.name} = {best.values[best.name]:.3g}, "
             f"{outcome} after {len(seen)} trials"
         )
-    if contest.best is None:
+    if runner.best is None:
         journal.remove()
         raise RunError(
             f"{main.name} diverged in all {len(seen)} trials. "
             "Try fewer subsets, or reconstruct with --algorithm auto."
         )
-    if contest.best.reached == 0:
+    if runner.best.reached == 0:
         journal.remove()
         raise InputError(f"--target: the main stage starts below {target:.2f} already")
     return best

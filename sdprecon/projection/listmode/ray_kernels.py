@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import helper
-from sdprecon.projection.timing import SIGMAS
+from sdprecon.projection.tof_response import SIGMAS
 
 
 class Lines(NamedTuple):

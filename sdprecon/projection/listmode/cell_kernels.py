@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.compute.jit import helper, kernel
-from sdprecon.projection.listmode.course_kernels import Lines, point
+from sdprecon.projection.listmode.ray_kernels import Lines, point
 
 
 class Cylinder(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from sdprecon.geometry.detectors import plane_table
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.listmode.course_kernels import Lines
-from sdprecon.projection.listmode.place_kernels import Cylinder, add_to_cells, find_cells
+from sdprecon.projection.listmode.cell_kernels import Cylinder, add_to_cells, find_cells
+from sdprecon.projection.listmode.ray_kernels import Lines
 
 
 class CellIndices(NamedTuple):

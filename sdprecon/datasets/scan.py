@@ -117,9 +117,8 @@ class Scan:
             terms=fused.parts,
             exam=self._exam(scale, fused.has_randoms),
         )
-        del fused
-        if input.scatter == "estimate":
-            dataset = with_scatter(dataset, input, scatter, self._threads)
+        if attenuation and input.scatter == "estimate":
+            dataset = with_scatter(dataset, input, attenuation.survival, scatter, self._threads)
         return dataset if keep_terms else replace(dataset, terms={})
 
     @cached_property

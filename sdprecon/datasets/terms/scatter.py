@@ -38,7 +38,11 @@ def check_scatter_inputs(input: MeasuredInput, layout: Layout, energy: Energy | 
 
 
 def with_scatter(
-    dataset: Dataset, input: MeasuredInput, earlier: Scatter | None, threads: int
+    dataset: Dataset,
+    input: MeasuredInput,
+    survival: np.ndarray,
+    earlier: Scatter | None,
+    threads: int,
 ) -> Dataset:
     """Give the dataset with its scatter estimated, and added to its background in place.
 
@@ -46,7 +50,9 @@ def with_scatter(
     so the scale of the factors, which a calibration or Interfile's voxel units change, does not
     matter. An `earlier` estimate serves, unless it is of another layout.
     """
-    data, efficiencies = dataset.measurement, dataset.terms["normalisation"].block()
+    data = dataset.measurement
+    # This is quicker than reading the efficiencies' files again.
+    efficiencies = np.divide(data.factors, survival, np.zeros_like(survival), where=survival > 0)
     scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
     del efficiencies
     tof = data.tof and _in_tof_bins(data, data.tof, scatter, sinogram, threads)

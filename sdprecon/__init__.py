@@ -7,7 +7,16 @@ from sdprecon.errors import InputError, RunError
 from sdprecon.version import __version__
 
 if TYPE_CHECKING:
-    from sdprecon.api.commands import batch, evaluate, export, prepare, reconstruct, simulate, tune
+    from sdprecon.api.commands import (
+        batch,
+        evaluate,
+        export,
+        normalise,
+        prepare,
+        reconstruct,
+        simulate,
+        tune,
+    )
     from sdprecon.api.dense_dataset import open_dataset
     from sdprecon.api.projector import Projector
     from sdprecon.api.solving import solve
@@ -24,6 +33,7 @@ __all__ = [
     "batch",
     "evaluate",
     "export",
+    "normalise",
     "open_dataset",
     "open_run",
     "prepare",

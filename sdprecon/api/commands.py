@@ -16,6 +16,7 @@ from sdprecon.datasets import preparing
 from sdprecon.datasets import simulating as simulation
 from sdprecon.datasets.description import load_request
 from sdprecon.exporting import command as exporting
+from sdprecon.normalising import command as normalising
 from sdprecon.runs import reconstruction
 from sdprecon.runs.folder import Run
 from sdprecon.runs.tuning import command as tuning
@@ -48,6 +49,32 @@ def simulate(
     """
     request = load_request(config, None, as_changes(settings))
     made = simulation.simulate(request, _folder(out), raw=raw, force=force, threads=threads)
+    return Path(made["folder"])
+
+
+def normalise(
+    data: Path | str | None = None,
+    *,
+    activity: Path | str | Mapping[str, Any],
+    config: Path | str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Path | str | None = None,
+    force: bool = False,
+    threads: int | None = None,
+) -> Path:
+    """Fit the crystals' efficiencies to a scan of a known source, and return their folder.
+
+    `data`, `config`, `settings` and `threads` are as for `reconstruct`. `activity` is an image of
+    the decays per ml in the whole scan, or the keys of a uniform cylinder:
+
+        factors = normalise("norm.yaml", activity={"radius_mm": 100, "length_mm": 200, "bq": 2e7})
+        run = reconstruct("scan.yaml", settings={"input.normalisation": factors})
+
+    The folder is `out`, by default normalisations/NAME. Only `force` replaces an earlier one.
+    """
+    request = load_request(config, data, as_changes(settings))
+    source = dict(activity) if isinstance(activity, Mapping) else activity
+    made = normalising.normalise(request, source, _folder(out), force=force, threads=threads)
     return Path(made["folder"])
 
 

@@ -18,6 +18,7 @@ from sdprecon.cli import (
     evaluate,
     export,
     info,
+    normalise,
     prepare,
     project,
     reconstruct,
@@ -39,6 +40,7 @@ app = typer.Typer(
 )
 for command in (
     simulate.simulate,
+    normalise.normalise,
     prepare.prepare,
     reconstruct.reconstruct,
     batch.batch,

@@ -1,7 +1,7 @@
 """The keys of the `scanner` section that describe a table of crystals, and reading that table."""
 
 import functools
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -38,16 +38,19 @@ def read_crystals(
     size_mm: Size | None,
     field_radius_mm: float | None,
     axial_difference_mm: float | None,
+    stops: int,
 ) -> Crystals:
     """Read or make the table, and check it. A command asks several times, so the last is kept."""
     if isinstance(source, PolygonSection):
+        if stops > 1:
+            raise InputError("stops needs a table that lists the crystals of every stop")
         return _read(source, None, size_mm, field_radius_mm, axial_difference_mm)
     if source.file is None or source.axes:
         raise InputError("crystals: expected a file with a row for each crystal, and no axes")
     found = source.file.stat()
     version = found.st_size, found.st_mtime_ns, found.st_ctime_ns
     with naming("crystals"), naming(source.file):
-        return _read(source, version, size_mm, field_radius_mm, axial_difference_mm)
+        return _read(source, version, size_mm, field_radius_mm, axial_difference_mm, stops)
 
 
 @functools.lru_cache(maxsize=1)
@@ -55,7 +58,7 @@ def _read(
     source: ArraySource | PolygonSection,
     version: object,
     size_mm: Size | None,
-    *limits: float | None,
+    *limits: Any,
 ) -> Crystals:
     if not isinstance(source, PolygonSection):
         return crystals_from(_table(source), size_mm, *limits)

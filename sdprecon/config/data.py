@@ -99,7 +99,7 @@ class MeasuredInput(Section):
     factors: ArraySource | None = None
     """Anything that multiplies the line integrals."""
     normalisation: Annotated[Literal["geometric"] | ArraySource | None, _WORD_FIRST] = None
-    """Efficiencies of bins or of a table's crystals (0: dead), a Siemens norm, or geometric."""
+    """What `normalise` wrote, a Siemens norm, efficiencies of bins or crystals, or geometric."""
     normalisation_correction: ArraySource | None = None
     """Reciprocals of the efficiencies; 0 marks a dead bin."""
     attenuation_factors: ArraySource | None = None

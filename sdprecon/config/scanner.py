@@ -1,10 +1,11 @@
 """The `scanner` section, which describes a preset, rings, a parallel beam or a table."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, Strict, model_validator
 
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.crystals import PolygonSection, read_crystals
@@ -12,6 +13,7 @@ from sdprecon.config.fields import Count, FilePath, Integer, Number, Positive, S
 from sdprecon.errors import InputError
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.siemens.models import MODELS, Model
+from sdprecon.geometry.crystal_depth import CrystalDepth, Material
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.detectors import Gaps, has_own_bins
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments, span_segments
@@ -21,7 +23,10 @@ from sdprecon.geometry.scanner import MM_PER_PS, Energy, Scanner, TimeOfFlight
 Size = Annotated[Count, Field(lt=2**16)]
 
 # These go with a file that has its own table of crystals.
-TABLE_KEYS = {"field_radius_mm", "max_axial_difference_mm", "crystal_mm", "reverse_z"}
+TABLE_KEYS = {"field_radius_mm", "max_axial_difference_mm", "crystal_mm"}
+# These describe no lines, so they go with any scanner, and with a file that names its own.
+DETECTOR_KEYS = {"energy", "crystal_depth_mm", "crystal_material", "coincidence_window_ns"}
+DETECTOR_KEYS |= {"sectors", "min_sector_difference", "reverse_z"}
 BINNING = {"span", "max_ring_difference", "view_mashing", "tof"}
 _D710_PHYSICS = {
     "tof": TimeOfFlight(55, 89.0, 550.0),
@@ -50,6 +55,12 @@ _PRESETS: dict[str | None, dict[str, Any]] = {
     "d710": _D710 | _D710_PHYSICS,
     "d690": _D710 | _D710_PHYSICS,
     **{preset: _siemens(model) for preset, model in MODELS.items()},
+}
+
+
+_DEPTHS = {
+    **dict.fromkeys(("d710-2d", "d710", "d690"), CrystalDepth(25.0, "lyso")),
+    **dict.fromkeys(("mmr", "mct", "vision"), CrystalDepth(20.0, "lso")),
 }
 
 
@@ -131,7 +142,19 @@ class ScannerSection(Section):
     max_axial_difference_mm: Positive | None = None
     """A table's crystals that are further apart along z are not in coincidence."""
     reverse_z: bool = False
-    """Whether a PETSIRD file's z runs into the gantry, and not towards the foot of the bed."""
+    """Whether a GATE or PETSIRD file's z runs into the gantry, and not to the foot of the bed."""
+    crystal_depth_mm: Annotated[bool, Strict()] | Annotated[Positive, Field(le=100)] | None = None
+    """Models [deep crystals](detectors.md#deep-crystals); true for the preset's."""
+    crystal_material: Material | None = None
+    """What deep crystals are made of; by default the preset's, or else lyso."""
+    stops: Annotated[Count, Field(le=360)] = 1
+    """A table lists the crystals of so many stops of moving heads, which do not pair up."""
+    sectors: Annotated[Count, Field(ge=2, le=1024)] | None = None
+    """The number of sectors around the scanner; by default a table's flat sides."""
+    min_sector_difference: Whole | None = None
+    """Sectors that are fewer apart are not in coincidence."""
+    coincidence_window_ns: Annotated[Positive, Field(le=1000)] | None = None
+    """Sorts singles: those within this time after one make pairs with it."""
     energy: EnergySection | None = None
     """The energy window and resolution, which a scatter estimate needs."""
 
@@ -150,7 +173,7 @@ class ScannerSection(Section):
     @property
     def keys_given(self) -> set[str]:
         """The keys that describe the lines and depart from their defaults."""
-        return set(self.model_dump(exclude_defaults=True)) - {"energy"}
+        return set(self.model_dump(exclude_defaults=True)) - DETECTOR_KEYS
 
     @property
     def has_table(self) -> bool:
@@ -170,30 +193,56 @@ class ScannerSection(Section):
         """
         if self.like:
             self._refuse("like", *sorted(self.keys_given - {"like"}))
-            return read_sinogram_header(self.like).layout
-        self._refuse("any data but a PETSIRD file", "reverse_z")
+            return replace(read_sinogram_header(self.like).layout, depth=self.depth())
         if table := self.crystals or self.polygon:
             self._refuse("crystals", *["polygon"] * bool(self.crystals))
             limits = self.field_radius_mm, self.max_axial_difference_mm
-            return self.layout_of(read_crystals(table, self.crystal_mm, *limits))
-        self._refuse("a scanner without crystals or polygon", *sorted(TABLE_KEYS))
+            return self.layout_of(read_crystals(table, self.crystal_mm, *limits, self.stops))
+        self._refuse("a scanner without crystals or polygon", *sorted(TABLE_KEYS), "stops")
         return self._layout(_PRESETS[self.preset], self.tof is not False, tof_in_ps)
 
     def layout_of(
         self, crystals: Crystals, fwhm_ps: float | None = None, step_ps: float | None = None
     ) -> Layout:
         """Give the cylinder near a table. A file's own timing applies unless `tof` is given."""
-        allowed = {"crystals", "polygon", "tof", *TABLE_KEYS}
+        allowed = {"crystals", "polygon", "tof", "stops", *TABLE_KEYS}
         self._refuse("a table of crystals", *sorted(self.keys_given - allowed))
         if isinstance(self.tof, TofSection):
             fwhm_ps, step_ps = self.tof.fwhm_ps or fwhm_ps, self.tof.bin_ps or step_ps
-        if self.tof is False:
-            return nearby_cylinder(
-                crystals, None if "tof" in self.model_fields_set else fwhm_ps, step_ps
-            )
-        if fwhm_ps is None:
+        if self.tof is False and "tof" in self.model_fields_set:
+            fwhm_ps = None
+        elif self.tof is not False and fwhm_ps is None:
             raise InputError("tof needs fwhm_ps")
-        return nearby_cylinder(crystals, fwhm_ps, step_ps)
+        depth = self.depth()
+        crystals = self.grouped(crystals.at_mean_depth(depth) if depth else crystals)
+        return replace(nearby_cylinder(crystals, fwhm_ps, step_ps), depth=depth)
+
+    def grouped(self, crystals: Crystals) -> Crystals:
+        """Give the crystals with this section's sectors."""
+        if not (self.sectors or self.min_sector_difference):
+            return crystals
+        least = self.min_sector_difference or 0
+        crystals = replace(crystals, sectors=self.sectors, min_sector_difference=least)
+        if (sectors := crystals.sector_numbers()[1]) == 1:
+            raise InputError("min_sector_difference needs sectors, unless there are flat sides")
+        if least > sectors // 2 or sectors * crystals.stops > 4096:
+            raise InputError(f"no two of {sectors} sectors are {least} apart, or they are too many")
+        return crystals
+
+    def depth(self) -> CrystalDepth | None:
+        """Give the crystals' depth and material, if deep crystals are asked for."""
+        usual = _DEPTHS.get(self.preset or "")
+        if not self.crystal_depth_mm:
+            self._refuse("a scanner without crystal_depth_mm", "crystal_material")
+            return None
+        if self.geometry == "parallel":
+            raise InputError("crystal_depth_mm does not go with a parallel beam")
+        if self.crystal_depth_mm is not True:
+            material = self.crystal_material or (usual.material if usual else "lyso")
+            return CrystalDepth(self.crystal_depth_mm, material)
+        if usual is None:
+            raise InputError("crystal_depth_mm: true needs a preset; give the depth in mm")
+        return replace(usual, material=self.crystal_material or usual.material)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -253,6 +302,7 @@ class ScannerSection(Section):
             self.strip_bins or (2.0 if rings == 1 and bin_size_mm is None else 1.0),
             self._tof(usual.get("tof"), scanner if tof_in_ps else None) if with_tof else None,
             self.angular_range_deg or 180.0,
+            depth=self.depth(),
         )
 
     def energy_window(self, stated: dict[str, float] | None = None) -> Energy | None:
@@ -346,5 +396,7 @@ def scanner_keys(layout: Layout) -> dict[str, Any]:
         "strip_bins": layout.strip_bins,
         "segments": [[s.lowest, s.highest, s.planes] for s in layout.segments],
         "tof": layout.tof and dict(vars(layout.tof)),
+        "crystal_depth_mm": layout.depth and layout.depth.depth_mm,
+        "crystal_material": layout.depth and layout.depth.material,
     }
     return {name: value for name, value in keys.items() if value is not None}

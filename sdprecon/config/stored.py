@@ -11,13 +11,14 @@ from sdprecon.geometry.grid import Grid
 FORMAT_VERSION = 1
 PREPARED_VERSION = 2  # it adds the keys that `prepare` writes
 LISTMODE_VERSION = 3  # it adds `event_list`
+DEPTH_VERSION = 4  # it adds deep crystals, and their response by angle
 
 
 def check_version(value: object) -> object:
     """Refuse a `format_version` that is newer than any that is known."""
-    if isinstance(value, int) and value > LISTMODE_VERSION:
+    if isinstance(value, int) and value > DEPTH_VERSION:
         raise InputError(
-            f"version {value} is newer than the {LISTMODE_VERSION} that this sdprecon reads"
+            f"version {value} is newer than the {DEPTH_VERSION} that this sdprecon reads"
         )
     return value
 

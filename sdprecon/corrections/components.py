@@ -6,6 +6,7 @@ import numpy as np
 
 from sdprecon.compute.threads import run_ranges
 from sdprecon.corrections.component_kernels import ViewEfficiencies, add_view
+from sdprecon.corrections.detector.described import sector_difference
 from sdprecon.errors import InputError
 from sdprecon.geometry.detectors import (
     Gaps,
@@ -78,6 +79,18 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
     return out
 
 
+def paired_shares(sectors: int, least: int, layout: Layout) -> np.ndarray:
+    """Return the (views, bins, 1) share of each bin's pairs that are `least` sectors apart or more."""
+    one, other = detector_pairs(layout) * sectors // layout.scanner.detectors
+    return _mean_over_views(sector_difference(one, other, sectors) >= least, layout)
+
+
+def _mean_over_views(fine: np.ndarray, layout: Layout) -> np.ndarray:
+    merged, sums = merged_views(len(fine), layout.views), np.zeros((layout.views, layout.bins))
+    np.add.at(sums, merged, fine)
+    return (sums[..., None] / np.bincount(merged)[:, None, None]).astype(np.float32)
+
+
 def live_shares(gaps: Gaps, layout: Layout) -> list[np.ndarray]:
     """Return the share of each bin's detector pairs that touch no gap, as one or two factors.
 
@@ -85,9 +98,7 @@ def live_shares(gaps: Gaps, layout: Layout) -> list[np.ndarray]:
     """
     live, table = gaps.live(layout.scanner), plane_table(layout)
     one, other = np.take(live.any(axis=0), detector_pairs(layout))
-    merged, sums = merged_views(len(one), layout.views), np.zeros((layout.views, layout.bins))
-    np.add.at(sums, merged, one & other)
-    shares = [sums[..., None] / np.bincount(merged)[:, None, None]]
+    shares = [_mean_over_views(one & other, layout)]
     if not (rings := live.any(axis=1)).all():
         planes, both = table[table >= 0], np.outer(rings, rings)[table >= 0]
         pairs = np.bincount(planes, minlength=layout.planes)

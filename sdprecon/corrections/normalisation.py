@@ -59,7 +59,7 @@ class Efficiencies:
 def geometric_efficiencies(layout: Layout) -> np.ndarray:
     """Return an ideal cylinder's (bins, planes) counts for an integral of 1 mm x decays per ml.
 
-    The detectors stop every photon and leave no gaps. A pair of them counts
+    The detectors leave no gaps, and stop every photon unless the layout has a `depth`. A pair of them counts
 
         A^2 cos(a1) cos(a2) / (2 pi L^2) x the line integral of decays per mm^3,
 
@@ -74,6 +74,8 @@ def geometric_efficiencies(layout: Layout) -> np.ndarray:
     squared = 4 * half_chord**2 + (np.arange(scanner.rings) * scanner.ring_pitch_mm) ** 2
     cosine = 2 * half_chord**2 / (np.sqrt(squared) * scanner.radius_mm)
     by_difference = (area * cosine) ** 2 / (2 * math.pi * squared) / _MM3_PER_ML
+    if layout.depth:
+        by_difference *= layout.depth.stopped(cosine) ** 2
     first, second = np.nonzero(table >= 0)
     pairs = np.zeros((scanner.rings, layout.planes))
     np.add.at(pairs, (np.abs(first - second), table[first, second]), 1)

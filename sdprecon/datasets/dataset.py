@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sdprecon.corrections.scale import Scale
 from sdprecon.corrections.scatter import Scatter
 from sdprecon.formats.exam import Exam
 from sdprecon.formats.sinogram import Sinogram
@@ -60,6 +61,8 @@ class Dataset:
     terms: dict[str, Sinogram] = field(default_factory=dict)
     """The parts of the factors and the background, if they were stored or asked for."""
     exam: Exam = field(default_factory=Exam)
+    scale: Scale = field(default_factory=Scale)
+    """What reading made of the times and the calibration, which the factors include."""
 
     def radial_profiles(self) -> dict[str, np.ndarray]:
         """Sum the `counts` and the background's parts over the live bins of all views and planes.

@@ -15,6 +15,7 @@ from sdprecon.config.request import (
     find_config,
     or_bundled,
 )
+from sdprecon.config.scanner import DETECTOR_KEYS
 from sdprecon.config.schema import Config
 from sdprecon.config.stored import StoredParts
 from sdprecon.datasets.readers import recognise
@@ -88,7 +89,10 @@ def _put_data(document: Document, data: Path | str) -> bool:
         document.assign(DATA, str(data), "DATA")
         return False
     section = document.values.get("scanner")
-    fits = isinstance(section, dict) and section.keys() <= {*(reader.scanner_keys or ()), "energy"}
+    fits = (
+        isinstance(section, dict)
+        and section.keys() <= (reader.scanner_keys or set()) | DETECTOR_KEYS
+    )
     if reader.scanner_keys and not fits:  # the config's scanner yields to the file's own
         document.values.pop("scanner", None)
     document.assign(("input", reader.data_key()), Path(data), "DATA")

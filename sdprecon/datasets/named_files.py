@@ -37,6 +37,8 @@ def named_files(*paths: Path | str) -> list[Path]:
 
 
 def _parts(path: Path) -> list[Path]:
+    if reader := recognise(path):
+        return list(reader.files())
     if path.is_dir():
         names = [DATASET if find_path(DATASET, path) else IMAGE]
         if find_path(PROMPTS, path):
@@ -50,8 +52,6 @@ def _parts(path: Path) -> list[Path]:
         starred = (text for text in _leaves(values, str) if "*" in text)
         matches = (glob.glob(pattern, root_dir=path.parent) for pattern in starred)  # noqa: PTH207
         return [*filter(None, found), *(path.parent / name for names in matches for name in names)]
-    if reader := recognise(path):
-        return list(reader.files())
     return [] if image_format(path) in (None, "DICOM") else list(image_files(path))
 
 

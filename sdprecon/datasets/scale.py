@@ -7,6 +7,7 @@ import numpy as np
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.scale import BQ_PER_ML, COUNTS_PER_MM, DECAYS_PER_ML, Scale, Times
 from sdprecon.datasets.readers.base import Reader
+from sdprecon.datasets.terms.base import Efficiencies
 from sdprecon.errors import InputError
 from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.layout import Layout
@@ -48,23 +49,27 @@ def scale_of(
     input: MeasuredInput,
     reader: Reader,
     layout: Layout,
-    efficiencies: str,
+    efficiencies: Efficiencies,
     spans_s: Sequence[Times],
     rate: bool,
     doubts: list[str],
 ) -> Scale:
-    """Give the scale of the counts that were taken in `spans_s`, if their events tell that.
-
-    The `efficiencies` are "geometric" for an ideal detector's solid angles, "given", or "none".
-    """
+    """Give the scale of the counts that were taken in `spans_s`, if their events tell that."""
     exam = input.stated_exam().over(reader.exam())
     lines = None
     if efficiencies == "none" and reader.is_raw and ((pairs := ring_pairs(layout)) != 1).any():
         doubts.append("no normalisation: each plane's efficiency is its number of ring pairs")
         lines = pairs.astype(np.float32)
     unit = COUNTS_PER_MM if reader.has_times and not layout.crystals else ""
-    if efficiencies == "geometric":
+    if efficiencies == "depth":  # it leaves out the energy window's losses
+        unit = COUNTS_PER_MM
+    elif efficiencies in ("geometric", "assumed", "measured"):
         unit = DECAYS_PER_ML
+    if efficiencies == "assumed" and not (input.unit or input.calibration):
+        doubts.append(
+            "decays/ml assumes an ideal detector, which stops every photon; a real one reads far "
+            "lower. `sdprecon normalise` measures it, and input.normalisation: geometric confirms it"
+        )
     if unit and rate:
         unit += "/s"
     scale = Scale(

@@ -52,22 +52,32 @@ class Scan:
         self, config: Config, threads: int, arrays: dict[str, Sinogram] | None = None
     ) -> None:
         self._input, self._threads, self._arrays = config.input, threads, arrays or {}
-        self._scanner, input = config.scanner or ScannerSection(), config.input
+        self.scanner, input = config.scanner or ScannerSection(), config.input
         self._doubts: list[str] = []
         self._lists = open_events("events", each_source(input.events))
         self._reader = self._lists[0] if self._lists else Reader("events", ArraySource(value=0))
         if input.counts:
             self._reader = open_reader("counts", input.counts)
+        self._normalisation = None
+        if isinstance(input.normalisation, ArraySource):
+            self._normalisation = open_reader("normalisation", input.normalisation)
         self.geometry = self._shared_geometry()
         self.grid = self.geometry.grid
         if config.image.model_dump(exclude_none=True, exclude={"like"}):
             self.grid = config.image.grid(self.geometry.layout, self.grid)
-        self.voxel_units = self._reader.voxel_units and input.normalisation != "geometric"
+        absolute = input.normalisation == "geometric" or bool(
+            self._normalisation and self._normalisation.is_calibrated
+        )
+        self.voxel_units = self._reader.voxel_units and not absolute
 
     def _shared_geometry(self) -> Geometry:
-        geometry = self._reader.geometry(self._scanner, self._doubts)
+        if self.scanner.reverse_z and not self._reader.has_own_axes:
+            raise InputError(
+                "scanner: reverse_z does not go with any data but a GATE or PETSIRD file"
+            )
+        geometry = self._reader.geometry(self.scanner, self._doubts)
         for other in self._lists[1:] if self._reader.scanner_keys else ():
-            if repr(other.geometry(self._scanner, []).layout) != repr(geometry.layout):
+            if repr(other.geometry(self.scanner, []).layout) != repr(geometry.layout):
                 raise InputError(
                     f"events: {other.path}: is not of the scanner of {self._reader.path}"
                 )
@@ -100,7 +110,7 @@ class Scan:
         del counted
         self._check(fused, doubts)
         least = attenuation.survival.min(axis=2) if attenuation else fused.least_survival
-        files = [*terms.files, *self._scanner.files]
+        files = [*terms.files, *self.scanner.files]
         files += image_files(input.attenuation_map.file) if input.attenuation_map else ()
         files += [file for each in self._event_readers for file in each.files()]
         dataset = Dataset(
@@ -115,6 +125,7 @@ class Scan:
             doubts=tuple(dict.fromkeys(doubts)),
             energy=self.geometry.energy,
             terms=fused.parts,
+            scale=scale,
             exam=self._exam(scale, fused.has_randoms),
         )
         if attenuation and input.scatter == "estimate":
@@ -142,9 +153,13 @@ class Scan:
     @cached_property
     def _terms(self) -> SinogramTerms | PairTerms:
         if self.geometry.layout.crystals:
-            return PairTerms(self._input, self.geometry, self._threads, self._doubts)
-        readers = [self._reader, *self._delayeds]
-        return SinogramTerms(self._input, self.geometry, readers, self._arrays, self._threads)
+            return PairTerms(
+                self._input, self.geometry, self._normalisation, self._threads, self._doubts
+            )
+        readers = [self._reader, *self._delayeds, *filter(None, [self._normalisation])]
+        return SinogramTerms(
+            self._input, self.scanner, self.geometry, readers, self._arrays, self._threads
+        )
 
     @cached_property
     def _attenuation(self) -> Attenuation | None:
@@ -160,7 +175,7 @@ class Scan:
         frame = frame and (round(frame[0], 9), round(frame[1], 9))
         columns = getattr(self._reader.source, "columns", None)
         own_delayeds = not self._input.has_randoms
-        wanted = Wanted(self.geometry.layout, self._scanner, frame, True, own_delayeds, columns)
+        wanted = Wanted(self.geometry.layout, self.scanner, frame, True, own_delayeds, columns)
         return count_events(readers, wanted, self._input.acquisition, rate, self._threads, doubts)
 
     def _check(self, fused: Fused, doubts: list[str]) -> None:

@@ -9,7 +9,7 @@ from typing import Literal
 from sdprecon.errors import InputError
 from sdprecon.system.ledger import ledger_files
 
-DATASET, BATCH = "dataset.yaml", "batch.json"
+DATASET, BATCH, NORMALISATION = "dataset.yaml", "batch.json", "normalisation.json"
 RECORD, CHECKPOINT, IMAGE, PREVIEW = "run.json", "checkpoint.npz", "image.nii.gz", "preview.png"
 
 # How the files of release 0.1.0 begin, by the end of their names. The first match counts.
@@ -47,7 +47,9 @@ def has_checkpoint(folder: Path) -> bool:
     return (folder / CHECKPOINT).exists() or any(folder.glob(f"bed[0-9]*/{CHECKPOINT}"))
 
 
-def refuse_other_kinds(folder: Path, own: Literal["dataset", "run", "batch", "export"]) -> None:
+def refuse_other_kinds(
+    folder: Path, own: Literal["dataset", "run", "batch", "export", "normalisation"]
+) -> None:
     """Raise an `InputError` if `folder` holds output of another kind than `own`, even with --force.
 
     This keeps one kind of output from going among the files of another. A run may lie beside a
@@ -59,6 +61,7 @@ def refuse_other_kinds(folder: Path, own: Literal["dataset", "run", "batch", "ex
         for place in (folder, folder / "bed1")
     )
     held = {
+        "normalisation": (folder / NORMALISATION).exists(),
         "batch": (folder / BATCH).exists(),
         "run": (folder / RECORD).exists() or has_checkpoint(folder),
         "dataset": (folder / DATASET).exists() and (simulated or own != "run"),

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdprecon.errors import InputError
+from sdprecon.geometry.crystal_depth import CrystalDepth
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.scanner import Scanner, TimeOfFlight
 
@@ -77,6 +78,7 @@ class Layout:
 
     With `crystals`, the scanner is that table, and this is only a cylinder near it. The likelihood
     then takes each event on its own line, and whatever needs a sinogram takes the cylinder's.
+    With `depth`, the crystals are deep, and lines end at their mean depth of interaction.
     """
 
     scanner: Scanner
@@ -89,6 +91,7 @@ class Layout:
     tof: TimeOfFlight | None = None
     angular_range_deg: float = 180.0
     crystals: Crystals | None = None
+    depth: CrystalDepth | None = None
 
     def __post_init__(self) -> None:
         if self.views < 1 or self.bins < 1 or not self.segments:

@@ -29,6 +29,7 @@ from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
 from sdprecon.formats.images import image_format, read_image
 from sdprecon.formats.interfile.header import read_header
 from sdprecon.formats.interfile.layout import read_sinogram_header
+from sdprecon.formats.normalisation import is_normalisation, read_normalisation
 from sdprecon.formats.siemens.files import RawFile
 from sdprecon.formats.siemens.header import model_of
 from sdprecon.formats.siemens.norm import read_components
@@ -86,6 +87,9 @@ def inspect(name: Path | str, *, plot: Path | str | None = None, force: bool = F
 def _folder(path: Path) -> _Found | Request:
     if (path / RECORD).is_file():
         return _run(path)
+    if is_normalisation(path):
+        record = read_normalisation(path).record
+        return _Found("normalisation", {k: v for k, v in record.items() if k != "format_version"})
     if (path / BATCH).is_file():
         jobs = read_jobs(path)
         swept = list(dict.fromkeys(key for _, settings, _ in jobs for key in settings))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdprecon.compute.threads import run_all
+from sdprecon.corrections.detector.described import described_detection
 from sdprecon.corrections.scatter import Scatter
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid
@@ -16,7 +17,7 @@ from sdprecon.model.listmode.binning import (
     listmode_measurement,
     with_smooth_background,
 )
-from sdprecon.model.listmode.detection import Detection, Pairs
+from sdprecon.model.listmode.detection import Pairs
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.listmode.cells import CellIndexer
@@ -56,7 +57,11 @@ class ListModeAcquisition:
         cylinder = make_projector(plain, grid, threads)
         self._survival = np.exp(-np.maximum(cylinder.forward(mu), 0))
         efficiencies = crystal_efficiencies(physics.efficiency_spread, (len(crystals),))
-        self._detection = Detection(crystals, efficiencies.astype(np.float32), (grid, mu))
+        self._detection = replace(
+            described_detection(layout),
+            efficiencies=efficiencies.astype(np.float32),
+            attenuation=(grid, mu),
+        )
         sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
         if not sharp.any():
             raise InputError("the phantom has no activity in the scanner's field of view")

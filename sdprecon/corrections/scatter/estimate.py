@@ -84,6 +84,17 @@ def single_scatter(
     return Scatter(simulation.parts(sources)[0].sum(axis=3, keepdims=True))
 
 
+def physical_scatter(
+    layout: Layout, activity: Image, mu: Image, placement: Placement, energy: Energy, threads: int
+) -> Scatter:
+    """Give what `single_scatter` does with multiple scatter added, and summed over any TOF bins."""
+    require_ring(layout)
+    matter, sources = (coarse_image(image, layout, placement, False) for image in (mu, activity))
+    simulation = SingleScatter(layout, matter, energy, threads)
+    values = MultipleScatter(simulation.nodes, energy).added_to(*simulation.parts(sources))
+    return Scatter(values.sum(axis=3, keepdims=True))
+
+
 def estimate_scatter(
     data: Measurement,
     efficiencies: np.ndarray,

@@ -6,6 +6,7 @@ from sdprecon.config.array_source import ArraySource
 from sdprecon.datasets.readers.base import EventReader, Reader
 from sdprecon.datasets.readers.event_array import EventArray
 from sdprecon.datasets.readers.gate import GateFile
+from sdprecon.datasets.readers.normalisation import NormalisationFolder
 from sdprecon.datasets.readers.petsird import PetsirdFile
 from sdprecon.datasets.readers.siemens import SiemensFile
 from sdprecon.datasets.readers.sinograms import InterfileSinogram, SinogramArray
@@ -13,6 +14,7 @@ from sdprecon.errors import InputError, naming
 
 # The first to recognise a file reads it. What none does is an array.
 FORMATS: list[type[Reader]] = [
+    NormalisationFolder,
     InterfileSinogram,
     GateFile,
     PetsirdFile,

@@ -47,6 +47,10 @@ class Reader:
     """If the file names its scanner, the keys of `scanner` that still apply."""
     is_raw = False
     """Whether a bin holds the counts of all its lines, as they were detected."""
+    is_calibrated = False
+    """Whether its efficiencies are absolute, so that an image is in decays per ml."""
+    has_own_axes = False
+    """Whether its positions are on axes of its own, which `scanner.reverse_z` may turn."""
     voxel_units = False
     """Whether line integrals are in x voxels, and not in mm."""
 

@@ -26,6 +26,7 @@ class PetsirdFile(EventReader):
     """Its events stay a list, unless `scanner` describes rings to bin them in."""
 
     kind, scanner_keys = "a PETSIRD file", {"tof", *TABLE_KEYS}
+    has_own_axes = True
 
     @classmethod
     def recognise(cls, key: str, source: ArraySource) -> Reader | None:
@@ -44,7 +45,7 @@ class PetsirdFile(EventReader):
             raise InputError(f"scanner: {name} has its own crystals; leave the table out")
         doubts += header.doubts
         if scanner.preset or scanner.detectors or scanner.like:
-            found = super().geometry(scanner.model_copy(update={"reverse_z": False}), doubts)
+            found = super().geometry(scanner, doubts)
             doubts.append(
                 f"{name}: it is binned in the rings, so its own efficiencies are not used"
             )
@@ -69,8 +70,9 @@ class PetsirdFile(EventReader):
             crystals = crystals_from(table, scanner.crystal_mm or header.crystal_mm, *limits)
         with naming(f"scanner: with {self.path.name}"):
             layout = scanner.layout_of(crystals, header.fwhm_ps, header.tof_bin_ps)
+        assert layout.crystals is not None
         detection = Detection(
-            crystals,
+            layout.crystals,
             header.efficiencies,
             scale=header.calibration if header.has_pair_values else 1.0,
             modules=Modules(*header.pairs) if header.pairs else NO_MODULES,

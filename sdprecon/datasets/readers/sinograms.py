@@ -58,6 +58,8 @@ class InterfileSinogram(Reader):
             if differs:
                 doubts.append(f"{name} overrides the preset {scanner.preset}, where {differs}")
             layout = replace(layout, strip_bins=scanner.strip_bins or layout.strip_bins)
+        with naming("scanner"):
+            layout = replace(layout, depth=scanner.depth())
         stated = stored.placement if stored.header.states_position() else None
         energy = scanner.energy_window(stored.header.energy())
         return Geometry(layout, energy, scanner.gaps(layout), stated, stored.placement, stored.grid)

@@ -12,16 +12,24 @@ from sdprecon.config.stored import EventListFiles
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.arrays import open_npy
 from sdprecon.geometry.crystals import Crystals, check_table_shape
-from sdprecon.model.listmode.detection import NO_MODULES, Detection
+from sdprecon.model.listmode.detection import ACROSS_SINES, NO_MODULES, TILT_SINES, Detection
 from sdprecon.model.listmode.events import EVENT_TYPES, Events
-from sdprecon.model.listmode.pair_kernels import Modules
+from sdprecon.model.listmode.pair_kernels import Modules, Response
 from sdprecon.model.measurement import Measurement
 
 _MODULE_ARRAYS = tuple(f"module_{name}" for name in Modules._fields)
 # Format version 3 stores two of the arrays under other names.
 _STORED = {name: name for name in ("starts", *EVENT_TYPES)}
 _STORED |= {"tof_offset_mm": "depth_mm", "tof_background": "timed_background"}
-_NAMES = *_STORED.values(), "crystals", "efficiencies", "attenuation", *_MODULE_ARRAYS
+_NAMES: tuple[str, ...] = (
+    *_STORED.values(),
+    "crystals",
+    "efficiencies",
+    "attenuation",
+    *_MODULE_ARRAYS,
+)
+_RESPONSE_ARRAYS = "response_kinds", "response_values"
+_NAMES += _RESPONSE_ARRAYS
 _FOLDER = "events"
 
 
@@ -50,6 +58,8 @@ def write_events(events: Events, save: Callable[[str, np.ndarray], str]) -> dict
         arrays["attenuation"] = detection.attenuation[1]
     if len(detection.modules.module):
         arrays |= dict(zip(_MODULE_ARRAYS, detection.modules, strict=True))
+    if len(detection.response.kinds):
+        arrays |= dict(zip(_RESPONSE_ARRAYS, detection.response, strict=True))
     return section | {"files": {name: save(f"{_FOLDER}/{name}", a) for name, a in arrays.items()}}
 
 
@@ -95,7 +105,15 @@ def _detection(section: EventListFiles) -> Detection:
         attenuation = grid, read("attenuation", np.float32, grid.shape)
     modules = _modules(read, len(table)) if _MODULE_ARRAYS[0] in section.files else NO_MODULES
     efficiencies = read("efficiencies", np.float32, (len(table),))
-    return Detection(crystals, efficiencies, attenuation, section.scale, modules, section.geometric)
+    detection = Detection(
+        crystals, efficiencies, attenuation, section.scale, modules, section.geometric
+    )
+    if _RESPONSE_ARRAYS[0] not in section.files:
+        return detection
+    shape = (*read.shape("response_values"), 0)[0], len(ACROSS_SINES), len(TILT_SINES)
+    values = read("response_values", np.float32, shape)
+    kinds = read("response_kinds", np.int32, (len(table),), shape[0] or -1)
+    return replace(detection, response=Response(kinds, values))
 
 
 def _modules(read: "_Reader", crystals: int) -> Modules:

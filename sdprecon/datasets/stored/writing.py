@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 
 from sdprecon.config.scanner import scanner_keys
-from sdprecon.config.stored import FORMAT_VERSION, LISTMODE_VERSION, PREPARED_VERSION, TermFiles
+from sdprecon.config.stored import (
+    DEPTH_VERSION,
+    FORMAT_VERSION,
+    LISTMODE_VERSION,
+    PREPARED_VERSION,
+    TermFiles,
+)
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.stored.event_list import event_files, write_events
 from sdprecon.datasets.stored.tof_list import TOF_TYPES
@@ -88,6 +94,10 @@ def write_dataset(folder: Path, dataset: Dataset, prepared: bool = False) -> Non
     if measurement.events:
         values["format_version"] = LISTMODE_VERSION
         values["event_list"] = write_events(measurement.events, partial(save_array, folder))
+    if measurement.layout.depth or "response_kinds" in values.get("event_list", {}).get(
+        "files", ()
+    ):
+        values["format_version"] = DEPTH_VERSION
     # The factors include these times already, so under `input` they would be applied twice.
     exam = {EXAM: dataset.exam.record()} if dataset.exam != Exam() else {}
     values["provenance"] = dataset.provenance | exam

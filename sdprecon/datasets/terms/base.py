@@ -1,10 +1,10 @@
 """What the terms of rings and of a table take and give.
 
 Both classes are opened once, and hold nothing that changes with time. Their `fused` multiplies them
-out for one frame. Their `efficiencies` are "geometric", "given" or "none".
+out for one frame. Their `efficiencies` say where those come from.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
 from sdprecon.model.measurement import Measurement
+
+Efficiencies = Literal["none", "given", "depth", "geometric", "assumed", "measured"]
+"""The last three are absolute: an ideal detector's, stated or not, or a normalisation scan's."""
 
 
 class Attenuation(NamedTuple):
@@ -27,7 +30,7 @@ class Fused(NamedTuple):
 
     measurement: Measurement
     parts: dict[str, Sinogram]
-    """By the names in `TermFiles`. Those of the background are there only if asked for."""
+    """By the names in `TermFiles`. They may be left out, unless they were asked for."""
     has_randoms: bool
     least_survival: np.ndarray | None = None
     """The least over the planes, if the attenuation was given as a sinogram."""

@@ -8,11 +8,17 @@ import numpy as np
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.attenuation import in_scanner
+from sdprecon.corrections.detector.described import (
+    coincidence_groups,
+    described_detection,
+    sector_difference,
+)
 from sdprecon.corrections.randoms.pairs import singles_from_delayeds
 from sdprecon.corrections.scale import Scale
 from sdprecon.datasets.events.counting import Counted, left_out_doubts
-from sdprecon.datasets.readers.base import Geometry
-from sdprecon.datasets.terms.base import Attenuation, Fused
+from sdprecon.datasets.readers.base import Geometry, Reader
+from sdprecon.datasets.readers.normalisation import NormalisationFolder
+from sdprecon.datasets.terms.base import Attenuation, Efficiencies, Fused
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.crystals import Crystals
@@ -38,30 +44,46 @@ class PairTerms:
     """The efficiencies of `input.normalisation`, or else those of the events' own file."""
 
     def __init__(
-        self, input: MeasuredInput, geometry: Geometry, threads: int, doubts: list[str]
+        self,
+        input: MeasuredInput,
+        geometry: Geometry,
+        normalisation: Reader | None,
+        threads: int,
+        doubts: list[str],
     ) -> None:
         self._layout, self._threads, crystals = geometry.layout, threads, geometry.layout.crystals
         assert crystals is not None
         _refuse_sinograms(input)
         doubts += crystals.doubts
         self._randoms = input.randoms.value if input.randoms else None
-        efficiencies, self.files = _efficiencies(input, len(crystals))
+        self.efficiencies: Efficiencies = (
+            "geometric" if input.normalisation == "geometric" else "assumed"
+        )
         own = geometry.detection if input.normalisation is None else None
-        self._detection = own or Detection(crystals, efficiencies)
-        self.efficiencies = "geometric" if self._detection.geometric else "given"
+        if isinstance(normalisation, NormalisationFolder):
+            self._detection, self.files = normalisation.detection(crystals), normalisation.files()
+            self.efficiencies = "measured"
+        elif own and not own.geometric:
+            self._detection, self.files, self.efficiencies = own, (), "given"
+        else:
+            efficiencies, self.files = _efficiencies(input, len(crystals))
+            self._detection = replace(described_detection(self._layout), efficiencies=efficiencies)
+            if own:
+                modules = own.modules if len(own.modules.module) else self._detection.modules
+                self._detection = replace(own, modules=modules, response=self._detection.response)
+            self.efficiencies = "depth" if self._layout.depth else self.efficiencies
 
     def fused(
         self,
         counted: Counted,
         scale: Scale,
         attenuation: Attenuation | None,
-        keep_backgrounds: bool,
+        keep_terms: bool,
         doubts: list[str],
     ) -> Fused:
         layout, prompts, delayeds = self._layout, counted.prompts, counted.delayeds
         detection = replace(
-            self._detection,
-            crystals=_as_counted(self._detection.crystals, prompts, delayeds),
+            _as_counted(self._detection, prompts, delayeds),
             attenuation=attenuation
             and in_scanner(attenuation.mu, layout, attenuation.placement, []),
             scale=float(np.float32(scale.seconds)) / scale.calibration * self._detection.scale,
@@ -73,15 +95,18 @@ class PairTerms:
         elif self._randoms:
             singles = np.full(len(detection.crystals), np.sqrt(self._randoms), np.float32)
             randoms = Randoms(singles, window_ps)
-        data = listmode_measurement(layout, detection, prompts, randoms, None, self._threads)
+        survival = attenuation.survival if attenuation else None
+        data = listmode_measurement(
+            layout, detection, prompts, randoms, None if keep_terms else survival, self._threads
+        )
         assert data.events is not None
         kept = round(data.events.counts.sum(dtype=float))
         doubts += left_out_doubts(kept, prompts.total, "the pairs that are live and in coincidence")
-        parts = {"normalisation": data.factors}
-        if attenuation:
-            parts["attenuation_factors"] = attenuation.survival
-            data = replace(data, factors=data.factors * attenuation.survival)
-        if randoms and keep_backgrounds:
+        parts = {"normalisation": data.factors} if keep_terms else {}
+        if survival is not None and keep_terms:
+            parts["attenuation_factors"] = survival
+            data = replace(data, factors=data.factors * survival)
+        if randoms and keep_terms:
             parts["randoms"] = data.background.copy()
         held = {name: Sinogram.held(name, part) for name, part in parts.items()}
         return Fused(data, held, randoms is not None)
@@ -114,19 +139,25 @@ def _efficiencies(input: MeasuredInput, count: int) -> tuple[np.ndarray, tuple[P
 
 
 def _as_counted(
-    crystals: Crystals, prompts: Coincidences, delayeds: Coincidences | None
-) -> Crystals:
+    detection: Detection, prompts: Coincidences, delayeds: Coincidences | None
+) -> Detection:
     """Delayeds fall on all pairs in coincidence, so they show the scanner's own limits of that."""
     if delayeds is None or delayeds.total < _ENOUGH_DELAYEDS:
-        return crystals
-    radius_mm, axial_mm = np.max(
-        [_extremes(crystals, each) for each in (prompts, delayeds)], axis=0
-    )
-    return replace(
+        return detection
+    crystals, both = detection.crystals, (prompts, delayeds)
+    radius_mm, axial_mm = np.max([_extremes(crystals, each) for each in both], axis=0)
+    crystals = replace(
         crystals,
         field_radius_mm=min(crystals.field_radius_mm, float(radius_mm) + 1e-2),
         axial_difference_mm=min(crystals.axial_difference_mm, float(axial_mm)),
     )
+    if len(detection.modules.module):
+        return replace(detection, crystals=crystals)
+    sector, sectors = crystals.sector_numbers()
+    apart = (sector_difference(sector[each.first], sector[each.second], sectors) for each in both)
+    least = min(int(each.min(initial=sectors)) for each in apart)
+    crystals = replace(crystals, min_sector_difference=least if least > 1 else 0)
+    return replace(detection, crystals=crystals, modules=coincidence_groups(crystals))
 
 
 def _extremes(crystals: Crystals, events: Coincidences) -> tuple[float, float]:

@@ -15,7 +15,9 @@ import numpy as np
 from sdprecon.compute.threads import submit
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
-from sdprecon.corrections.components import live_shares
+from sdprecon.config.scanner import ScannerSection
+from sdprecon.corrections.components import live_shares, paired_shares
+from sdprecon.corrections.detector.rings import ring_crystals
 from sdprecon.corrections.normalisation import geometric_efficiencies
 from sdprecon.corrections.randoms import randoms_from_singles, smooth_delayeds
 from sdprecon.corrections.scale import Scale
@@ -24,7 +26,7 @@ from sdprecon.datasets.events.sparse_tof import Binned, TofList, sparse_counts
 from sdprecon.datasets.readers import open_reader
 from sdprecon.datasets.readers.base import Geometry, Reader
 from sdprecon.datasets.readers.sinograms import ATTENUATION, BACKGROUNDS, EFFICIENCIES
-from sdprecon.datasets.terms.base import Attenuation, Fused
+from sdprecon.datasets.terms.base import Attenuation, Efficiencies, Fused
 from sdprecon.datasets.terms.factors import Factors
 from sdprecon.errors import naming
 from sdprecon.formats.sinogram import Sinogram
@@ -52,6 +54,7 @@ class SinogramTerms:
     def __init__(
         self,
         input: MeasuredInput,
+        scanner: ScannerSection,
         geometry: Geometry,
         readers: list[Reader],
         arrays: dict[str, Sinogram],
@@ -73,20 +76,27 @@ class SinogramTerms:
 
         # A bin that lies partly in gaps keeps its live share, which given efficiencies include.
         self._ideal = live_shares(geometry.gaps, layout) if geometry.gaps else []
-        self.efficiencies = "none"
-        if input.normalisation == "geometric":
+        self.efficiencies: Efficiencies = "none"
+        if arrays or self._terms.keys() & EFFICIENCIES:
+            self.efficiencies = "measured" if any(r.is_calibrated for r in readers) else "given"
+        if input.normalisation == "geometric" or (layout.depth and self.efficiencies == "none"):
             with naming("input.normalisation"):
                 self._ideal.insert(0, geometric_efficiencies(layout))
-            self.efficiencies = "geometric"
-        elif arrays or self._terms.keys() & EFFICIENCIES:
-            self._ideal, self.efficiencies = [np.ceil(share) for share in self._ideal], "given"
+            self.efficiencies = "depth" if layout.depth else "geometric"
+        elif self.efficiencies != "none":
+            self._ideal = [np.ceil(share) for share in self._ideal]
+        if least := scanner.min_sector_difference:
+            with naming("scanner.min_sector_difference"):
+                sectors = scanner.grouped(ring_crystals(layout)).sector_numbers()[1]
+            shares = paired_shares(sectors, least, layout)
+            self._ideal.append(np.ceil(shares) if self.efficiencies == "given" else shares)
 
     def fused(
         self,
         counted: Counted,
         scale: Scale,
         attenuation: Attenuation | None,
-        keep_backgrounds: bool,
+        keep_terms: bool,
         doubts: list[str],
     ) -> Fused:
         layout, terms = self._geometry.layout, self._read_ahead() | self._delayeds(counted)
@@ -97,7 +107,7 @@ class SinogramTerms:
         terms = {key: replace(term, dead=product.dead) for key, term in terms.items()}
         counts, sparse = counted.prompts or self._counts(terms["counts"], doubts)
         factors = product.read(sparse)
-        apart: dict[str, np.ndarray] | None = {} if keep_backgrounds else None
+        apart: dict[str, np.ndarray] | None = {} if keep_terms else None
         background, tof = self._background(terms, factors, sparse, apart, doubts)
         data = Measurement(layout, counts, factors[0], background, tof)
         if scale.calibration != 1:

@@ -18,7 +18,7 @@ import numpy as np
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.grid import Grid
 from sdprecon.model.listmode import pair_kernels as kernels
-from sdprecon.model.listmode.pair_kernels import Modules
+from sdprecon.model.listmode.pair_kernels import Modules, Response
 from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF, RayProjector
 
@@ -26,6 +26,8 @@ NO_MODULES = Modules(
     np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros((0, 0), np.int64),
     np.zeros((0, 0, 2), np.int32), np.zeros(0, np.float32),
 )  # fmt: skip
+ACROSS_SINES, TILT_SINES = np.linspace(-1, 1, 33), np.linspace(0, 1, 17)  # a response's nodes
+NO_RESPONSE = Response(np.zeros(0, np.int32), np.zeros((0, 2, 2), np.float32))
 _MM3_PER_ML = 1000
 _BATCH, _SAMPLE = 2**17, 20_000  # pairs
 
@@ -42,13 +44,20 @@ class Pairs(NamedTuple):
     views: np.ndarray
 
 
+class PairSums(NamedTuple):
+    """Some values of pairs, summed at both ends: by crystal, and by node of the response."""
+
+    crystals: np.ndarray
+    angles: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Detection:
     """The factors of all pairs of `crystals`, for an image in decays per ml.
 
     `efficiencies` is float32, with one for each crystal, and `scale` multiplies every pair. Without
     `geometric`, the tables in `modules` take the place of the solid angle. `attenuation` is a map
-    in 1/mm, with its grid.
+    in 1/mm, with its grid. `response` is how real crystals depart from the ideal ones by angle.
     """
 
     crystals: Crystals
@@ -57,6 +66,7 @@ class Detection:
     scale: float = 1.0
     modules: Modules = NO_MODULES
     geometric: bool = True
+    response: Response = NO_RESPONSE
 
     def lines(self, first: np.ndarray, second: np.ndarray) -> Lines:
         """Return the lines between some crystals, whose numbers are int32 and are not checked."""
@@ -67,6 +77,15 @@ class Detection:
         out = np.empty(len(lines.first), np.float32)
         kernels.find_efficiencies(out, lines.first, lines.second, self._detector(radius_mm))
         return out
+
+    def no_sums(self) -> PairSums:
+        """Return sums of zero."""
+        return PairSums(np.zeros(len(self.crystals)), np.zeros(self.response.values.shape))
+
+    def add_angles(self, sums: np.ndarray, lines: Lines, values: np.ndarray) -> None:
+        """Add the lines' float32 values to the `angles` of some `PairSums`."""
+        if len(self.response.kinds):
+            kernels.add_by_angle(sums, lines.first, lines.second, values, self._detector(math.inf))
 
     def survival(self, lines: Lines, threads: int = 1) -> np.ndarray | np.float32:
         """Return the probability that both photons escape along each line."""
@@ -132,4 +151,5 @@ class Detection:
             crystals.centres, crystals.normals, self.efficiencies, self.modules,
             self.scale * (face if self.geometric else 1.0), self.geometric,
             float(min(radius_mm, crystals.field_radius_mm)), crystals.axial_difference_mm + 1e-3,
+            self.response,
         )  # fmt: skip

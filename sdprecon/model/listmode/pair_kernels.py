@@ -1,7 +1,7 @@
 """Kernels that give the efficiency of pairs of crystals, and list the pairs in coincidence."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,22 @@ class Modules(NamedTuple):
     values: np.ndarray
 
 
+class Response(NamedTuple):
+    """A factor for each end of a line, by the angles at which it meets the crystal.
+
+    For crystal i it is interpolated in `values[kinds[i]]`, whose axes are even in the sine of the
+    angle across, from -1 to 1, and in that of the tilt, from 0 to 1. `kinds` is empty without any.
+    """
+
+    kinds: np.ndarray
+    values: np.ndarray
+
+
 class Detector(NamedTuple):
     """The crystals, and the limits of coincidence. `modules.module` is empty if there are none.
 
-    A pair's efficiency is `scale` x those of its crystals x its modules' factor, and if
-    `geometric`, x cos(a1) cos(a2) / L^2.
+    A pair's efficiency is `scale` x those of its crystals x its modules' factor x the
+    response at both ends, and if `geometric`, x cos(a1) cos(a2) / L^2.
     """
 
     centres: np.ndarray
@@ -39,6 +50,7 @@ class Detector(NamedTuple):
     geometric: bool
     radius_mm: float
     axial_mm: float
+    response: Response
 
 
 class Walk(NamedTuple):
@@ -71,6 +83,46 @@ def _in_field(detector: Detector, i: int, j: int) -> bool:
 
 
 @helper
+def _node(detector: Detector, i: int, dx: float, dy: float, dz: float) -> tuple[Any, Any, Any, Any]:
+    """The node of the response below a photon's direction into crystal i, and how far beyond."""
+    n, (_, columns, rows) = point(detector.normals, i), detector.response.values.shape
+    level = n[0] * n[0] + n[1] * n[1]
+    inwards = n[0] * dx + n[1] * dy + n[2] * dz
+    across = (n[0] * dy - n[1] * dx) / math.sqrt(level) if level > 1e-6 else dx
+    flat = max(inwards * inwards + across * across, 1e-12)
+    tilt = math.sqrt(max(1 - flat / (dx * dx + dy * dy + dz * dz), 0.0))
+    a = min(max((across / math.sqrt(flat) + 1) / 2, 0.0), 0.99999) * (columns - 1)
+    t = min(tilt, 0.99999) * (rows - 1)
+    return np.uintp(a), np.uintp(t), a - math.floor(a), t - math.floor(t)
+
+
+@helper
+def _response(detector: Detector, i: int, dx: float, dy: float, dz: float) -> float:
+    a, t, da, dt = _node(detector, i, dx, dy, dz)
+    values, k, one = detector.response.values, detector.response.kinds[np.uintp(i)], np.uintp(1)
+    low = values[k, a, t] + da * (values[k, a + one, t] - values[k, a, t])
+    high = values[k, a, t + one] + da * (values[k, a + one, t + one] - values[k, a, t + one])
+    return low + dt * (high - low)
+
+
+@kernel
+def add_by_angle(
+    sums: np.ndarray, first: np.ndarray, second: np.ndarray, values: np.ndarray, detector: Detector
+) -> None:
+    """Share each pair's value among the nodes of the response at both of its ends."""
+    for n in range(len(values)):
+        for i, j in ((first[n], second[n]), (second[n], first[n])):
+            p, q = point(detector.centres, i), point(detector.centres, j)
+            if values[n] > 0:
+                a, t, da, dt = _node(detector, i, p[0] - q[0], p[1] - q[1], p[2] - q[2])
+                k, one = detector.response.kinds[np.uintp(i)], np.uintp(1)
+                sums[k, a, t] += values[n] * (1 - da) * (1 - dt)
+                sums[k, a + one, t] += values[n] * da * (1 - dt)
+                sums[k, a, t + one] += values[n] * (1 - da) * dt
+                sums[k, a + one, t + one] += values[n] * da * dt
+
+
+@helper
 def _efficiency(detector: Detector, i: int, j: int) -> float:
     p, q = point(detector.centres, i), point(detector.centres, j)
     m, n = point(detector.normals, i), point(detector.normals, j)
@@ -82,6 +134,8 @@ def _efficiency(detector: Detector, i: int, j: int) -> float:
         return 0.0
     if detector.geometric:
         found *= one * other / (dx * dx + dy * dy + dz * dz) ** 2
+    if len(detector.response.kinds):
+        found *= _response(detector, i, -dx, -dy, -dz) * _response(detector, j, dx, dy, dz)
     if len(modules.module):
         k, h = modules.module[a], modules.module[b]
         at = (

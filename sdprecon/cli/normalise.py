@@ -13,8 +13,8 @@ def normalise(
         option(
             "--activity",
             "IMAGE",
-            "Take the source from this image, of the decays per ml in the whole scan. For a uniform "
-            "cylinder, give its keys instead: radius_mm, length_mm and bq, and perhaps "
+            "Take the source from this image, of the decays per ml in the whole scan. For a "
+            "uniform cylinder, give its keys instead: radius_mm, length_mm and bq, and perhaps "
             "inner_radius_mm, centre_mm, material and branching.",
         ),
     ],

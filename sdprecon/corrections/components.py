@@ -80,7 +80,7 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
 
 
 def paired_shares(sectors: int, least: int, layout: Layout) -> np.ndarray:
-    """Return the (views, bins, 1) share of each bin's pairs that are `least` sectors apart or more."""
+    """Return the (views, bins, 1) share of a bin's pairs that are `least` or more sectors apart."""
     one, other = detector_pairs(layout) * sectors // layout.scanner.detectors
     return _mean_over_views(sector_difference(one, other, sectors) >= least, layout)
 

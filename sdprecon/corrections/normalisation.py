@@ -59,7 +59,8 @@ class Efficiencies:
 def geometric_efficiencies(layout: Layout) -> np.ndarray:
     """Return an ideal cylinder's (bins, planes) counts for an integral of 1 mm x decays per ml.
 
-    The detectors leave no gaps, and stop every photon unless the layout has a `depth`. A pair of them counts
+    The detectors leave no gaps, and stop every photon unless the layout has a `depth`. A pair of
+    them counts
 
         A^2 cos(a1) cos(a2) / (2 pi L^2) x the line integral of decays per mm^3,
 

@@ -68,7 +68,7 @@ def scale_of(
     if efficiencies == "assumed" and not (input.unit or input.calibration):
         doubts.append(
             "decays/ml assumes an ideal detector, which stops every photon; a real one reads far "
-            "lower. `sdprecon normalise` measures it, and input.normalisation: geometric confirms it"
+            "lower. `sdprecon normalise` measures it; input.normalisation: geometric confirms it"
         )
     if unit and rate:
         unit += "/s"

@@ -1,6 +1,7 @@
 """Draws what a normalisation found: the crystals' efficiencies, and their response by angle."""
 
 import io
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ def normalisation_png(fit: Fit, title: str) -> bytes:
     detection, places = fit.detection, places_of(fit.detection.crystals)
     values, around = detection.efficiencies, places.side * (places.across.max() + 1) + places.across
     width = max(3 * float(values[values > 0].std()), 0.02)
-    style = {"cmap": "RdBu_r", "vmin": 1 - width, "vmax": 1 + width, "aspect": "auto"}
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": 1 - width, "vmax": 1 + width}
+    style["aspect"] = "auto"
 
     axes = panels["crystals"]
     axes.set(title="Efficiency of each crystal", xlabel="Around the scanner", ylabel="Along z")
@@ -44,9 +46,7 @@ def normalisation_png(fit: Fit, title: str) -> bytes:
     seen = counts.sum(axis=0) > _ENOUGH * counts.sum()
     across_deg, tilt_deg = (np.degrees(np.arcsin(sines)) for sines in (ACROSS_SINES, TILT_SINES))
     axes, mean = panels["angles"], np.where(seen, response.mean(axis=0), np.nan)
-    axes.set(
-        title="Response by angle (blank: extrapolated)", xlabel="Across, deg", ylabel="Tilt, deg"
-    )
+    axes.set(title="Response, where it was measured", xlabel="Across, deg", ylabel="Tilt, deg")
     figure.colorbar(axes.pcolormesh(across_deg, tilt_deg, mean.T, shading="gouraud"), ax=axes)
 
     axes = panels["kinds"]

@@ -30,8 +30,8 @@ class Crystals:
     by at most `axial_difference_mm`. `doubts` says what had to be assumed.
 
     The table may list the crystals of several `stops` of moving heads, one after another, and only
-    those of one stop are in coincidence. They must also be `min_sector_difference` apart, of so many
-    `sectors`, which by default are the flat sides.
+    those of one stop are in coincidence. They must also be `min_sector_difference` apart, of so
+    many `sectors`, which by default are the flat sides.
     """
 
     centres: np.ndarray

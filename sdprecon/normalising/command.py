@@ -48,7 +48,7 @@ def normalise(
 ) -> dict[str, Any]:
     """Fit the efficiencies to the request's scan of `activity`, and write them to `folder`.
 
-    The folder is normalisations/NAME by default, and one that is there is replaced only with `force`.
+    The folder is normalisations/NAME by default, and only `force` replaces one that is there.
     The result is the `folder`, with what its record holds.
     """
     threads, given = choose_threads(threads), parsed_activity(activity)
@@ -94,8 +94,8 @@ def _fitted(
             ring_crystals(scan.geometry.layout)
     dataset = scan.dataset(frame_s, keep_terms=True)
     source = known_source(given, dataset)
-    idle = ("no attenuation is modelled",) if isinstance(given, UniformSource) else ()
-    idle += ("column is not used",) if scanner.tof else ()
+    idle = ["no attenuation is modelled"] * isinstance(given, UniformSource)
+    idle += ["column is not used"] * bool(scanner.tof)
     doubts = [doubt for doubt in dataset.doubts if not any(words in doubt for words in idle)]
     if source.mu and dataset.attenuation is None and config.input.scatter is None:
         scatters = dataset.energy is not None  # the water that was asked for scatters too
@@ -167,7 +167,7 @@ def _doubts(facts: dict[str, Any], dataset: Dataset) -> list[str]:
     reach_mm, field_mm = facts["source_radius_mm"], layout.field_radius_mm()
     if reach_mm < 0.9 * field_mm:
         doubts.append(
-            f"the source gave no information on lines further than {reach_mm:.0f} mm from the axis, "
-            f"and the field reaches {field_mm:.0f} mm; their efficiencies are extrapolated"
+            f"the source gave no information on lines further than {reach_mm:.0f} mm from the "
+            f"axis, and the field reaches {field_mm:.0f} mm; their efficiencies are extrapolated"
         )
     return doubts

@@ -75,7 +75,7 @@ def _seconds(dataset: Dataset, name: object) -> float:
 def exposure_of(
     dataset: Dataset, source: KnownSource, start: Detection, scatters: bool, threads: int
 ) -> tuple[Exposure, dict[str, float]]:
-    """Give the scan's counts beside the source, with the scatter and the reach of the lines in use."""
+    """Give the counts beside the source, with the scatter and the reach of the lines in use."""
     data, placement = dataset.measurement, dataset.placement
     layout, plain = data.layout, replace(data.layout, tof=None)
     with naming("--activity"):
@@ -109,7 +109,7 @@ def exposure_of(
 
     rays = RayProjector(grid, start.crystals.centres, 1, grid.radius_mm()[values.any(axis=2)].max())
     rays.put(values)
-    attenuation = source.mu and in_scanner(source.mu, layout, placement, [])
+    attenuation = in_scanner(source.mu, layout, placement, []) if source.mu else None
     matter, indexer = replace(start, attenuation=attenuation), CellIndexer(layout)
     in_cells = np.broadcast_to(scatter, layout.shape).ravel()
 

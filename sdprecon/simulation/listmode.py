@@ -175,6 +175,6 @@ class ListModeAcquisition:
         below = np.cumsum(self._profiles[middle.cells // self._layout.planes], axis=1)
         tof_bin = (below < random.random((count, 1))).sum(axis=1)
         t_mm = (tof_bin + random.random(count) - tof.bins / 2) * tof.bin_mm
-        scattered = (t_mm - middle.t_mm) * np.sign(ahead.t_mm - middle.t_mm)
+        scattered = (t_mm - middle.t_mm) * 100 / (ahead.t_mm - middle.t_mm)
         randoms = (random.random(count) - 0.5) * tof.bins * tof.bin_mm
         return np.choose(kind, [trues, scattered, randoms])

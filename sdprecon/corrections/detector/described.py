@@ -19,7 +19,7 @@ def described_detection(layout: Layout, crystals: Crystals | None = None) -> Det
 
 
 def coincidence_groups(crystals: Crystals) -> Modules:
-    """Give the table in which crystals of different stops, or of near sectors, have a factor of 0."""
+    """Give the table whose factor is 0 for crystals of different stops, or of near sectors."""
     if crystals.stops == 1 and crystals.min_sector_difference == 0:
         return NO_MODULES
     group, sectors = crystals.stop_numbers(), 1

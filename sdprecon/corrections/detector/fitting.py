@@ -1,8 +1,8 @@
 """Fits a detection to a normalisation scan, by penalised maximum likelihood.
 
-The crystals' efficiencies and the response by angle are updated in turn. The response's logarithm is
-a smooth surface that all crystals share, plus a smooth curve for each kind of crystal, on top of the
-response that the fit starts from. Where the source gives no lines, both go on as they end.
+The crystals' efficiencies and the response by angle are updated in turn. The response's logarithm
+is a smooth surface that all crystals share, plus a smooth curve for each kind of crystal, on top of
+the response that the fit starts from. Where the source gives no lines, both go on as they end.
 """
 
 from collections.abc import Callable

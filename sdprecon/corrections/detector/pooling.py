@@ -24,7 +24,7 @@ class Pooled(NamedTuple):
 
 
 def dead_crystals(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Give the mask of the crystals that counted next to nothing, where they should have counted."""
+    """Give the mask of the crystals that should have counted, but counted next to nothing."""
     return (expected > _ENOUGH_TO_MISS) & (observed < _DEAD_SHARE * expected)
 
 

@@ -34,7 +34,7 @@ def add_products(sums: np.ndarray, parts: ViewParts, pairs: RingPairs) -> None:
 
 @kernel
 def share_products(out: ViewParts, weights: np.ndarray, parts: ViewParts, pairs: RingPairs) -> None:
-    """Add each line's product, times its bin's (planes, bins) weight, to its three places in `out`."""
+    """Add each line's product, times its (planes, bins) weight, to its three places in `out`."""
     for plane in range(len(weights)):
         row = weights[plane]
         for n in range(pairs.starts[plane], pairs.starts[plane + 1]):

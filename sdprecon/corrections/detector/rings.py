@@ -1,4 +1,4 @@
-"""The bins of a ring scanner as sums over pairs of crystals, so that a `Detection` serves it too."""
+"""The bins of rings as sums over pairs of crystals, so that a `Detection` serves them too."""
 
 import math
 from collections.abc import Iterator

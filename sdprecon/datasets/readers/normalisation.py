@@ -32,7 +32,7 @@ class NormalisationFolder(Reader):
         return tuple(self.path / name for name in FILES)
 
     def detection(self, crystals: Crystals) -> Detection:
-        """Give the fitted detection of these crystals, which must be the ones that were measured."""
+        """Give the fitted detection of these crystals, which must be those that were measured."""
         with naming(self.key):
             stored = read_normalisation(self.path)
         other = f"{self.key}: {self.path}: is of another scanner"
@@ -43,8 +43,9 @@ class NormalisationFolder(Reader):
         apart_mm = np.linalg.norm(stored.centres - crystals.centres, axis=1)
         if apart_mm.max() > _SAME_MM:
             raise InputError(
-                f"{other}: its crystal {apart_mm.argmax()} (counted from 0) lies {apart_mm.max():.3g} "
-                "mm from this one's. Both scans need the same table or rings, and crystal_depth_mm"
+                f"{other}: its crystal {apart_mm.argmax()} (counted from 0) lies "
+                f"{apart_mm.max():.3g} mm from this one's. Both scans need the same table or "
+                "rings, and the same crystal_depth_mm"
             )
         # The ideal detector's area is a factor of every pair, and was fitted with the scale.
         scale = stored.scale * float(np.prod(stored.crystal_mm) / np.prod(crystals.size_mm)) ** 2

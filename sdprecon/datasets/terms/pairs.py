@@ -129,7 +129,8 @@ def _efficiencies(input: MeasuredInput, count: int) -> tuple[np.ndarray, tuple[P
     with naming(f"normalisation: {stored.path}"):
         if [size for size in stored.shape if size != 1] != [count]:
             raise InputError(
-                f"shape {stored.shape}; expected one efficiency for each of {count:,} crystals"
+                f"shape {stored.shape}; expected one efficiency for each of {count:,} crystals. "
+                "`sdprecon normalise` finds them from a scan of a known source"
             )
         values = stored.read().ravel().astype(float)
         if not (good := (values >= 0) & (values < 1e12)).all():

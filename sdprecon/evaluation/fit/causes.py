@@ -10,7 +10,13 @@ from sdprecon.evaluation.fit.sums import Sums
 from sdprecon.model.measurement import Measurement
 
 _OF_THE_SINOGRAM = {"sinogram", "radial", "views", "centre", "smoothness"}
-_EFFICIENCIES = "give the efficiencies as input.normalisation, with 0 in every gap and dead bin"
+_EFFICIENCIES = (
+    "give the efficiencies as input.normalisation, with 0 in every gap and dead bin; "
+    "`sdprecon normalise` finds them"
+)
+# A table has no sinogram, so what looks like a fault of one lies in its crystals.
+_OF_RINGS = {"input.axes", "input.normalisation", "scanner.segment_order"}
+_OF_RINGS |= {"scanner.radial_offset_bins", "scanner.angular_range_deg"}
 
 
 class Cause(NamedTuple):
@@ -23,6 +29,16 @@ class Cause(NamedTuple):
 
 def likely_causes(checks: dict[str, Check], sums: Sums, data: Measurement) -> list[Cause]:
     """Return the causes, the likeliest first. One that fails every check is given alone."""
+    causes = _of_a_sinogram(checks, sums, data)
+    if data.events is None:
+        return causes
+    kept = [cause for cause in causes if cause.key not in _OF_RINGS]
+    if len(data.events.detection.response.kinds):
+        return [*kept, _PAIRS] if kept != causes else kept
+    return [_CRYSTALS, *kept, _PAIRS] if kept != causes else [*kept, _CRYSTALS]
+
+
+def _of_a_sinogram(checks: dict[str, Check], sums: Sums, data: Measurement) -> list[Cause]:
     failed = {name for name, check in checks.items() if not check.ok}
     if "tof_direction" in failed and checks["tof_direction"].size > 1.2 and not _axes_swapped(data):
         advice = (
@@ -57,6 +73,16 @@ _SCATTER = Cause(
     "missing scatter or randoms",
     "input.scatter",
     "give input.scatter, which may be `estimate`, and input.randoms or input.delayeds",
+)
+_CRYSTALS = Cause(
+    "real crystals that are taken as ideal",
+    "input.normalisation",
+    "give scanner.crystal_depth_mm, or as input.normalisation what `sdprecon normalise` wrote",
+)
+_PAIRS = Cause(
+    "pairs that the scanner does not count",
+    "scanner.min_sector_difference",
+    "check min_sector_difference, stops, field_radius_mm and max_axial_difference_mm in scanner",
 )
 
 
@@ -147,7 +173,7 @@ def _of_the_level(in_air: bool, sums: Sums) -> Iterator[Cause]:
     trues = max(counts.sum() - background.sum(), 0.01 * counts.sum(), 1e-300)
     too_few = counts < background - 3 * np.sqrt(true_dispersion(sums) * background)
     if (background - counts)[too_few].sum() > 0.005 * trues:
-        advice = "check the scale of input.background, input.randoms and input.scatter"
+        advice = "check the scale of the randoms, the scatter and any input.background"
         yield Cause("a background that is too high", "input.background", advice)
         return
     beyond = sums.coarse.forward(np.ones_like(sums.coarse_image)) == 0

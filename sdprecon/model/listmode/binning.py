@@ -92,17 +92,16 @@ def listmode_measurement(
     of_pair = randoms.of(lines) if randoms else np.zeros_like(counts)
     binned, tof, in_tof_bin = counts * places.inside, None, NO_TOF
     if layout.tof:
-        # A TOF bin holds this share of a line's randoms.
+        # A stretch as long as a TOF bin holds this share of a line's randoms.
         share = np.float32(layout.tof.bin_ps / 2 / randoms.window_ps if randoms else 0)
         t_mm = _spread_over_steps(places.t_mm, lines.tof_offset_mm)
         tof_bin = np.floor(t_mm / layout.tof.bin_mm + layout.tof.bins / 2)
         binned *= (tof_bin >= 0) & (tof_bin < layout.tof.bins)
         bins = TofBins(starts, plane, np.clip(tof_bin, 0, layout.tof.bins - 1).astype(np.uint16))
-        tof, in_tof_bin = (
-            TofCounts(bins, binned, background.ravel()[places.cells] * share),
-            of_pair * share,
-        )
-        background *= min(share * layout.tof.bins, 1)
+        in_cell = np.minimum(share * _secants(layout), np.float32(1 / layout.tof.bins))
+        background *= in_cell
+        tof, in_tof_bin = TofCounts(bins, binned, background.ravel()[places.cells]), of_pair * share
+        background *= layout.tof.bins
     sinogram = np.zeros(layout.shape, np.float32)
     places.add(sinogram, binned)
     each = detection.of(lines) * detection.survival(lines, threads)
@@ -132,9 +131,17 @@ def with_smooth_background(
     events = data.events
     assert events is not None
     efficiencies = events.detection.of(events.lines(False))
-    line = events.background + efficiencies * sinogram.ravel()[events.cells(data.layout.planes)]
-    binned = NO_TOF if in_tof_bin is None else events.tof_background + efficiencies * in_tof_bin
+    cells = events.cells(data.layout.planes)
+    line, binned = events.background + efficiencies * sinogram.ravel()[cells], NO_TOF
+    if in_tof_bin is not None:
+        secants = _secants(data.layout).ravel()
+        binned = events.tof_background + efficiencies * in_tof_bin / secants[cells % len(secants)]
     return replace(data, events=replace(events, background=line, tof_background=binned))
+
+
+def _secants(layout: Layout) -> np.ndarray:
+    """The (bins, planes) length of a TOF bin along its line, over its transaxial width."""
+    return np.hypot(1, layout.slopes()[:, layout.segment_of_plane()]).astype(np.float32)
 
 
 def _spread_over_steps(t_mm: np.ndarray, tof_offset_mm: np.ndarray) -> np.ndarray:

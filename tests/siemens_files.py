@@ -1,8 +1,11 @@
 """Writes small Siemens files from the formats' descriptions, sharing no code with the readers."""
 
 import io
+from contextlib import suppress
 
 import numpy as np
+
+from sdprecon.errors import InputError
 
 # An mMR that stores only its 16 central bins and ring differences up to 2.
 BINS, VIEWS, PLANES = 16, 252, 64 + 2 * 63 + 2 * 62
@@ -57,14 +60,28 @@ def ptd(text, payload):
     return payload + part + len(part).to_bytes(4, "little") + b"LARGE_PET_LM_RAWDATA"
 
 
-def write_norm(folder, random):
-    """An mMR's norm file, and its four parts."""
-    shapes = {
-        "geometric effects": (127, 344),
-        "crystal interference": (344, 9),
-        "crystal efficiencies": (64, 504),
-        "axial effects": (837,),
-    }
+def refusals(path, read, attempts):
+    """How often `read` refuses the file, when that is cut short or has some bytes altered."""
+    random, whole, refused = np.random.default_rng(5), path.read_bytes(), attempts
+    for attempt in range(attempts):
+        altered = np.frombuffer(whole, np.uint8).copy()
+        altered[random.integers(len(whole), size=2)] = random.choice(list(b"0159-e{,\xff"), 2)
+        path.write_bytes(altered[: None if attempt % 4 else random.integers(len(whole))].data)
+        with suppress(InputError):
+            read()
+            refused -= 1
+    path.write_bytes(whole)
+    return refused
+
+
+MMR_NORM = (127, 344), (344, 9), (64, 504), (837,)
+VISION_NORM = (6400, 520), (520, 21), (80, 798), (6400,)
+
+
+def write_norm(folder, random, code=2008, sizes=MMR_NORM):
+    """A norm file, and its four parts."""
+    names = "geometric effects", "crystal interference", "crystal efficiencies", "axial effects"
+    shapes = dict(zip(names, sizes, strict=True))
     parts = [random.uniform(0.5, 1.5, shape).astype("<f4") for shape in shapes.values()]
     keys, offset = {"%axial compression": 11, "%maximum ring difference": 60}, 0
     for n, (name, part) in enumerate(zip(shapes, parts, strict=True), 1):
@@ -72,5 +89,5 @@ def write_norm(folder, random):
         keys[f"%matrix size [{n}]"] = "{" + ",".join(map(str, part.shape[::-1])) + "}"
         keys[f"data offset in bytes [{n}]"], offset = offset, offset + part.nbytes
     (folder / "norm.n").write_bytes(b"".join(part.tobytes() for part in parts))
-    (folder / "norm.n.hdr").write_text(header("normalization header", **keys))
+    (folder / "norm.n.hdr").write_text(header("normalization header", code, **keys))
     return folder / "norm.n.hdr", parts

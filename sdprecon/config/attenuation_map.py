@@ -12,8 +12,8 @@ class AttenuationMap(Section):
 
     file: FilePath
     """An image in any format, such as NIfTI or a DICOM CT series."""
-    unit: Literal["1/cm", "1/mm", "HU"] | None = None
-    """Needed unless the file or its values leave no doubt."""
+    unit: Literal["1/cm", "1/mm", "1e-4/cm", "HU"] | None = None
+    """Needed unless the file or its values leave no doubt. The mMR's maps are in 1e-4/cm."""
     kvp: Annotated[Number, Field(ge=20, le=200)] | None = None
     """For HU: the voltage of the CT's tube; by default that in DICOM, or else 120."""
 

@@ -18,6 +18,7 @@ from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.detectors import Gaps, has_own_bins
 from sdprecon.geometry.layout import Layout, Segment, distinct_segments, span_segments
 from sdprecon.geometry.nearby import nearby_cylinder
+from sdprecon.geometry.rebinning import centred_on
 from sdprecon.geometry.scanner import MM_PER_PS, Energy, Scanner, TimeOfFlight
 
 Size = Annotated[Count, Field(lt=2**16)]
@@ -27,7 +28,7 @@ TABLE_KEYS = {"field_radius_mm", "max_axial_difference_mm", "crystal_mm"}
 # These describe no lines, so they go with any scanner, and with a file that names its own.
 DETECTOR_KEYS = {"energy", "crystal_depth_mm", "crystal_material", "coincidence_window_ns"}
 DETECTOR_KEYS |= {"sectors", "min_sector_difference", "reverse_z"}
-BINNING = {"span", "max_ring_difference", "view_mashing", "tof"}
+BINNING = {"span", "max_ring_difference", "views", "view_mashing", "tof"}
 _D710_PHYSICS = {
     "tof": TimeOfFlight(55, 89.0, 550.0),
     "energy": Energy(425, 650, 0.124),
@@ -162,7 +163,11 @@ class ScannerSection(Section):
     def _possible(self) -> "ScannerSection":
         # The binning or a table's keys alone may be meant for a file that names its scanner.
         if not self.keys_given <= BINNING | TABLE_KEYS:
-            self.layout(tof_in_ps=True)
+            usual = _PRESETS[self.preset]
+            # A file will say which views are merged, if the preset's are not its detectors' own.
+            uneven = "views" in usual and usual["detectors"] % (2 * usual["views"])
+            known = self.model_copy(update={"view_mashing": None}) if uneven else self
+            known.layout(tof_in_ps=True)
         return self
 
     @property
@@ -253,7 +258,8 @@ class ScannerSection(Section):
         """Give the layout for a file that has the bins of `stored`, from the preset's scanner.
 
         The preset's binning applies where the file's can be merged into it, and otherwise the
-        file's own. The file's TOF bins are kept, unless `tof` is set to false.
+        file's own. The file's TOF bins are kept, unless `tof` is set to false. If its views do not
+        divide half of the detectors, `view_mashing` counts them, and is lowered until it divides.
         """
         usual = dict(_PRESETS[self.preset])
         usual.update(bins=stored.bins, bin_size_mm=stored.bin_size_mm)
@@ -265,7 +271,15 @@ class ScannerSection(Section):
         if self.tof is not False and stored.tof is None:
             raise InputError("the file has no TOF bins")
         wanted = self.tof is not False if "tof" in self.model_fields_set else stored.tof is not None
-        return self._layout(usual | {"tof": stored.tof}, wanted, tof_in_ps=False)
+        section = self
+        if self.view_mashing and stored.scanner.detectors % (2 * stored.views):
+            most = min(self.view_mashing, stored.views)
+            views = stored.views // max(n for n in range(1, most + 1) if stored.views % n == 0)
+            if self.views not in (None, views):
+                raise InputError(f"view_mashing {most} gives {views} views, not {self.views}")
+            section = self.model_copy(update={"views": views, "view_mashing": None})
+        layout = section._layout(usual | {"tof": stored.tof}, wanted, tof_in_ps=False)
+        return centred_on(stored, layout) if self.view_offset_deg is None else layout
 
     def _layout(self, usual: dict[str, Any], with_tof: bool, tof_in_ps: bool) -> Layout:
         keys = usual | self.model_dump(exclude_none=True)

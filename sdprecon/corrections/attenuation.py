@@ -17,10 +17,11 @@ WATER_PER_MM = hounsfield.WATER_PER_MM
 
 _TISSUE = {"1/cm": (0.05, 0.25), "1/mm": (0.005, 0.025)}
 _AIR_HU = -500
+_STEPS, _STEPS_PER_CM = "1e-4/cm", 10_000  # as the mMR stores its maps
 
 
 def per_mm(image: Image, stated: str | None, doubts: list[str], kvp: float | None = None) -> Image:
-    """Convert an attenuation map in 1/cm, 1/mm or Hounsfield units (HU) to 1/mm at 511 keV.
+    """Convert an attenuation map in 1/cm, 1/mm, 1e-4/cm or Hounsfield units (HU) to 1/mm.
 
     The unit is `stated`, or else the image's own. With neither it is guessed from the values, and
     the guess is noted in `doubts`. `InputError` is raised if it cannot be guessed, or if the values
@@ -29,6 +30,8 @@ def per_mm(image: Image, stated: str | None, doubts: list[str], kvp: float | Non
     """
     values: np.ndarray = np.asarray(image.data, np.float32)
     unit = stated or image.unit
+    if unit == _STEPS:  # a DICOM map that is known as such has been scaled already
+        values, unit = values / (1 if image.unit == "1/cm" else _STEPS_PER_CM), "1/cm"
     if unit not in ("", "HU", *_TISSUE):
         raise InputError(f"its unit is {unit}, not one of attenuation")
     positive = values[values > 0]
@@ -39,6 +42,8 @@ def per_mm(image: Image, stated: str | None, doubts: list[str], kvp: float | Non
     seen = "HU" if values.min() < _AIR_HU else seen
     evidence = f"its values run from {values.min():.3g} to {values.max():.3g}"
     water = "water is 0.096 /cm, 0.0096 /mm or 0 HU"
+    if not seen and _TISSUE["1/cm"][0] < tissue / _STEPS_PER_CM < _TISSUE["1/cm"][1]:
+        water += f", and 960 in the mMR's unit {_STEPS}"
     if not unit:
         if seen is None:
             raise InputError(f"{evidence}, and {water}; state its `unit`")

@@ -26,6 +26,7 @@ class Components(NamedTuple):
         x interference[view mod len(interference), bin] x axial[r1, r2],
 
     where r is a ring and d is a detector in it. All are float32, and the bins are centred.
+    `geometric` may instead have a row for each pair of rings, which is r1 x rings + r2.
     """
 
     crystals: np.ndarray
@@ -62,6 +63,8 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
     )
     pairs, ends = pairs_by_plane(layout), detector_pairs(layout)
     axial = parts.axial[pairs.first, pairs.second].astype(np.float32)
+    rings = layout.scanner.rings
+    rows = pairs.first * (rings if len(geometric) == rings**2 else 1) + pairs.second
     merged, crystals = merged_views(ends.shape[1], layout.views), parts.crystals.astype(np.float32)
     out = np.empty(layout.shape, np.float32)
 
@@ -72,7 +75,7 @@ def component_efficiencies(parts: Components, layout: Layout, threads: int = 1) 
             for fine in np.flatnonzero(merged == view):
                 one, other = (crystals.take(end[fine], axis=1) for end in ends)
                 one *= interference[fine % len(interference)]
-                add_view(sums, ViewEfficiencies(one, other, geometric), pairs, axial)
+                add_view(sums, ViewEfficiencies(one, other, geometric), pairs, axial, rows)
             out[view] = sums.T
 
     run_ranges(threads, layout.views, work, layout.bins * layout.planes)

@@ -1,6 +1,7 @@
 """Where each bin of a stored sinogram goes in a coarser layout of the same scanner."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,26 @@ def rebinning(stored: Layout, wanted: Layout) -> Rebinning:
         _planes(stored, wanted),
         _tof(stored, wanted),
     )
+
+
+def view_shift_deg(stored: Layout, wanted: Layout) -> float:
+    """Return how far the stored views lie, on average, beyond the `wanted` ones that merge them."""
+    apart = stored.angles() - wanted.angles()[merged_views(stored.views, wanted.views)]
+    return round(math.degrees(apart.mean()), 9)
+
+
+def turned(layout: Layout, angle_deg: float) -> Layout:
+    """Return the layout with an angle added to that of every view."""
+    offset = layout.scanner.view_offset_deg + angle_deg
+    return replace(layout, scanner=replace(layout.scanner, view_offset_deg=offset))
+
+
+def centred_on(stored: Layout, wanted: Layout) -> Layout:
+    """Return `wanted`, with each view in the middle of the stored ones that it merges.
+
+    `Layout.angles` sees to that by itself only where the views divide half of the detectors.
+    """
+    return turned(wanted, view_shift_deg(stored, wanted))
 
 
 def _half(layout: Layout) -> int:

@@ -16,7 +16,7 @@ class Scanner:
 
     `radius_mm` includes the depth of interaction, so it is larger than the radius to the crystals'
     faces; it is infinite for a parallel beam. `view_offset_deg` is the angle of the first view
-    before any mashing.
+    before any mashing; of views that do not divide half of the detectors, it is the first's own.
     """
 
     detectors: int

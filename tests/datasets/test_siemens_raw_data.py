@@ -84,6 +84,10 @@ def containers(folder, addresses):
         "c.dcm": files.dicom(text),
         "c.bf": payload,
         "d.ptd": files.ptd(text, payload),
+        "e.dcm": files.dicom(text, bytes(352)),
+        "e.bf": payload,
+        "f.IMA": files.dicom(text, payload[:400]),
+        "f.IMA.bf": payload,
     }
     for name, content in contents.items():
         (folder / name).write_bytes(content)
@@ -94,6 +98,39 @@ def test_every_container_gives_the_same_counts(tmp_path, addresses):
     expected = read(events=files.write_list(tmp_path, files.timed(addresses))).measurement.counts
     for path in [tmp_path / "scan.l", *containers(tmp_path, addresses)]:
         np.testing.assert_array_equal(sdprecon.open_dataset(path).counts, expected)
+
+
+def test_a_placeholder_is_not_taken_for_the_data(tmp_path, addresses):
+    containers(tmp_path, addresses)
+    (tmp_path / "e.bf").unlink()
+    with pytest.raises(InputError, match=r"its data file, e\.bf, is not beside it"):
+        read(events=tmp_path / "e.dcm")
+
+
+def bed(start, end, translation=""):
+    keys = {"start horizontal bed position (mm)": start, "end horizontal bed position (mm)": end}
+    return keys | {"horizontal bed translation": translation}
+
+
+@pytest.mark.parametrize(
+    "keys", [bed(1000, 1100, "continuous"), bed(5, 5, "Continuous"), bed(0, 9)]
+)
+def test_a_moving_bed_is_refused(tmp_path, keys):
+    with pytest.raises(InputError, match=r"scan\.l\.hdr.* horizontal bed .*continuous bed motion"):
+        read(events=files.write_list(tmp_path, files.timed([[0]]), **keys))
+    with pytest.raises(InputError, match="continuous bed motion"):
+        read(counts=write_sinogram(tmp_path, np.zeros(2), **keys))
+
+
+def test_other_signs_of_a_moving_bed_are_doubted(tmp_path):
+    def doubts(places, **keys):
+        words = [*files.timed([[0]]), *(0xC4000000 + place % 2**20 for place in places)]
+        found = read({"view_mashing": 12}, events=files.write_list(tmp_path, words, **keys)).doubts
+        return " ".join(doubt for doubt in found if " bed " in doubt)
+
+    assert not doubts([-10, 10], **bed(-19, -19, "stepped"))
+    assert "the bed moved 30 mm" in doubts([-1000, 2000])
+    assert "from 0 to 150 mm in steps" in doubts([], **bed(0, 150, "stepped"))
 
 
 @pytest.mark.parametrize(
@@ -120,7 +157,7 @@ def test_altered_files_are_read_or_refused(tmp_path, addresses):
                 read({"view_mashing": 12}, events=path, randoms=0, frame_s=[0, 0.001])
                 refused -= 1
         path.write_bytes(whole)
-    assert 20 < refused < 56
+    assert 30 < refused < 88
 
 
 def write_sinogram(folder, values, **keys):
@@ -163,6 +200,101 @@ def test_a_tof_sinogram_has_its_delayeds_after_the_last_bin(tmp_path):
     data = read(counts=write_sinogram(tmp_path, values, **keys)).measurement
     assert (data.tof.bins.tof_bin.tolist(), data.tof.counts.tolist()) == ([0, 7], [3, 2])
     assert data.counts[7, 3, 5] == 5 and data.background.sum() == pytest.approx(40, rel=1e-3)
+
+
+def write_mct_sinogram(folder, values, order=range(14), **keys):
+    """As in the mCT's own headers, each TOF bin is a data type. They lie in the file in `order`."""
+    described = MCT | {"!originating system": 1104, "number of scan data types": 14}
+    described |= {"matrix size [2]": 6, "matrix size [3]": 109}
+    for place, n in enumerate(order):
+        described[f"scan data type description [{n + 1}]"] = "prompts" if n < 13 else "randoms"
+        described[f"data offset in bytes [{n + 1}]"] = 2 * place * values[0].size
+    return write_sinogram(folder, values[list(order)], **described | keys)
+
+
+@pytest.mark.parametrize("order", [range(14), range(13, -1, -1)])
+def test_each_tof_bin_may_be_a_data_type(tmp_path, order):
+    values = np.random.default_rng(3).poisson(0.3, (14, 109, 6, BINS))
+    data = read(counts=write_mct_sinogram(tmp_path, values, order)).measurement
+    found = np.zeros((6 * BINS, 109, 13))
+    paths = np.repeat(np.arange(6 * BINS), np.diff(data.tof.bins.starts))
+    found[paths, data.tof.bins.plane, data.tof.bins.tof_bin] = data.tof.counts
+    ascending = values[[12, 10, 8, 6, 4, 2, 0, 1, 3, 5, 7, 9, 11]].reshape(13, 109, -1)
+    np.testing.assert_array_equal(found, ascending.T)
+    live = data.factors.transpose(2, 0, 1) > 0
+    assert data.background.sum() == pytest.approx(values[13][live].sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"scan data type description [13]": "randoms"}, "12 of them are prompts, but .* is 13"),
+        ({"data offset in bytes [5]": 0}, r"\[5\]: data type 1 begins there too"),
+        ({"data offset in bytes [5]": 10**12}, "bytes of prompts from byte"),
+        ({"number of scan data types": 10**9}, "at most 1024 are read"),
+    ],
+)
+def test_wrong_data_types_are_refused(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(counts=write_mct_sinogram(tmp_path, np.zeros((14, 109, 6, BINS)), **keys))
+
+
+def test_altered_sinogram_headers_are_read_or_refused(tmp_path):
+    path = write_mct_sinogram(tmp_path, np.ones((14, 109, 6, BINS)))
+    refused = files.refusals(path, lambda: read({"tof": False}, counts=path, randoms=0), 40)
+    assert 10 < refused < 40
+
+
+VISION = {"%axial compression": 19, "%maximum ring difference": 9, "%number of projections": 240}
+
+
+@pytest.mark.parametrize(
+    ("stored", "binning", "views"),
+    [
+        (50, {}, 50),
+        (50, {"views": 25}, 25),
+        (50, {"view_mashing": 1}, 50),
+        (50, {"preset": "vision", "view_mashing": 2}, 25),
+        (50, {"view_mashing": 6}, 10),
+        (399, {}, 50),
+        (399, {"view_mashing": 7}, 57),
+    ],
+)
+def test_merging_the_visions_views_leaves_a_point_in_its_place(tmp_path, stored, binning, views):
+    # STIR has the first of 50 views at 0.0324 rad, so they begin half a step before that.
+    angles = 0.0324 - np.pi / 100 + (np.arange(399 * 50) + 0.5) * np.pi / (399 * 50)
+    radial = np.rint(np.arcsin(150 * np.cos(angles) / 417) * 798 / np.pi).astype(int) + 120
+    addresses = (80 * stored + np.arange(len(angles)) * stored // len(angles)) * 240 + radial
+    keys = VISION | {"%number of views": stored}
+    data = read(binning, events=files.write_list(tmp_path, files.timed([addresses]), 1208, **keys))
+    layout, counts = data.measurement.layout, data.measurement.counts[..., 80]
+    normals = np.stack([np.cos(layout.angles()), np.sin(layout.angles())], axis=1)
+    x, y = np.linalg.lstsq(normals, counts @ layout.radial_mm() / counts.sum(axis=1))[0]
+    assert layout.views == views and (x, y) == pytest.approx((150, 0), abs=0.7)
+    assert any("so 5 are merged" in doubt for doubt in data.doubts) == (views == 10)
+
+
+def test_the_visions_norm_has_a_row_for_each_pair_of_rings(tmp_path):
+    random = np.random.default_rng(4)
+    norm, parts = files.write_norm(tmp_path, random, 1208, files.VISION_NORM)
+    geometric, interference, crystals, axial = parts
+    crystals = crystals * (np.arange(798) % 21 > 0)
+    keys = VISION | {"%maximum ring difference": 28, "%number of views": 50}
+    keys["%number of projections"] = 4
+    events = files.write_list(tmp_path, files.timed([[0]]), 1208, **keys)
+    data = read(events=events, normalisation=norm)
+    differences = [0, *(sign * k for k in range(1, 80) for sign in (-1, 1))]
+    rows = [(a + max(-k, 0), a + max(k, 0)) for k in differences for a in range(80 - abs(k))]
+    for view, radial, plane in random.integers((49, 4, 139), size=(10, 3)):
+        signed, expected = radial - 2, 0
+        for row, (first, second) in enumerate(rows):
+            if -28 <= second - first <= -10 and first + second == plane + 10:
+                fine = np.arange(8 * view, 8 * view + 8)
+                one, other = (fine + signed // 2) % 798, (fine - (signed + 1) // 2 + 399) % 798
+                pairs = crystals[first, one] * crystals[second, other]
+                lines = pairs @ interference[260 + signed, fine % 21]
+                expected += lines * geometric[row, 260 + signed] / axial[row]
+        assert data.measurement.factors[view, radial, plane] == pytest.approx(expected, rel=1e-5)
 
 
 def test_wrong_sinograms_are_refused(tmp_path):

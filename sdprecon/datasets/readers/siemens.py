@@ -65,6 +65,7 @@ class SiemensFile(Reader):
     def geometry(self, scanner: ScannerSection, doubts: list[str]) -> Geometry:
         header, name = self.raw.header, self.path.name
         model, stored = headers.model_of(header), headers.stored_layout(header)
+        headers.check_still_bed(header, doubts)
         if scanner.preset not in (None, model.preset):
             raise InputError(
                 f"scanner.preset: is {scanner.preset}, but {name} is of the {model.name}"
@@ -76,8 +77,14 @@ class SiemensFile(Reader):
         with naming(f"scanner: with {name}"):
             layout = scanner.layout() if scanner.like else known.layout_within(stored)
             rebinning(stored, layout)
+        uneven = stored.scanner.detectors % (2 * stored.views)
         if layout.scanner.detectors % (2 * layout.views):
             doubts.append(f"{name}: its {layout.views} views are taken as evenly spaced")
+        if (merged := stored.views // layout.views) < (scanner.view_mashing or 0) and uneven:
+            doubts.append(
+                f"scanner.view_mashing: {scanner.view_mashing} does not divide the {stored.views} "
+                f"views of {name}, so {merged} are merged into one"
+            )
         if applied := corrections(header):
             doubts.append(f"{name}: corrected for {', '.join(applied)}, so it is no longer Poisson")
         return Geometry(layout, energy, known.gaps(layout), stated, grid=self._grid(layout))

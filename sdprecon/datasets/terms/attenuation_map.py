@@ -32,6 +32,10 @@ def _read_map(
     image = read_image(source.file, placement)
     if image_format(source.file) == "Interfile" and not image.unit:
         image = replace(image, unit="1/cm")
+    if setup and setup.is_mr:
+        doubts.append(
+            "attenuation_map: a map from MR lacks the bed and the coils, so the image reads low"
+        )
     own_kvp = setup.kvp if setup else None
     if source.kvp and own_kvp and source.kvp != own_kvp:
         doubts.append(f"attenuation_map: kvp is {source.kvp:g}, though the CT states {own_kvp:g}")
@@ -66,6 +70,7 @@ def _placement(
     placement = input.placement(stated)
     if setup is None or input.attenuation_map is None:
         return placement
+    kind = "MR" if setup.is_mr else "CT"
     with naming(f"attenuation_map: {input.attenuation_map.file}"):
         if setup.position not in (None, *get_args(Position)):
             raise InputError(
@@ -77,11 +82,13 @@ def _placement(
                 source = "input.position" if input.position else "the counts' header"
                 raise InputError(
                     f"its PatientPosition is {setup.position}, but {source} says "
-                    f"{placement.position}; set input.position to {setup.position} if the CT is "
-                    "right. If it was registered to this scan from another, give it as NIfTI"
+                    f"{placement.position}; set input.position to {setup.position} if the {kind} "
+                    "is right. If it was registered to this scan from another, give it as NIfTI"
                 )
             placement = replace(placement, position=cast(Position, setup.position))
-            doubts.append(f"attenuation_map: the position {setup.position} is taken from the CT")
+            doubts.append(
+                f"attenuation_map: the position {setup.position} is taken from the {kind}"
+            )
     return _with_origin(placement, input.origin_ras_mm is not None, setup, doubts)
 
 
@@ -90,8 +97,9 @@ def _with_origin(placement: Placement, given: bool, setup: Setup, doubts: list[s
     if setup.axis_ras_mm is None:
         if not given:
             doubts.append(
-                "attenuation_map: the CT does not say where the scanner's centre is, so its own "
-                "origin is taken; give the centre as input.origin_ras_mm"
+                f"attenuation_map: the {'MR' if setup.is_mr else 'CT'} does not say where the "
+                "scanner's centre is, so its own origin is taken; give the centre as "
+                "input.origin_ras_mm"
             )
         return placement
     x, y = setup.axis_ras_mm

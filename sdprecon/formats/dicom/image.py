@@ -16,6 +16,7 @@ from sdprecon.system.resources import require_memory
 _UNITS = {"BQML": "Bq/ml", "GML": "g/ml", "1CM": "1/cm", "CNTS": "counts", "CPS": "counts/s"}
 _SPACING_TOLERANCE = 0.05  # of a slice: positions are rounded, but a missing slice is not rounding
 _AIR_HU = -1000.0
+_UMAP_STEP = 1e-4  # in 1/cm
 _TISSUE_HU = (-900, 2000)
 
 
@@ -24,8 +25,9 @@ def read_dicom(path: Path, values: bool = True) -> Image:
 
     The array has shape (columns, rows, slices), and the affine is converted from DICOM's LPS frame
     to RAS mm. Each value is stored value x slope + intercept, with each slice's own slope and
-    intercept. CT is in HU. Padding becomes air in CT, and 0 otherwise. Unevenly spaced slices are
-    refused, and so is a dynamic series unless `values` is false, which gives an image of zeros.
+    intercept. CT is in HU, and Siemens' MR-based attenuation map in 1/cm. Padding becomes air in
+    CT, and 0 otherwise. Unevenly spaced slices are refused, and so is a dynamic series unless
+    `values` is false, which gives an image of zeros.
     """
     slices = read_slices(path)
     with reading(path, "DICOM"):
@@ -68,7 +70,17 @@ def _is_mapped(tags: Mapping[str, Any]) -> bool:
     return tags.get("Modality") != "CT" and "Units" not in tags and "RealWorldValueSlope" in tags
 
 
+def _is_umap(tags: Mapping[str, Any]) -> bool:
+    """Siemens' MR-based attenuation map has neither a unit nor a slope; only its name tells."""
+    names = str([tags.get(n) for n in ("ImageType", "SeriesDescription", "ImageComments")]).upper()
+    is_siemens = "SIEMENS" in str(tags.get("Manufacturer", "SIEMENS")).upper()
+    unscaled = float(tags.get("RescaleSlope", 1)) == 1
+    return tags.get("Modality") == "MR" and is_siemens and "UMAP" in names and unscaled
+
+
 def _unit(tags: Mapping[str, Any]) -> str:
+    if _is_umap(tags):
+        return "1/cm"
     if tags.get("Modality") == "CT":
         return "HU"
     if _is_mapped(tags) and "MeasurementUnitsCodeSequence" in tags:
@@ -80,7 +92,7 @@ def _unit(tags: Mapping[str, Any]) -> str:
 def _values(stored: np.ndarray, tags: Mapping[str, Any]) -> np.ndarray:
     kind = "RealWorldValue" if _is_mapped(tags) else "Rescale"
     slope, intercept = float(tags.get(f"{kind}Slope", 1)), float(tags.get(f"{kind}Intercept", 0))
-    values = stored * slope + intercept
+    values = (stored * slope + intercept) * (_UMAP_STEP if _is_umap(tags) else 1)
     if "PixelPaddingValue" not in tags:
         return values
     first = tags["PixelPaddingValue"]

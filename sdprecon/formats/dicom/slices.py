@@ -16,6 +16,7 @@ _USED = """
     ImageOrientationPatient PixelSpacing SliceThickness RescaleSlope RescaleIntercept Units
     RealWorldValueSlope RealWorldValueIntercept MeasurementUnitsCodeSequence PixelPaddingValue
     PixelPaddingRangeLimit PatientPosition DataCollectionCenterPatient KVP FrameOfReferenceUID
+    Manufacturer ImageType SeriesDescription ImageComments
 """
 
 
@@ -34,13 +35,14 @@ class Setup:
 
     `position` is DICOM's PatientPosition, such as FFS. `axis_ras_mm` is the RAS x and y of the
     scanner's axis, and `kvp` is the voltage of a CT's tube. `frame_uid` names the coordinates,
-    which all series with the same FrameOfReferenceUID share.
+    which all series with the same FrameOfReferenceUID share. `is_mr` tells an MR from a CT.
     """
 
     position: str | None = None
     axis_ras_mm: tuple[float, float] | None = None
     kvp: float | None = None
     frame_uid: str | None = None
+    is_mr: bool = False
 
 
 def read_slices(path: Path) -> list[Slice]:
@@ -81,7 +83,8 @@ def read_setup(path: Path) -> Setup:
             axis = (0.0 - left, 0.0 - posterior) if np.isfinite(left + posterior) else None
         kvp = float(np.median(np.array(voltages, float))) if voltages else 0.0
         frame_uid = str(slices[0].tags.get("FrameOfReferenceUID", "")) or None
-    return Setup(stated[0] if stated else None, axis, kvp if kvp > 0 else None, frame_uid)
+    is_mr = slices[0].tags.get("Modality") == "MR"
+    return Setup(stated[0] if stated else None, axis, kvp if kvp > 0 else None, frame_uid, is_mr)
 
 
 def _stated(item: Any) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from sdprecon.system.paths import find_path
 
 _SNIFFED_BYTES = 2**18
 _MOST_DICOM_BYTES = 2**26  # of the DICOM part of a .ptd
+_LONGEST_PLACEHOLDER = 2**12  # bytes of zeros that stand for data in another file
 _PTD_MARK = b"LARGE_PET_LM_RAWDATA"
 _PAYLOAD = 0x7FE11010
 _RAW_KINDS = rb"%sms-mi header name space\s*:=\s*(petlink|sinogram|normalization)"
@@ -61,20 +62,28 @@ class RawFile:
             return self.inside
         path = self.header.path
         if self.in_dicom:
-            names = [f"{path.stem}.bf", f"{path.name}.bf"]
+            names = _bf_names(path)
         else:
             stated = self.header.text("name of data file", "").strip("\"'")
             own = re.sub(r"(?i)\.hdr(\.stir)?$", "", path.name)
             names = [stated, re.split(r"[/\\]", stated)[-1], own]
-        for name in filter(None, names):
-            if (found := find_path(name, path.parent)) and found.is_file() and found != path:
-                return Payload(found, 0, found.stat().st_size)
-        wanted = names[0] if self.in_dicom else names[1] or names[2]
+        if found := _beside(path, names):
+            return Payload(found, 0, found.stat().st_size)
+        wanted = names[1] or names[2]
         raise InputError(f"{path}: its data file, {wanted}, is not beside it")
 
     def files(self) -> tuple[Path, ...]:
         """Give the files that the header and the data are read from."""
         return tuple(dict.fromkeys((self.header.path, self.payload().path)))
+
+
+def _bf_names(dicom: Path) -> list[str]:
+    return [f"{dicom.name}.bf", f"{dicom.stem}.bf"]
+
+
+def _beside(path: Path, names: list[str]) -> Path | None:
+    found = (find_path(name, path.parent) for name in names if name)
+    return next((file for file in found if file and file.is_file() and file != path), None)
 
 
 def raw_header_path(path: Path) -> Path | None:
@@ -106,7 +115,8 @@ def open_raw(path: Path) -> RawFile:
         return RawFile(parse_siemens(read_text(path), path))
     with reading(path, "DICOM"), path.open("rb") as stream:
         header, element = _read_dicom(stream, path)
-    if element is None or not element.length:
+    # The element may hold a placeholder, so a .bf file comes first.
+    if element is None or _beside(path, _bf_names(path)) or _is_placeholder(element):
         return RawFile(header, in_dicom=True)
     if (held := path.stat().st_size - element.value_tell) < element.length:
         raise InputError(
@@ -114,6 +124,10 @@ def open_raw(path: Path) -> RawFile:
             f"and has {held:,}"
         )
     return RawFile(header, Payload(path, element.value_tell, element.length), in_dicom=True)
+
+
+def _is_placeholder(element: Any) -> bool:
+    return element.length <= _LONGEST_PLACEHOLDER and not any(element.value or b"")
 
 
 def _open_ptd(path: Path) -> RawFile:

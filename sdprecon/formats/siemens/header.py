@@ -13,6 +13,7 @@ from sdprecon.formats.interfile.header import Header, parse_header
 from sdprecon.formats.siemens.models import MODELS, Model
 from sdprecon.geometry.grid import Placement, Position
 from sdprecon.geometry.layout import Layout, Segment, span_segments
+from sdprecon.geometry.rebinning import centred_on, turned, view_shift_deg
 from sdprecon.geometry.scanner import TimeOfFlight
 
 Kind = Literal["list", "sinogram", "norm"]
@@ -24,6 +25,8 @@ _KINDS: dict[str, Kind] = {
     "normalizationheader": "norm",
 }
 _TOF_BINS = "%number of TOF time bins"
+_TRANSLATION = "horizontal bed translation"
+STILL_MM = 1.0  # a bed that moves less has stood still
 
 
 def parse_siemens(text: str, path: Path) -> Header:
@@ -69,6 +72,11 @@ def stored_segments(header: Header, model: Model) -> tuple[Segment, ...]:
         header.refuse("%axial compression", f"expected an odd span, not {span}")
     with naming(header.path):
         segments = span_segments(model.scanner.rings, span, largest)
+    return in_stored_order(segments)
+
+
+def in_stored_order(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
+    """Sort segments as a file has them."""
     return tuple(sorted(segments, key=lambda s: (abs(s.ring_difference), s.lowest)))
 
 
@@ -86,7 +94,13 @@ def stored_layout(header: Header) -> Layout:
         layout = Layout(model.scanner, views, bins, segments, bin_mm, tof=tof)
     if bins > model.scanner.detectors:
         header.refuse("matrix size [1]", f"{bins} bins are too many for the {model.name}")
-    return layout
+    return centred_on(_unmashed(model), layout)
+
+
+def _unmashed(model: Model) -> Layout:
+    """The Vision's view offset is that of its 50 views, and not that of its first detector."""
+    fine, usual = (Layout(model.scanner, n, 1) for n in (model.scanner.detectors // 2, model.views))
+    return turned(fine, -view_shift_deg(fine, usual))
 
 
 def _tof(header: Header, model: Model) -> TimeOfFlight | None:
@@ -110,6 +124,22 @@ def stated_placement(header: Header) -> Placement | None:
     if position and position not in get_args(Position):
         header.refuse("%patient orientation", f"{quoted(position)} is not supported")
     return Placement(cast(Position, position)) if position else None
+
+
+def check_still_bed(header: Header, doubts: list[str]) -> None:
+    """Refuse a scan with continuous bed motion, whose lines do not stay in one place in the body."""
+    keys = [f"{end} horizontal bed position (mm)" for end in ("start", "end")]
+    start, end = map(header.number, keys) if all(map(header.has, keys)) else (0, 0)
+    moved = f"the bed went from {start:g} to {end:g} mm" if abs(end - start) > STILL_MM else ""
+    translation = header.word(_TRANSLATION, "")
+    if translation.startswith("continuous") or (moved and translation != "stepped"):
+        header.refuse(
+            _TRANSLATION if translation else keys[1],
+            f"{moved or 'the bed moved'} during the scan, which would smear the image along z; "
+            "continuous bed motion is not supported, only one bed position in each file",
+        )
+    if moved:
+        doubts.append(f"{header.path.name}: {moved} in steps, but is taken to have stood still")
 
 
 def sinogram_times_s(header: Header) -> tuple[float, float]:

@@ -1,8 +1,8 @@
 """Reads the words of a 32-bit PETLINK list, and finds the part of it that a time frame covers.
 
 The top bits of a little-endian word say what it is: 01 a prompt and 00 a delayed, each with a bin
-address in the other 30 bits, and 100 a time in ms. Other tags are passed over. An event has the
-time of the last tag before it, and those before the first tag have that tag's time.
+address in the other 30 bits, 100 a time in ms, and 0xC4 the bed's position. An event has the time of
+the last time tag before it, and those before the first have that tag's time.
 """
 
 import bisect
@@ -16,12 +16,14 @@ import numpy as np
 from sdprecon.errors import InputError
 from sdprecon.formats.siemens.addresses import address_limits
 from sdprecon.formats.siemens.files import RawFile
+from sdprecon.formats.siemens.header import STILL_MM
 from sdprecon.formats.siemens.word_kernels import TIME_BITS, TIME_TAG, split_words
 from sdprecon.geometry.layout import Layout
 
 PIECE_WORDS = 2**17
 _FIRST_LOOK, _LONGEST_LOOK = 2**12, 2**20  # words that are searched for a time tag at once
 _PROBES = 64
+_BED_TAG, _BED_LOOK = 0xC4, 2**16  # words at each end of a list that are searched for it
 _MOST_BEYOND = 0.01  # of the events; more than this is no glitch
 _FORMAT = "%LM event and tag words format (bits)"
 
@@ -92,8 +94,24 @@ class ListFile:
                 break
         return first / 1000, (int(tags[-1]) % 2**TIME_BITS + self._tick_ms) / 1000
 
+    @cached_property
+    def _bed_travel_mm(self) -> float:
+        """How far apart the bed tags at the two ends of the list are."""
+        size = min(_BED_LOOK, self.words)
+        words = np.concatenate([self.read(at, at + size) for at in (0, self.words - size)])
+        # The low 20 bits are in 0.01 mm, and signed.
+        places = (words[words >> 24 == _BED_TAG] << 12).view(np.int32) >> 12
+        return float(np.ptp(places)) / 100 if len(places) else 0.0
+
     def doubts(self) -> list[str]:
-        """Say where the list is not as long as its header says."""
+        """Say where the list is not what its header says: of another length, or of a moving bed."""
+        moved = (
+            f"{self.path.name}: by its tags the bed moved {self._bed_travel_mm:.0f} mm, which is "
+            "not modelled and smears the image along z; frame_s can take a part without motion"
+        )
+        return self._length_doubts() + ([moved] if self._bed_travel_mm > STILL_MM else [])
+
+    def _length_doubts(self) -> list[str]:
         words = self._header.number("%total listmode word counts", default=0.0)
         seconds = self._header.number("image duration (sec)", default=0.0)
         held = self.times_s[1] - self.times_s[0] if self.times_s else 0

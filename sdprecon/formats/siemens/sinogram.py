@@ -1,6 +1,7 @@
 """Reads the prompts or the delayeds of an uncompressed Siemens sinogram, merged into a layout.
 
-The values run from fastest to slowest through radial bin, view, plane and TOF bin.
+The values run from fastest to slowest through radial bin, view, plane and TOF bin. A header lists
+the TOF bins of the prompts as one data type, or, as the mCT's does, as a type each.
 """
 
 import math
@@ -16,7 +17,7 @@ from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.rebinning import Rebinning, rebinning
 
 _PLANES_AT_ONCE = 32
-_MOST_TYPES = 8
+_MOST_TYPES = 1024
 
 
 def data_types(header: Header) -> list[str]:
@@ -56,41 +57,52 @@ def open_sinogram(raw: RawFile, wanted: str, layout: Layout, name: str) -> Sinog
         header.refuse("matrix size [3]", f"its span has {stored.planes} planes, not {planes}")
     if (types := data_types(header)) != [""] and wanted not in types:
         header.refuse("scan data type description [1]", f"no {wanted}, only {', '.join(types)}")
-    data, tof_bins = _locate(raw, types.index(wanted) if wanted in types else 0, stored, wanted)
-    tables = rebinning(stored, layout)
+    blocks = _locate(raw, types, wanted, stored)
+    tables, tof_bins = rebinning(stored, layout), len(blocks)
     timed = layout.tof is not None and wanted == "prompts"
     targets = tables.tof[tof_order(tof_bins)] if timed else np.zeros(tof_bins, int)
 
     def read(tof_bin: int) -> np.ndarray:
-        return _merged(data, np.flatnonzero(targets == tof_bin), stored, layout, tables)
+        chosen = [blocks[place] for place in np.flatnonzero(targets == tof_bin)]
+        return _merged(chosen, stored, layout, tables)
 
     return Sinogram(name, read, int(targets.max()) + 1, raw.files())
 
 
-def _locate(raw: RawFile, index: int, stored: Layout, wanted: str) -> tuple[DataFile, int]:
-    """Where a sinogram begins, and how many TOF bins it has: randoms usually have only one."""
+def _locate(raw: RawFile, types: list[str], wanted: str, stored: Layout) -> list[DataFile]:
+    """Where each TOF bin of a sinogram begins. Randoms usually have only one."""
     header, payload, dtype = raw.header, raw.payload(), raw.header.dtype()
     block, tof_bins = math.prod(stored.shape) * dtype.itemsize, stored.tof.bins if stored.tof else 1
-    starts = [
-        header.integer(f"data offset in bytes [{n + 1}]", least=0, default=n * block * tof_bins)
-        for n in range(len(data_types(header)))
-    ]
-    start = starts[index]
-    end = min([payload.size, *(other for other in starts if other > start)])
-    if wanted == "randoms" and end - start < 2 * block:
-        tof_bins = 1
-    if not 0 <= end - start - block * tof_bins < block:
-        raise InputError(
-            f"{header.path}: describes {block * tof_bins:,} bytes of {wanted} from byte {start:,}, "
-            f"and {payload.path.name} has {max(end - start, 0):,} there"
+    own = [n for n, name in enumerate(types) if name == wanted] or [0]
+    if len(own) not in (1, tof_bins):
+        header.refuse(
+            "number of scan data types",
+            f"{len(own)} of them are {wanted}, but the number of TOF bins is {tof_bins}",
         )
-    return payload.numbers(dtype, start), tof_bins
+    starts, after = list[int](), 0
+    for n, name in enumerate(types):
+        key = f"data offset in bytes [{n + 1}]"
+        if (start := header.integer(key, least=0, default=after)) in starts:
+            header.refuse(key, f"data type {starts.index(start) + 1} begins there too")
+        starts.append(start)
+        after = start + block * (tof_bins if types.count(name) == 1 else 1)
+    blocks = []
+    for start in (starts[n] for n in own):
+        end = min([payload.size, *(other for other in starts if other > start)])
+        count = 1 if wanted == "randoms" and end - start < 2 * block else tof_bins // len(own)
+        if not 0 <= end - start - block * count < block:
+            raise InputError(
+                f"{header.path}: describes {block * count:,} bytes of {wanted} from byte "
+                f"{start:,}, and {payload.path.name} has {max(end - start, 0):,} there"
+            )
+        blocks += [payload.numbers(dtype, start + n * block) for n in range(count)]
+    return blocks
 
 
 def _merged(
-    data: DataFile, places: np.ndarray, stored: Layout, layout: Layout, tables: Rebinning
+    blocks: list[DataFile], stored: Layout, layout: Layout, tables: Rebinning
 ) -> np.ndarray:
-    """The sum of the TOF bins at `places` in the file, a few planes at a time."""
+    """The sum of some TOF bins of the file, a few planes at a time."""
     out, size = np.empty(layout.shape, np.float32), stored.views * stored.bins
     kept = np.flatnonzero(tables.bins >= 0)
     first_views = np.flatnonzero(np.diff(tables.views, prepend=-1))
@@ -98,8 +110,8 @@ def _merged(
         last = min(first + _PLANES_AT_ONCE, layout.planes)
         planes = np.zeros((last - first, stored.views, stored.bins), np.float32)
         for plane in np.flatnonzero((first <= tables.planes) & (tables.planes < last)).tolist():
-            for place in places.tolist():
-                values = data.read((place * stored.planes + plane) * size, size)
+            for block in blocks:
+                values = block.read(plane * size, size)
                 planes[tables.planes[plane] - first] += values.reshape(stored.views, -1)
         if layout.views < stored.views:
             planes = np.add.reduceat(planes, first_views, axis=1)

@@ -78,16 +78,17 @@ MMR_NORM = (127, 344), (344, 9), (64, 504), (837,)
 VISION_NORM = (6400, 520), (520, 21), (80, 798), (6400,)
 
 
-def write_norm(folder, random, code=2008, sizes=MMR_NORM):
-    """A norm file, and its four parts."""
-    names = "geometric effects", "crystal interference", "crystal efficiencies", "axial effects"
-    shapes = dict(zip(names, sizes, strict=True))
-    parts = [random.uniform(0.5, 1.5, shape).astype("<f4") for shape in shapes.values()]
+def write_norm(folder, random, code=2008, sizes=MMR_NORM, dead_times=(), **more):
+    """A norm file, and its four parts. Any two `dead_times` follow those."""
+    names = ["geometric effects", "crystal interference", "crystal efficiencies", "axial effects"]
+    names += [f"{kind}paralyzing ring DT parameters" for kind in ("", "non-") if dead_times]
+    parts = [random.uniform(0.5, 1.5, shape).astype("<f4") for shape in sizes]
+    parts += [np.full(64, values, "<f4") for values in dead_times]
     keys, offset = {"%axial compression": 11, "%maximum ring difference": 60}, 0
-    for n, (name, part) in enumerate(zip(shapes, parts, strict=True), 1):
+    for n, (name, part) in enumerate(zip(names, parts, strict=True), 1):
         keys[f"%normalization component [{n}]"] = name
         keys[f"%matrix size [{n}]"] = "{" + ",".join(map(str, part.shape[::-1])) + "}"
         keys[f"data offset in bytes [{n}]"], offset = offset, offset + part.nbytes
     (folder / "norm.n").write_bytes(b"".join(part.tobytes() for part in parts))
-    (folder / "norm.n.hdr").write_text(header("normalization header", code, **keys))
-    return folder / "norm.n.hdr", parts
+    (folder / "norm.n.hdr").write_text(header("normalization header", code, **keys | more))
+    return folder / "norm.n.hdr", parts[:4]

@@ -118,8 +118,8 @@ class MeasuredInput(Section):
     """Delayed coincidences, as events or as a sinogram, from which randoms are estimated."""
     scatter: Annotated[Literal["estimate"] | ArraySource | None, _WORD_FIRST] = None
     """Expected scattered counts; or estimate, from `attenuation_map` and `scanner.energy`."""
-    calibration: Positive | None = None
-    """Bq/ml for one unit of the uncalibrated image, which is a rate if times are known."""
+    calibration: Annotated[Literal["norm"] | Positive | None, _WORD_FIRST] = None
+    """Bq/ml for one unit of the uncalibrated image, a rate if times are known; or an mMR's norm."""
     unit: str | None = None
     """The image's unit; Bq/ml by default where `calibration` is given."""
     position: Position | None = None

@@ -7,8 +7,9 @@ import numpy as np
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.scale import BQ_PER_ML, COUNTS_PER_MM, DECAYS_PER_ML, Scale, Times
 from sdprecon.datasets.readers.base import Reader
+from sdprecon.datasets.readers.siemens import SiemensFile, SiemensNorm
 from sdprecon.datasets.terms.base import Efficiencies
-from sdprecon.errors import InputError
+from sdprecon.errors import InputError, naming
 from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.layout import Layout
 
@@ -45,6 +46,18 @@ def is_rate(input: MeasuredInput, reader: Reader, frame: Times | None) -> bool:
     return rate
 
 
+def calibration_of(input: MeasuredInput, reader: Reader, normalisation: Reader | None) -> float:
+    """Give the image's units for one unit of the uncalibrated image."""
+    if input.calibration != "norm":
+        return input.calibration or 1.0
+    with naming("input.calibration"):
+        if not (isinstance(normalisation, SiemensNorm) and isinstance(reader, SiemensFile)):
+            raise InputError(
+                "norm needs a Siemens list or sinogram, and its norm file as input.normalisation"
+            )
+        return normalisation.calibration(reader)
+
+
 def scale_of(
     input: MeasuredInput,
     reader: Reader,
@@ -54,7 +67,10 @@ def scale_of(
     rate: bool,
     doubts: list[str],
 ) -> Scale:
-    """Give the scale of the counts that were taken in `spans_s`, if their events tell that."""
+    """Give the scale of the counts that were taken in `spans_s`, if their events tell that.
+
+    Its calibration is left to `calibration_of`.
+    """
     exam = input.stated_exam().over(reader.exam())
     lines = None
     if efficiencies == "none" and reader.is_raw and ((pairs := ring_pairs(layout)) != 1).any():
@@ -78,7 +94,6 @@ def scale_of(
         is_rate=rate,
         half_life_s=exam.half_life_s if rate else None,
         reference=exam.start,
-        calibration=input.calibration or 1.0,
         lines_per_bin=lines,
     )
     if rate and scale.times_s is None:

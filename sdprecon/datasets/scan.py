@@ -19,7 +19,7 @@ from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.events.counting import Counted, count_events
 from sdprecon.datasets.readers import open_events, open_reader
 from sdprecon.datasets.readers.base import EventReader, Geometry, Reader, Wanted
-from sdprecon.datasets.scale import is_rate, scale_of
+from sdprecon.datasets.scale import calibration_of, is_rate, scale_of
 from sdprecon.datasets.terms import attenuation_map as maps
 from sdprecon.datasets.terms.base import Attenuation, Fused
 from sdprecon.datasets.terms.doubts import input_doubts, measurement_doubts
@@ -101,10 +101,12 @@ class Scan:
         if not (input.measured or self._arrays):
             raise InputError("input: needs counts or events")
         rate = is_rate(input, reader, frame)
+        calibration = calibration_of(input, reader, self._normalisation)
         check_scatter_inputs(input, layout, self.geometry.energy)
         terms, attenuation, doubts = self._terms, self._attenuation, list(self._doubts)
         counted = self._count(frame, rate, doubts)
         scale = scale_of(input, reader, layout, terms.efficiencies, counted.spans_s, rate, doubts)
+        scale = replace(scale, calibration=calibration)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # it is checked next
             fused = terms.fused(counted, scale, attenuation, keep_terms, doubts)
         del counted
@@ -156,7 +158,8 @@ class Scan:
             return PairTerms(
                 self._input, self.geometry, self._normalisation, self._threads, self._doubts
             )
-        readers = [self._reader, *self._delayeds, *filter(None, [self._normalisation])]
+        readers = [self._reader, *self._lists[1:], *self._delayeds]
+        readers += filter(None, [self._normalisation])
         return SinogramTerms(
             self._input, self.scanner, self.geometry, readers, self._arrays, self._threads
         )

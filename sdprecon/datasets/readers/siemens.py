@@ -1,7 +1,7 @@
 """The readers of Siemens' lists, sinograms and norm files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +12,7 @@ import numpy as np
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import BINNING, ScannerSection
-from sdprecon.corrections.components import check_components, component_efficiencies
+from sdprecon.corrections.components import Components, check_components, component_efficiencies
 from sdprecon.corrections.scale import Times
 from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
 from sdprecon.datasets.events.kernels import Ring
@@ -23,7 +23,8 @@ from sdprecon.formats.siemens import header as headers
 from sdprecon.formats.siemens.addresses import address_ends, address_tables
 from sdprecon.formats.siemens.files import RawFile, open_raw, raw_header_path
 from sdprecon.formats.siemens.listmode import ListFile
-from sdprecon.formats.siemens.norm import read_components
+from sdprecon.formats.siemens.norm import read_calibration, read_components, read_dead_time
+from sdprecon.formats.siemens.singles import Singles
 from sdprecon.formats.siemens.sinogram import corrections, data_types, open_sinogram
 from sdprecon.formats.siemens.word_kernels import AddressTables, address_keys
 from sdprecon.formats.sinogram import Sinogram
@@ -61,6 +62,10 @@ class SiemensFile(Reader):
 
     def exam(self) -> Exam:
         return headers.stated_exam(self.raw.header)
+
+    def add_singles(self, singles: Singles) -> None:
+        """Hand over the file's rates of singles."""
+        singles.add_header(self.raw.header)
 
     def geometry(self, scanner: ScannerSection, doubts: list[str]) -> Geometry:
         header, name = self.raw.header, self.path.name
@@ -123,21 +128,58 @@ class SiemensSinogram(SiemensFile):
 
 
 class SiemensNorm(SiemensFile):
-    """The components of the efficiencies."""
+    """The components of the efficiencies, the dead times and the calibration."""
 
     kind, keys = "a Siemens norm file", ("normalisation",)
 
-    def sinograms(self, layout: Layout, input: MeasuredInput, threads: int) -> dict[str, Sinogram]:
-        name = f"{self.key}: {self.path}"
+    @cached_property
+    def _components(self) -> Components:
         with naming(self.key):
-            parts = read_components(self.raw)
-        with naming(name):
+            return read_components(self.raw)
+
+    def sinograms(self, layout: Layout, input: MeasuredInput, threads: int) -> dict[str, Sinogram]:
+        return {self.key: self._efficiencies(self._components, layout, threads)}
+
+    def in_frame(
+        self,
+        data: Sequence[Reader],
+        spans_s: Sequence[Times],
+        layout: Layout,
+        threads: int,
+        doubts: list[str],
+    ) -> Sinogram:
+        """Give the efficiencies less the dead time, by the singles in `data` during `spans_s`."""
+        parts, model, rates = self._components, headers.model_of(self.raw.header), None
+        with naming(self.key):
+            dead_time = read_dead_time(self.raw)
+        if dead_time:
+            singles = Singles(model, spans_s)
+            for reader in data:
+                if isinstance(reader, SiemensFile):
+                    with naming(reader.key):
+                        reader.add_singles(singles)
+            rates = singles.block_rates()
+        if dead_time and rates is not None:
+            parts = parts._replace(crystals=parts.crystals * dead_time.live_fractions(rates))
+        else:
+            cause = "the data has no rates of singles for this time"
+            if not dead_time:
+                cause = f"{self.path.name} has no dead times in the mMR's form"
+            doubts.append(f"dead time is not corrected, since {cause}")
+        return self._efficiencies(parts, layout, threads)
+
+    def _efficiencies(self, parts: Components, layout: Layout, threads: int) -> Sinogram:
+        with naming(name := f"{self.key}: {self.path}"):
             check_components(parts, layout)
 
         def read(_: int) -> np.ndarray:
             return component_efficiencies(parts, layout, threads)
 
-        return {self.key: Sinogram(name, read, 1, self.raw.files())}
+        return Sinogram(name, read, 1, self.raw.files())
+
+    def calibration(self, data: SiemensFile) -> float:
+        """Give the Bq/ml of the isotope in `data` for 1 count/mm/s."""
+        return read_calibration(self.raw) / headers.branching_fraction(data.raw.header)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +205,9 @@ class SiemensList(SiemensFile, EventReader):
     @cached_property
     def _list(self) -> ListFile:
         return ListFile(self.raw)
+
+    def add_singles(self, singles: Singles) -> None:
+        singles.add_list(self._list)
 
     def clock(self, frame_s: Times | None, doubts: list[str]) -> Clock | None:
         doubts += self._list.doubts()

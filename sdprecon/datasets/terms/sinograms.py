@@ -25,6 +25,7 @@ from sdprecon.datasets.events.counting import Counted
 from sdprecon.datasets.events.sparse_tof import Binned, TofList, sparse_counts
 from sdprecon.datasets.readers import open_reader
 from sdprecon.datasets.readers.base import Geometry, Reader
+from sdprecon.datasets.readers.siemens import SiemensNorm
 from sdprecon.datasets.readers.sinograms import ATTENUATION, BACKGROUNDS, EFFICIENCIES
 from sdprecon.datasets.terms.base import Attenuation, Efficiencies, Fused
 from sdprecon.datasets.terms.factors import Factors
@@ -62,6 +63,8 @@ class SinogramTerms:
     ) -> None:
         self._geometry, self._threads, layout = geometry, threads, geometry.layout
         self._may_ripple, opened = readers[0].voxel_units, {each.key for each in readers}
+        self._data = [each for each in readers if each.key in ("counts", "events")]
+        self._norms = [r for r in readers if isinstance(r, SiemensNorm) and r.key not in arrays]
         others = [
             open_reader(key, source)
             for key in (*EFFICIENCIES, *ATTENUATION, *BACKGROUNDS)
@@ -100,6 +103,9 @@ class SinogramTerms:
         doubts: list[str],
     ) -> Fused:
         layout, terms = self._geometry.layout, self._read_ahead() | self._delayeds(counted)
+        for norm in self._norms:  # its dead time differs from frame to frame
+            live = norm.in_frame(self._data, counted.spans_s, layout, self._threads, doubts)
+            terms[norm.key] = live
         computed = [] if scale.lines_per_bin is None else [scale.lines_per_bin]
         computed += self._ideal
         computed += [np.array(scale.seconds, np.float32)] if scale.is_rate else []

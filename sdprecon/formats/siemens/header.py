@@ -25,6 +25,7 @@ _KINDS: dict[str, Kind] = {
     "normalizationheader": "norm",
 }
 _TOF_BINS = "%number of TOF time bins"
+_CLOSING = re.compile(r"[!\s]*end of interfile", re.IGNORECASE)
 _TRANSLATION = "horizontal bed translation"
 STILL_MM = 1.0  # a bed that moves less has stood still
 
@@ -32,7 +33,8 @@ STILL_MM = 1.0  # a bed that moves less has stood still
 def parse_siemens(text: str, path: Path) -> Header:
     """Split a header into its entries. This dialect has no comments, and needs no closing line."""
     lines = (line.replace(";", ",").rstrip("\\ \t") for line in re.split(r"\r*\n|\r", text))
-    kept = [line if ":=" in line else "" for line in lines]
+    # The rates of singles may follow a closing line.
+    kept = [line if ":=" in line and not _CLOSING.match(line) else "" for line in lines]
     return parse_header("\n".join([*kept, "!END OF INTERFILE :="]), path)
 
 
@@ -146,6 +148,14 @@ def sinogram_times_s(header: Header) -> tuple[float, float]:
     """Give when a sinogram's frame begins and ends, from the start of the scan."""
     start = max(header.number("image relative start time (sec)", default=0.0), 0.0)
     return start, start + header.positive("image duration (sec)")
+
+
+def branching_fraction(header: Header) -> float:
+    """Give the share of the isotope's decays that emit a positron."""
+    key = "isotope branching factor"
+    if not 1e-6 <= (fraction := header.number(key)) <= 1:
+        header.refuse(key, f"expected a fraction above 0 and up to 1, not {fraction:g}")
+    return fraction
 
 
 def stated_exam(header: Header) -> Exam:

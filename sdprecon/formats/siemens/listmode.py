@@ -1,8 +1,8 @@
 """Reads the words of a 32-bit PETLINK list, and finds the part of it that a time frame covers.
 
 The top bits of a little-endian word say what it is: 01 a prompt and 00 a delayed, each with a bin
-address in the other 30 bits, 100 a time in ms, and 0xC4 the bed's position. An event has the time of
-the last time tag before it, and those before the first have that tag's time.
+address in the other 30 bits, 100 a time in ms, and 0xC4 the bed's position. An event has the time
+of the last time tag before it, and those before the first have that tag's time.
 """
 
 import bisect
@@ -40,7 +40,7 @@ class ListFile:
     """A list of `words` words. What its header says of its length is checked but not trusted."""
 
     def __init__(self, raw: RawFile) -> None:
-        header = self._header = raw.header
+        header = self.header = raw.header
         if (bits := header.integer(_FORMAT)) != 32:
             header.refuse(_FORMAT, f"only 32-bit lists are read; convert this {bits}-bit one first")
         payload, offset = raw.payload(), header.integer("data offset in bytes", least=0, default=0)
@@ -112,13 +112,13 @@ class ListFile:
         return self._length_doubts() + ([moved] if self._bed_travel_mm > STILL_MM else [])
 
     def _length_doubts(self) -> list[str]:
-        words = self._header.number("%total listmode word counts", default=0.0)
-        seconds = self._header.number("image duration (sec)", default=0.0)
+        words = self.header.number("%total listmode word counts", default=0.0)
+        seconds = self.header.number("image duration (sec)", default=0.0)
         held = self.times_s[1] - self.times_s[0] if self.times_s else 0
         if words in (0, self.words) and (not seconds or abs(held - seconds) <= 1 + 0.01 * seconds):
             return []
         return [
-            f"{self._header.path.name} states {words:,.0f} words and {seconds:g} s, but the list "
+            f"{self.header.path.name} states {words:,.0f} words and {seconds:g} s, but the list "
             f"has {self.words:,} words and {held:g} s; it may be cut short, and is read as it is"
         ]
 

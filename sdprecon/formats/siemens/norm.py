@@ -1,21 +1,25 @@
-"""Reads the components of a Siemens norm file."""
+"""Reads the components of a Siemens norm file, its dead times and its calibration."""
 
 import math
 
 import numpy as np
 
 from sdprecon.corrections.components import Components
+from sdprecon.corrections.dead_time import DeadTime
 from sdprecon.errors import InputError
+from sdprecon.formats.interfile.header import Header
 from sdprecon.formats.siemens.files import RawFile
 from sdprecon.formats.siemens.header import in_stored_order, model_of, stored_segments
 from sdprecon.geometry.detectors import plane_table
 from sdprecon.geometry.layout import Layout, span_segments
 
 _MOST_COMPONENTS = 32
+_DEAD_TIMES = "paralyzing ring DT parameters", "non-paralyzing ring DT parameters"
+_LONGEST_DEAD_S = 1e-4
 
 
 def read_components(raw: RawFile) -> Components:
-    """Read the four components that STIR uses. Dead time and the calibration are left out.
+    """Read the four components that STIR uses.
 
     The gaps get an efficiency of 0, which they do not have in the file. The Vision has its
     geometric and axial effects for each pair of rings, in the order of a sinogram of span 1.
@@ -40,12 +44,57 @@ def read_components(raw: RawFile) -> Components:
     )
 
 
+def read_dead_time(raw: RawFile) -> DeadTime | None:
+    """Read the dead times of each ring's blocks, if the file has them in a form that is known."""
+    model = model_of(raw.header)
+    if model.buckets is None or not all(_number(raw.header, name) for name in _DEAD_TIMES):
+        return None
+    first, second = (_values(raw, name, (model.scanner.rings,)) for name in _DEAD_TIMES)
+    found = DeadTime(-first, second)  # the file has the exponent's sign in the first
+    for name, times_s, stored in zip(_DEAD_TIMES, found, (first, second), strict=True):
+        if not (times_s.min() >= 0 and times_s.max() < _LONGEST_DEAD_S):
+            raise _damaged(raw, name, stored)
+    return found
+
+
+def read_calibration(raw: RawFile) -> float:
+    """Give the annihilations/s/ml for 1 count/mm/s in an image that has this file's efficiencies.
+
+    Siemens' factor is for an image whose line integrals are in radial bins, and not in mm. The
+    cross calibration matches it to the site's dose calibrator.
+    """
+    header, model = raw.header, model_of(raw.header)
+    if model.bin_mm is None:
+        raise InputError(
+            f"{header.path}: the {model.name}'s own calibration has not been checked on a measured "
+            "scan, and is not offered; give a number, from the scan of a phantom"
+        )
+    keys = "%scanner quantification factor (Bq*s/ECAT counts)", "%cross calibration factor"
+    quantification, cross = header.positive(keys[0]), header.positive(keys[1], default=1.0)
+    for key, value, usual in zip(keys, (quantification, cross), (1e7, 1), strict=True):
+        if not usual / 100 < value < usual * 100:
+            header.refuse(key, f"{value:g} is far from the usual {usual:g}; is it calibrated?")
+    return quantification * cross * model.bin_mm
+
+
+def _number(header: Header, name: str) -> int | None:
+    keys = {f"%normalization component [{n}]": n for n in range(1, _MOST_COMPONENTS + 1)}
+    word = name.replace(" ", "").lower()
+    return next((n for key, n in keys.items() if header.word(key, "") == word), None)
+
+
 def _part(raw: RawFile, name: str, *shapes: tuple[int, ...]) -> np.ndarray:
+    """A component of the efficiencies."""
+    values = _values(raw, name, *shapes)
+    if not (values.min() >= 0 and 1e-6 < values.max() < 1e6):
+        raise _damaged(raw, name, values)
+    return values
+
+
+def _values(raw: RawFile, name: str, *shapes: tuple[int, ...]) -> np.ndarray:
     """A component, which must have one of these shapes."""
     header, payload = raw.header, raw.payload()
-    keys = {f"%normalization component [{n}]": n for n in range(1, _MOST_COMPONENTS + 1)}
-    number = next((n for k, n in keys.items() if header.word(k, "") == name.replace(" ", "")), None)
-    if number is None:
+    if (number := _number(header, name)) is None:
         header.refuse("%normalization component", f"none of them is {name}")
     size_key = header.spelling(f"%matrix size [{number}]", f"matrix size [{number}]")
     if (shape := tuple(header.integers(size_key)[::-1])) not in shapes:
@@ -59,10 +108,11 @@ def _part(raw: RawFile, name: str, *shapes: tuple[int, ...]) -> np.ndarray:
             f"{payload.path}: is truncated, or of another scanner: its {name} end at byte "
             f"{offset + 4 * count:,}, and it has {payload.size:,}"
         )
-    values = payload.numbers(np.dtype("<f4"), offset).read(0, count).astype(np.float32)
-    if not (values.min() >= 0 and 1e-6 < values.max() < 1e6):
-        raise InputError(
-            f"{payload.path}: is damaged, or is not the file that its header describes: its {name} "
-            f"run from {values.min():g} to {values.max():g}"
-        )
-    return values.reshape(shape)
+    return payload.numbers(np.dtype("<f4"), offset).read(0, count).astype(np.float32).reshape(shape)
+
+
+def _damaged(raw: RawFile, name: str, values: np.ndarray) -> InputError:
+    return InputError(
+        f"{raw.payload().path}: is damaged, or is not the file that its header describes: its "
+        f"{name} run from {values.min():g} to {values.max():g}"
+    )

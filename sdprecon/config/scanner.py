@@ -87,6 +87,8 @@ class TofSection(Section):
     """Coincidence timing resolution."""
     mashing: Size = 1
     """Neighbouring TOF bins merged into one; it divides `bins`."""
+    along_line: bool | None = None
+    """Whether bins measure along oblique lines, as in Siemens and Interfile data, or across z."""
 
 
 class ScannerSection(Section):
@@ -372,7 +374,11 @@ class ScannerSection(Section):
         keys: dict[str, Any] = dict(vars(usual)) if usual else {}
         if isinstance(self.tof, TofSection):
             keys |= self.tof.model_dump(exclude_none=True)
-        if ring and math.isfinite(ring.radius_mm) and keys.keys() == {"fwhm_ps", "mashing"}:
+        if (
+            ring
+            and math.isfinite(ring.radius_mm)
+            and keys.keys() - {"along_line"} == {"fwhm_ps", "mashing"}
+        ):
             # An odd number of bins, a quarter of the resolution wide, that reach across the ring.
             keys["bin_ps"] = keys["fwhm_ps"] / 4
             reach = ring.radius_mm / MM_PER_PS / keys["bin_ps"] / self.tof_mashing
@@ -381,7 +387,8 @@ class ScannerSection(Section):
         bins, rest = divmod(keys["bins"], self.tof_mashing)
         if rest:
             raise InputError(f"TOF mashing {self.tof_mashing} does not divide {keys['bins']} bins")
-        return TimeOfFlight(bins, keys["bin_ps"] * self.tof_mashing, keys["fwhm_ps"])
+        bin_ps = keys["bin_ps"] * self.tof_mashing
+        return TimeOfFlight(bins, bin_ps, keys["fwhm_ps"], keys.get("along_line", False))
 
 
 def _require(keys: dict[str, Any], what: str, *names: str) -> None:
@@ -392,9 +399,12 @@ def _require(keys: dict[str, Any], what: str, *names: str) -> None:
 def scanner_keys(layout: Layout) -> dict[str, Any]:
     """Give the keys of a `scanner` section that describes exactly this layout, without a preset.
 
-    TOF bins are written as they are after mashing.
+    TOF bins are written as they are after mashing. `along_line` is left out where it changes
+    nothing, since earlier releases do not know it.
     """
-    scanner = layout.scanner
+    scanner, tof = layout.scanner, layout.tof and dict(vars(layout.tof))
+    if tof and not layout.has_oblique_tof:
+        del tof["along_line"]
     keys = {
         "geometry": "parallel" if math.isinf(scanner.radius_mm) else "ring",
         "detectors": scanner.detectors,
@@ -409,7 +419,7 @@ def scanner_keys(layout: Layout) -> dict[str, Any]:
         "angular_range_deg": None if layout.angular_range_deg == 180 else layout.angular_range_deg,
         "strip_bins": layout.strip_bins,
         "segments": [[s.lowest, s.highest, s.planes] for s in layout.segments],
-        "tof": layout.tof and dict(vars(layout.tof)),
+        "tof": tof,
         "crystal_depth_mm": layout.depth and layout.depth.depth_mm,
         "crystal_material": layout.depth and layout.depth.material,
     }

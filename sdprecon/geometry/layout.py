@@ -195,6 +195,16 @@ class Layout:
         rise = np.array([s.ring_difference for s in self.segments]) * self.scanner.ring_pitch_mm
         return rise / (2 * self.half_chord_mm()[:, None])
 
+    @property
+    def has_oblique_tof(self) -> bool:
+        """Whether there are oblique lines, and the TOF bins measure the distance along them."""
+        oblique = any(segment.ring_difference for segment in self.segments)
+        return bool(oblique and self.tof and self.tof.along_line)
+
+    def tof_stretch(self) -> np.ndarray:
+        """Return the mm on the TOF axis for each mm of t, with shape (bins, segments)."""
+        return np.hypot(1, self.slopes() * self.has_oblique_tof)
+
 
 def distinct_segments(segments: list[Segment]) -> tuple[Segment, ...]:
     """Return the segments as a tuple, or raise `InputError` if two share a ring difference."""

@@ -44,12 +44,14 @@ class TimeOfFlight:
 
     `bin_ps` and `fwhm_ps` are differences between the two photons' arrival times; 1 ps moves an
     event by about 0.15 mm. Bin k is centred at t = (k - (bins - 1) / 2) x `bin_mm`, where t is the
-    position along the line that `geometry.layout` defines.
+    transaxial position on the line that `geometry.layout` defines. With `along_line` the bins and
+    the resolution measure t / cos(theta) instead, as a time difference does on an oblique line.
     """
 
     bins: int
     bin_ps: float
     fwhm_ps: float
+    along_line: bool = False
 
     def __post_init__(self) -> None:
         for name in ("bins", "bin_ps", "fwhm_ps"):

@@ -30,6 +30,7 @@ class EventSource:
         assert layout.tof is not None
         self._layout, self._tof = layout, layout.tof
         self._positions = PositionSampler(layout, grid, sharp)
+        self._stretch = layout.tof_stretch()[:, layout.segment_of_plane()].ravel()
         self._profiles = profiles / profiles.sum(axis=2, keepdims=True)
         self._sizes = np.zeros((layout.views, layout.bins), np.int64)
         self._columns: list[dict[int, np.ndarray]] = [{} for _ in _KINDS]
@@ -67,10 +68,11 @@ class EventSource:
         return np.bincount(line, counts, trues.size).reshape(trues.shape)
 
     def _true_keys(self, view: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        t_mm = self._positions.draw(view, counts, random)
+        line = np.repeat(np.arange(counts.size), counts.ravel())
+        t_mm = self._positions.draw(view, counts, random) * self._stretch[line]
         errors, tof = tof_errors(len(t_mm), random), self._tof
         tof_bin = np.floor((t_mm + errors * tof.sigma_mm) / tof.bin_mm + tof.bins / 2).astype(int)
-        keys = np.repeat(np.arange(counts.size), counts.ravel()) * tof.bins + tof_bin
+        keys = line * tof.bins + tof_bin
         return keys[(tof_bin >= 0) & (tof_bin < tof.bins)]
 
     def _scatter_keys(

@@ -100,7 +100,7 @@ def test_every_number_lands_in_its_bin(tmp_path):
     np.testing.assert_array_equal(measurement.counts, expected.sum(axis=0))
     assert len(measurement.tof.bins) == 239
     assert measurement.layout.scanner == Scanner(16, 105, 2, 4)
-    assert measurement.layout.tof == TimeOfFlight(3, 300, 400)
+    assert measurement.layout.tof == TimeOfFlight(3, 300, 400, along_line=True)
     assert [segment.lowest for segment in measurement.layout.segments] == [0, -1, 1]
 
 
@@ -191,7 +191,7 @@ def layouts(draw):
         tuple(draw(st.permutations(segments))),
         bin_size_mm=draw(st.sampled_from([None, 2.5])),
         strip_bins=draw(st.sampled_from([1, 2])),
-        tof=draw(st.sampled_from([None, TimeOfFlight(3, 89, 550), TimeOfFlight(4, 89, 550)])),
+        tof=draw(st.sampled_from([None, TimeOfFlight(3, 89, 550), TimeOfFlight(4, 89, 550, True)])),
     )
 
 

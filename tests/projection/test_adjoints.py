@@ -9,6 +9,7 @@ from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.projector import make_projector
 
 OBLONG = Grid((37, 21, 11), (5, 7, 4), (9, -4, 0))
+ALONG = TOF | {"along_line": True}
 CASES = {
     "2d ring": (RING, SLICE),
     "2d parallel": (PARALLEL, SLICE),
@@ -32,6 +33,8 @@ CASES = {
     "tof odd": (RINGS | {"span": 2, "tof": TOF}, VOLUME),
     "tof even": (RINGS | {"tof": TOF | {"bins": 14}}, OBLONG),
     "tof mashed": (RINGS | {"span": 3, "tof": TOF | {"mashing": 5}}, Grid((32, 32, 6), (6, 6, 8))),
+    "tof along": (RINGS | {"ring_pitch_mm": 30, "tof": ALONG}, Grid((24, 24, 11), (4, 4, 15))),
+    "tof along short": (RINGS | {"span": 3, "tof": ALONG | {"bins": 3}}, VOLUME),
     "tof short": (RINGS | {"span": 2, "tof": TOF | {"bins": 3}}, VOLUME),
 }
 
@@ -64,6 +67,7 @@ def test_back_projection_is_the_transpose(case, threads):
 @st.composite
 def geometries(draw):
     rings = draw(st.sampled_from([1, 2, 5, 9]))
+    timing = draw(st.sampled_from([TOF, ALONG]))
     layout = layout_of(
         RINGS,
         rings=rings,
@@ -73,7 +77,7 @@ def geometries(draw):
         view_offset_deg=draw(st.floats(-180, 180)),
         bins=draw(st.integers(9, 40)),
         bin_size_mm=draw(st.none() | st.floats(3, 7)),
-        tof=draw(st.just(False) | st.integers(4, 15).map(lambda bins: TOF | {"bins": bins})),
+        tof=draw(st.just(False) | st.integers(4, 15).map(lambda bins: timing | {"bins": bins})),
     )
     across, size, shift = st.integers(5, 40), st.floats(2, 12), st.floats(-10, 10)
     slices = draw(st.integers(1, 2 * rings + 3)) if rings > 1 else 1

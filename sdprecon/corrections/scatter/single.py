@@ -66,6 +66,7 @@ class SingleScatter:
         """Return the scatter in each TOF bin of the layout, with shape (*nodes.shape, TOF bins).
 
         An event appears at the t that its two photons' whole paths give, so not where it scattered.
+        That is a time difference, so it is what bins `along_line` measure; others take it as it is.
         """
         scanner, tof = self.nodes.layout.scanner, self.nodes.layout.tof
         assert tof is not None

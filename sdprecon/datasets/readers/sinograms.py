@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
-from sdprecon.config.scanner import ScannerSection
+from sdprecon.config.scanner import ScannerSection, TofSection
 from sdprecon.datasets.readers.axes import open_term
 from sdprecon.datasets.readers.base import Geometry, Reader
 from sdprecon.errors import InputError, naming
@@ -46,10 +46,18 @@ class InterfileSinogram(Reader):
         return self.path, read_header(self.path).data_path()
 
     def geometry(self, scanner: ScannerSection, doubts: list[str]) -> Geometry:
-        """The header overrides a section that has only a preset. Any other must agree with it."""
+        """The header overrides a section that has only a preset. Any other must agree with it.
+
+        `tof.along_line` applies in any case, and may stand alone.
+        """
         stored = read_sinogram_header(self.path)
         layout, name = stored.layout, self.path.name
         doubts += stored.doubts
+        along_line = scanner.tof.along_line if isinstance(scanner.tof, TofSection) else None
+        if layout.tof and along_line is not None:
+            layout = replace(layout, tof=replace(layout.tof, along_line=along_line))
+            if scanner.keys_given == {"tof"} and scanner.tof == TofSection(along_line=along_line):
+                scanner = scanner.model_copy(update={"tof": False})
         if scanner.given:
             with naming("scanner"):
                 differs = difference(scanner.layout(), layout)

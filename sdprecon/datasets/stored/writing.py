@@ -94,9 +94,8 @@ def write_dataset(folder: Path, dataset: Dataset, prepared: bool = False) -> Non
     if measurement.events:
         values["format_version"] = LISTMODE_VERSION
         values["event_list"] = write_events(measurement.events, partial(save_array, folder))
-    if measurement.layout.depth or "response_kinds" in values.get("event_list", {}).get(
-        "files", ()
-    ):
+    has_response = "response_kinds" in values.get("event_list", {}).get("files", ())
+    if measurement.layout.depth or measurement.layout.has_oblique_tof or has_response:
         values["format_version"] = DEPTH_VERSION
     # The factors include these times already, so under `input` they would be applied twice.
     exam = {EXAM: dataset.exam.record()} if dataset.exam != Exam() else {}

@@ -116,8 +116,13 @@ class CoarseModel:
         # Where cells are wide for the object, `rest` is negative and MLEM can oscillate.
         return min(steps, key=lambda step: step[0])[1:]
 
-    def tof_profile(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Return a coarse image's trues in each TOF bin, for the views `views[places]`."""
+    def tof_profile(
+        self, values: np.ndarray, places: np.ndarray, stretch: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        """Return a coarse image's trues in each TOF bin, for the views `views[places]`.
+
+        The `shares` of the trues lie on lines with each `stretch` of t on the TOF axis.
+        """
         tof = self._layout.tof
         assert tof is not None
         rows = np.bincount(np.searchsorted(self._rows, places, "right") - 1, None, len(self._rows))
@@ -128,4 +133,5 @@ class CoarseModel:
         )
         by_position, edges = np.histogram(self.t_mm, 512, weights=weights)
         centres_mm = (edges[1:] + edges[:-1]) / 2
-        return by_position @ bin_weight(centres_mm[:, None] - bin_centres_mm(tof), tof)
+        apart_mm = stretch[:, None, None] * centres_mm[:, None] - bin_centres_mm(tof)
+        return shares @ (by_position @ bin_weight(apart_mm, tof))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdprecon.evaluation.fit.coarse import CoarseModel
+from sdprecon.geometry.layout import Layout
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.measurement import DEAD, Measurement
 from sdprecon.projection.tof_response import bin_centres_mm
@@ -140,13 +141,24 @@ def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums
         flat, cells.counts, coarse.cells(trues), coarse.cells(background)
     )
     has_tof = layout.tof is not None and layout.tof.bins > 1
+    slant = _mean_stretches(layout, trues.sum(axis=0), np.maximum(planes[1], 0))
     return Sums(
         views, by_path, Pair(planes[0], np.maximum(planes[1], 0) + planes[2]), cells,
         coarse.cells(background), coarse, coarse_image, refitted, float(trues.sum()),
         bin_noise, path_noise,
         _tof_moments(data, views, coarse) if has_tof else None,
-        _tof_profile(likelihood, image, views, coarse, coarse_image) if has_tof else None,
+        _tof_profile(likelihood, image, views, coarse, coarse_image, slant) if has_tof else None,
     )  # fmt: skip
+
+
+def _mean_stretches(
+    layout: Layout, by_bin: np.ndarray, by_plane: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The segments' stretches of t on the TOF axis, and their shares of the trues."""
+    if not (layout.has_oblique_tof and by_bin.any() and by_plane.any()):
+        return np.ones(1), np.ones(1)
+    shares = np.bincount(layout.segment_of_plane(), by_plane) / by_plane.sum()
+    return np.average(layout.tof_stretch(), axis=0, weights=by_bin), shares
 
 
 def _tof_moments(
@@ -156,10 +168,13 @@ def _tof_moments(
     assert tof is not None and layout.tof is not None
     centres = bin_centres_mm(layout.tof).astype(np.float32)
     moments = np.zeros((2, len(views), layout.bins))
+    stretch = layout.tof_stretch()[:, layout.segment_of_plane()]
     for n, view in enumerate(views):
         part = tof.bins.of_view(view, layout)
         starts = tof.bins.starts[view * layout.bins :][: layout.bins + 1]
         t_mm, held = centres.take(tof.bins.tof_bin[part]), np.diff(starts) > 0
+        if layout.has_oblique_tof:
+            t_mm /= stretch[np.arange(layout.bins).repeat(np.diff(starts)), tof.bins.plane[part]]
         weighted = t_mm * tof.counts[part]
         for power, values in enumerate((weighted, weighted * t_mm)):
             moments[power, n, held] = np.add.reduceat(values, (starts[:-1] - starts[0])[held])
@@ -172,6 +187,7 @@ def _tof_profile(
     views: np.ndarray,
     coarse: CoarseModel,
     flat: np.ndarray,
+    slant: tuple[np.ndarray, np.ndarray],
 ) -> Pair | None:
     """The measured and the expected trues in each TOF bin.
 
@@ -192,5 +208,5 @@ def _tof_profile(
     )
     weights = counts * (1 - background / likelihood.mean(image, views[places]))
     found = np.bincount(tof_bin, weights, layout.tof.bins)
-    shape = coarse.tof_profile(flat, places)
+    shape = coarse.tof_profile(flat, places, *slant)
     return Pair(found, shape * (found.sum() / max(shape.sum(), 1e-300)))

@@ -28,6 +28,7 @@ _TOF_MASHING = "TOF mashing factor", "%TOF mashing factor"
 _GEOMETRY = "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
 _ARC_BIN_SIZE = "effective central bin size (cm)"
 _STRIP = "strip width (bins)"  # not STIR's: written only where it is not 1
+_TOF_DISTANCE = "TOF distance"  # nor is this: written only where it is not along the line
 
 # STIR lets a header leave out what it knows about a named scanner.
 _KEYS = (_RINGS,), (_DETECTORS,), (_DIAMETER,), (_DEPTH,), (_PITCH,), (_BIN_SIZE,)
@@ -191,7 +192,10 @@ def _tof(header: Header) -> TimeOfFlight:
             "matrix size [5]",
             f"{unmashed} TOF bins with a mashing factor of {mashing} are not {bins}",
         )
-    return TimeOfFlight(bins, header.positive(*_TOF_WIDTH) * mashing, header.positive(*_TOF_FWHM))
+    if (distance := header.word(_TOF_DISTANCE, "")) not in ("", "transaxial"):
+        header.refuse(_TOF_DISTANCE, "expected transaxial; without this key it is along the line")
+    bin_ps = header.positive(*_TOF_WIDTH) * mashing
+    return TimeOfFlight(bins, bin_ps, header.positive(*_TOF_FWHM), along_line=not distance)
 
 
 def _tof_order(header: Header, bins: int) -> tuple[int, ...]:
@@ -269,5 +273,6 @@ def layout_lines(layout: Layout, voxel_mm: float | None) -> list[str]:
         "End scanner parameters": "",
         _ARC_BIN_SIZE: layout.bin_size_mm and bin_cm,
         _STRIP: None if layout.strip_bins == 1 else layout.strip_bins,
+        _TOF_DISTANCE: "transaxial" if tof and not tof.along_line else None,
     }
     return [f"{key} := {value}".rstrip() for key, value in keys.items() if value is not None]

@@ -29,14 +29,15 @@ def _facts(layout: Layout) -> dict[str, float]:
     scanner, tof = layout.scanner, layout.tof
     facts = {"views": layout.views, "bins": layout.bins, "planes": layout.planes, **vars(scanner)}
     facts |= {"bin_size_mm": layout.bin_size_mm or 0, "radial_offset": layout.radial_offset_bins}
-    return facts | {f"TOF {name}": value for name, value in (vars(tof) if tof else {}).items()}
+    timing = ("bins", "bin_ps", "fwhm_ps") if tof else ()
+    return facts | {f"TOF {name}": getattr(tof, name) for name in timing}
 
 
 def difference(own: Layout, wanted: Layout) -> str | None:
     """Describe the first way in which `own` measures other lines than `wanted`, or give None.
 
     The description reads like "views is 144, not 288". It is no difference if `own` lacks TOF or
-    has its segments in another order. Strip widths are not compared.
+    has its segments in another order. Strip widths and the TOF's `along_line` are not compared.
     """
     expected = _facts(wanted)
     for name, value in _facts(own).items():

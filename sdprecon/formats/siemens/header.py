@@ -112,7 +112,8 @@ def _tof(header: Header, model: Model) -> TimeOfFlight | None:
         return None
     if model.tof is None or bins % 2 == 0 or bins > 8 * model.tof.bins:
         header.refuse(_TOF_BINS, f"{bins} TOF bins are not known for the {model.name}")
-    return replace(model.tof, bins=bins, bin_ps=model.tof.bin_ps * (model.tof.bins / bins))
+    bin_ps = model.tof.bin_ps * (model.tof.bins / bins)
+    return replace(model.tof, bins=bins, bin_ps=bin_ps, along_line=True)
 
 
 def tof_order(bins: int) -> list[int]:
@@ -129,7 +130,7 @@ def stated_placement(header: Header) -> Placement | None:
 
 
 def check_still_bed(header: Header, doubts: list[str]) -> None:
-    """Refuse a scan with continuous bed motion, whose lines do not stay in one place in the body."""
+    """Refuse a scan with continuous bed motion, whose lines travel through the body."""
     keys = [f"{end} horizontal bed position (mm)" for end in ("start", "end")]
     start, end = map(header.number, keys) if all(map(header.has, keys)) else (0, 0)
     moved = f"the bed went from {start:g} to {end:g} mm" if abs(end - start) > STILL_MM else ""

@@ -74,7 +74,7 @@ class Segments(NamedTuple):
     rise: np.ndarray  # (bins, segments) slices for each mm of t
     stretch: np.ndarray  # (bins, segments) 1 / cos(theta)
     padding: int  # zeros before and after each row of the slab
-    coverage: np.ndarray  # the share of events that the TOF bins catch at each mm of |t|, or empty
+    coverage: np.ndarray  # (bins or 1, mm of |t|) the share that the TOF bins catch, or empty
 
 
 class Scratch(NamedTuple):
@@ -93,11 +93,12 @@ class Scratch(NamedTuple):
 
 
 @helper
-def coverage_at(table: np.ndarray, t_mm: float) -> np.float32:
-    """Return the share of events that the TOF bins catch at t = `t_mm`."""
-    place = min(abs(t_mm), len(table) - 2.0)
-    whole = int(place)
-    return table[whole] + (table[whole + 1] - table[whole]) * np.float32(place - whole)
+def coverage_at(table: np.ndarray, b: int, t_mm: float) -> np.float32:
+    """Return the share of events that the TOF bins of radial bin b catch at t = `t_mm`."""
+    place = min(abs(t_mm), table.shape[1] - 2.0)
+    row, whole = np.uintp(min(b, len(table) - 1)), int(place)
+    low, high = table[row, whole], table[row, whole + 1]
+    return low + (high - low) * np.float32(place - whole)
 
 
 @helper
@@ -119,7 +120,7 @@ def _sum_rows(
         for row in range(first, first + rows):
             values = gather(zeros, image, walk, row, lane)
             if len(segments.coverage):
-                values *= coverage_at(segments.coverage, t_mm + row * step)
+                values *= coverage_at(segments.coverage, b, t_mm + row * step)
             once += values
             twice += once
             at += stride
@@ -153,7 +154,7 @@ def _unsum_rows(
             store(slab, at, zeros)
             values = once
             if len(segments.coverage):
-                values *= coverage_at(segments.coverage, t_mm + row * step)
+                values *= coverage_at(segments.coverage, b, t_mm + row * step)
             scatter(image, walk, row, lane, values)
 
 

@@ -30,7 +30,8 @@ class LineProjector(PathWalker):
     axis are sure to be projected in full.
 
     Given a TOF layout it gives the sum over the TOF bins. That is less than the whole line integral
-    if the bins do not cover the whole line.
+    if the bins do not cover the whole line. If they measure along oblique lines, the share that
+    they miss is right for the mean of a path's planes, and not for each.
     """
 
     def __init__(self, layout: Layout, grid: Grid, threads: int, radius_mm: float) -> None:
@@ -86,5 +87,20 @@ def _segments(layout: Layout, grid: Grid, columns: Columns, paths: Paths) -> ker
         rise=rise,
         stretch=np.hypot(1, slopes),
         padding=round_up(max(math.ceil(outside.max()), 1)),
-        coverage=coverage_table(layout.tof, float(farthest_t_mm(paths).max())),
+        coverage=_coverage(layout, float(farthest_t_mm(paths).max())),
     )
+
+
+def _coverage(layout: Layout, farthest_mm: float) -> np.ndarray:
+    """All planes of a path share the running sums, and so take the mean of their coverages."""
+    stretch = layout.tof_stretch()
+    table = coverage_table(layout.tof, farthest_mm * stretch.max())
+    if not len(table):
+        return table.reshape(0, 0)
+    if not layout.has_oblique_tof:
+        return table[None]
+    t_mm, mean = np.arange(farthest_mm + 3), np.zeros((layout.bins, 1))
+    for segment, factors in zip(layout.segments, stretch.T, strict=True):
+        caught = np.interp(factors[:, None] * t_mm, np.arange(len(table)), table)
+        mean = mean + caught * (segment.planes / layout.planes)
+    return mean.astype(np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from sdprecon.compute.jit import helper, kernel
 from sdprecon.projection.cylinder.line_kernels import coverage_at
 from sdprecon.projection.cylinder.paths import Paths
-from sdprecon.projection.cylinder.tof_kernels import Tables, node_span, tof_window
+from sdprecon.projection.cylinder.tof_kernels import Tables, node_span, response_table, tof_window
 
 
 class ObliqueLines(NamedTuple):
@@ -65,27 +65,29 @@ def list_lines(out: MatrixRows, lines: ObliqueLines, paths: Paths, coverage: np.
         v, b = divmod(lines.path[n], paths.across.shape[1])
         for row in range(paths.first_row[v, b], paths.stop_row[v, b]):
             t_mm = paths.t_mm[v, b] + row * paths.step_mm[v]
-            weight = coverage_at(coverage, t_mm) if len(coverage) else 1.0
+            weight = coverage_at(coverage, b, t_mm) if len(coverage) else 1.0
             count = _list_row(out, count, lines, n, paths, row, t_mm, weight)
         out.ends[n] = count
 
 
 @kernel
 def list_bins(
-    out: MatrixRows, lines: ObliqueLines, paths: Paths, tables: Tables, tof_bins: np.ndarray
-) -> None:
+    out: MatrixRows, lines: ObliqueLines, paths: Paths, tables: Tables, planes: np.ndarray,
+    tof_bins: np.ndarray,
+) -> None:  # fmt: skip
     """List the weights that `project_bins` gives the voxels."""
     count, size, response = 0, tables.rows_per_node, tables.response
     for n in range(len(lines.path)):
         v, b = divmod(lines.path[n], paths.across.shape[1])
         first, nodes, middle, node_mm = node_span(paths, tables, v, b)
-        low, high, response_at = tof_window(tables, v, middle, 1 / node_mm, nodes, tof_bins[n])
+        table, per_mm, gain = response_table(tables, v, b, tables.plane_segment[planes[n]], node_mm)
+        low, high, response_at = tof_window(tables, table, middle, per_mm, nodes, tof_bins[n])
         for node in range(low, high):
             node_row, t_mm = first + node * size, (node - middle) * node_mm
             for row in range(
                 max(node_row - size + 1, paths.first_row[v, b]),
                 min(node_row + size, paths.stop_row[v, b]),
             ):
-                weight = response[response_at + node] * (1 - abs(row - node_row) / size)
+                weight = gain * response[response_at + node] * (1 - abs(row - node_row) / size)
                 count = _list_row(out, count, lines, n, paths, row, t_mm, weight)
         out.ends[n] = count

@@ -26,12 +26,27 @@ from sdprecon.projection.tof_response import SIGMAS, bin_centres_mm, bin_weight
 # The longest node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
 _NODE_SLICES = 0.32
+_LENGTH_STEP = 0.01  # between the logarithms of the node lengths that oblique lines' tables have
 
 
 def _sharpened(tof: TimeOfFlight, node_mm: float, rows_per_node: int) -> TimeOfFlight:
     """The TOF response, narrowed by the variance that sharing rows between nodes adds."""
     variance = node_mm**2 * (1 - rows_per_node**-2) / 6
-    return replace(tof, fwhm_ps=tof.fwhm_ps * math.sqrt(1 - variance / tof.sigma_mm**2))
+    return replace(tof, fwhm_ps=tof.fwhm_ps * math.sqrt(max(1 - variance / tof.sigma_mm**2, 0.25)))
+
+
+def _node_lengths(node_mm: np.ndarray, stretch: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each view has a table of the response, unless its lines' nodes differ on the TOF axis.
+
+    Then the tables are for a series of lengths, and each line takes the nearest.
+    """
+    if (stretch == 1).all():
+        return node_mm, np.arange(len(node_mm)) + 0.5, 0 * stretch
+    by_view = np.log(node_mm / node_mm.min()) / _LENGTH_STEP + 0.5
+    by_line = np.log(stretch) / _LENGTH_STEP
+    steps = np.arange(int(by_view.max() + by_line.max()) + 1)
+    lengths_mm = node_mm.min() * np.exp(_LENGTH_STEP * steps)
+    return lengths_mm, by_view, by_line
 
 
 class TofPaths:
@@ -54,12 +69,14 @@ class TofPaths:
         rows_per_node = max(1, int(longest_mm / max(grid.voxel_mm[:2])))
         node_mm = np.abs(paths.step_mm) * rows_per_node
 
-        reach = np.floor((SIGMAS * tof.sigma_mm + tof.bin_mm / 2) / node_mm).astype(np.int64)
+        tof_stretch = layout.tof_stretch()
+        lengths_mm, by_view, by_line = _node_lengths(node_mm, tof_stretch)
+        reach = np.floor((SIGMAS * tof.sigma_mm + tof.bin_mm / 2) / lengths_mm).astype(np.int64)
         phases = np.arange(2**kernels.PHASE_BITS) / 2**kernels.PHASE_BITS
         nodes = np.arange(2 * reach.max() + 2 * LANES + 2) - LANES - phases[:, None]
         response = [
             bin_weight((nodes - r) * mm, _sharpened(tof, mm, rows_per_node))
-            for r, mm in zip(reach, node_mm, strict=True)
+            for r, mm in zip(reach, lengths_mm, strict=True)
         ]
 
         plane_slice = columns.centre + np.rint(layout.axial_mm() / columns.slice_mm).astype(
@@ -75,6 +92,7 @@ class TofPaths:
             rows_per_node, padding, plane_slice + padding, segments,
             widths, rise, np.hypot(1, slopes).astype(np.float32),
             bin_centres_mm(tof), reach, np.array(response, np.float32).ravel(), nodes.shape[1],
+            tof_stretch, lengths_mm, by_view, by_line,
         )  # fmt: skip
         self.nodes = round_up(max(paths.rows) / rows_per_node + 2)
         self.slices = columns.lanes + 2 * padding + 1  # odd, to use all the cache's sets
@@ -115,7 +133,8 @@ class TofProjector(PathWalker):
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
     def _list(self, out: MatrixRows, lines: ObliqueLines, entries: np.ndarray) -> None:
-        list_bins(out, lines, self._paths, self._geometry.tables, self._entries[2][entries])
+        bins = self._planes(entries), self._entries[2][entries]
+        list_bins(out, lines, self._paths, self._geometry.tables, *bins)
 
     def _planes(self, entries: np.ndarray) -> np.ndarray:
         return self._entries[1][entries]

@@ -61,9 +61,13 @@ class Tables(NamedTuple):
     rise: np.ndarray  # (bins, segments) slices for each mm of t
     stretch: np.ndarray  # (bins, segments) 1 / cos(theta)
     centres_mm: np.ndarray  # (TOF bins,)
-    reach: np.ndarray  # (views,) nodes on each side of a centre that have weight
-    response: np.ndarray  # flat (views, phases, tabulated); node reach + 16 is the centre's
+    reach: np.ndarray  # (tables,) nodes on each side of a centre that have weight
+    response: np.ndarray  # flat (tables, phases, tabulated); node reach + 16 is the centre's
     tabulated: int
+    tof_stretch: np.ndarray  # (bins, segments) mm on the TOF axis for each mm of t
+    table_mm: np.ndarray  # (tables,) the length of a node on the TOF axis that each is for
+    view_table: np.ndarray  # (views,) with the next, it adds up to a line's table, rounded down
+    line_table: np.ndarray  # (bins, segments)
 
 
 class Scratch(NamedTuple):
@@ -142,15 +146,42 @@ def _write_nodes(
 
 
 @helper
+def response_table(
+    tables: Tables, v: int, b: int, segment: int, node_mm: float
+) -> tuple[int, float, np.float32]:
+    """Return a line's table, its nodes for each mm of the TOF axis, and a factor of its weights.
+
+    The table's nodes may be a little longer or shorter. The factor keeps the bins' sum at 1.
+    """
+    table = int(tables.view_table[v] + tables.line_table[b, segment])
+    per_mm = 1 / (node_mm * tables.tof_stretch[b, segment])
+    return table, per_mm, np.float32(tables.table_mm[table] * abs(per_mm))
+
+
+@helper
 def tof_window(
-    tables: Tables, v: int, middle: float, per_mm: float, nodes: int, tof_bin: int
+    tables: Tables, table: int, middle: float, per_mm: float, nodes: int, tof_bin: int
 ) -> tuple[int, int, int]:
     """Return the first and stop node that a TOF bin sees, and the place of node 0's weight."""
     place = fixed(middle + tables.centres_mm[tof_bin] * per_mm) + (1 << 31 - PHASE_BITS)
     centre, phase = place >> 32, place >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1
-    reach = tables.reach[v]
-    weights = ((v << PHASE_BITS) + phase) * tables.tabulated + reach + LANES - centre
+    reach = tables.reach[table]
+    weights = ((table << PHASE_BITS) + phase) * tables.tabulated + reach + LANES - centre
     return max(centre - reach, 0), min(centre + reach + 2, nodes), weights
+
+
+@helper
+def _find_window(
+    windows: np.ndarray,
+    tables: Tables,
+    table: int,
+    middle: float,
+    per_mm: float,
+    nodes: int,
+    k: int,
+) -> None:
+    low, high, windows[k, 2] = tof_window(tables, table, middle, per_mm, nodes, k)
+    windows[k, 0], windows[k, 1] = low // LANES, (high + LANES - 1) // LANES
 
 
 @helper
@@ -233,19 +264,27 @@ def _over_entries(back: bool) -> Any:
         row, nodes, middle, node_mm = node_span(paths, tables, v, b)
         length = np.float32(abs(paths.step_mm[v]) / paths.rays)
         ahead, few = walk_ahead(paths, v, b), max(paths.rows) // len(tables.step) + 1
-        for k in range(np.uintp(len(windows))):
-            low, high, windows[k, 2] = tof_window(tables, v, middle, 1 / node_mm, nodes, k)
-            windows[k, 0], windows[k, 1] = low // LANES, (high + LANES - 1) // LANES
+        found_for = 0.0  # the stretch that all the windows are for
         while e < stop:
             segment, end = tables.plane_segment[planes[np.uintp(e)]], e + 1
             while end < stop and tables.plane_segment[planes[np.uintp(end)]] == segment:
                 end += 1
+            table, per_mm, gain = response_table(tables, v, b, segment, node_mm)
+            stretch = tables.tof_stretch[b, segment]
+            if stretch != 1 and end - e < len(windows):  # too few entries to need every window
+                for n in range(np.uintp(e), np.uintp(end)):
+                    _find_window(windows, tables, table, middle, per_mm, nodes, tof_bins[n])
+                found_for = 0.0
+            elif stretch != found_for:
+                for k in range(np.uintp(len(windows))):
+                    _find_window(windows, tables, table, middle, per_mm, nodes, k)
+                found_for = stretch
             step, slope = tables.step[segment], tables.rise[b, segment] * node_mm
             last = min(row + few, paths.stop_row[v, b])
             prefetch_rows(image, ahead, row, last, paths.lanes, paths.width)
             group = SegmentEntries(
                 planes[e:end], tof_bins[e:end], to + e - starts[path], (slope, step, middle),
-                nodes // LANES, tables.stretch[b, segment] / np.float32(step), length,
+                nodes // LANES, tables.stretch[b, segment] / np.float32(step), length * gain,
                 tables.plane_slice, tables.response,
             )  # fmt: skip
             # With a constant number of slices the innermost loop is unrolled.

@@ -54,11 +54,12 @@ class EventChunk:
         return self._in_tof_bins(crystal_positions(layout.scanner, self.ends), layout)
 
     def _in_tof_bins(self, ends_mm: np.ndarray, layout: Layout) -> "EventChunk":
-        """A sinogram's TOF bins measure the transaxial part of the path."""
+        """A sinogram's TOF bins measure the transaxial part of the path, unless `along_line`."""
         assert layout.tof is not None and self.tof_ps is not None
         squares = (ends_mm[0] - ends_mm[1]) ** 2
         cosine = np.sqrt(squares[:2].sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-30))
-        bins = np.floor(self.tof_ps * cosine / layout.tof.bin_ps + layout.tof.bins / 2)
+        tof_ps = self.tof_ps if layout.tof.along_line else self.tof_ps * cosine
+        bins = np.floor(tof_ps / layout.tof.bin_ps + layout.tof.bins / 2)
         inside = (bins >= 0) & (bins < layout.tof.bins)
         return replace(self, tof_bin=np.where(inside, bins, 0).astype(np.int32)).chosen(inside)
 

@@ -30,6 +30,7 @@ def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, A
         stages.append(stage)
     prior, simulation = objective.prior.settings, problem.dataset.provenance.get("simulation", {})
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
+    depth = problem.dataset.measurement.layout.depth
     return {
         "stopped": stopped,
         "distance_doubt": loop.distance_doubt,
@@ -44,6 +45,7 @@ def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, A
             "derivation": problem.derived.derivation,
         },
         "grid": asdict(problem.grid),
+        "crystal_depth": depth and asdict(depth),
         "unit": problem.dataset.unit,
         "placement": asdict(problem.dataset.placement),
         "exam": problem.dataset.exam.record(),

@@ -27,11 +27,12 @@ _MOST_LINES = 2**30 - 1
 
 
 class LineList(NamedTuple):
-    """Checked lines, their image's grid, and with TOF the response's sigma in mm."""
+    """Checked lines, their image's grid, with TOF the response's sigma in mm, and any scanner."""
 
     grid: Grid
     lines: Lines
     sigma_mm: float | None
+    layout: Layout | None = None
 
 
 def of_events(scanner: Section, events: ArrayLike, image: Section | None) -> LineList:
@@ -50,7 +51,7 @@ def of_events(scanner: Section, events: ArrayLike, image: Section | None) -> Lin
     first, second = found.ends
     lines = Lines(layout.crystals.centres, first, second, tof_ps * np.float32(MM_PER_PS))
     grid = choose_image_space(request, layout, Placement()).grid
-    return LineList(grid, lines, layout.tof.sigma_mm if layout.tof else None)
+    return LineList(grid, lines, layout.tof.sigma_mm if layout.tof else None, layout)
 
 
 def of_end_points(

@@ -16,9 +16,9 @@ from sdprecon.errors import InputError, import_extra, quoted
 from sdprecon.geometry.grid import Placement
 from sdprecon.model.memory import projector_bytes
 from sdprecon.projection.dense_tof import DenseTofProjector
-from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.listmode.unsorted import UnsortedProjector
 from sdprecon.projection.projector import make_projector
+from sdprecon.projection.psf import Psf
 from sdprecon.runs.problem.image_space import choose_image_space
 from sdprecon.system.resources import choose_threads, require_memory
 
@@ -41,9 +41,9 @@ class Projector:
     with time of flight. In 2D the last axis has size 1, and an argument may leave it out. Any real
     type and memory order is taken; results are new C-ordered float32 arrays.
 
-    `psf_fwhm_mm`, one width or three, blurs the image before it is projected. There is no
-    attenuation or normalisation: multiply the sinogram by those. `affine` takes voxel indices to
-    RAS mm, for a patient who lies head first and supine.
+    `psf_fwhm_mm`, one width or three, blurs the image before it is projected, and so does a
+    scanner's `crystal_depth_mm`. There is no attenuation or normalisation: multiply the sinogram by
+    those. `affine` takes voxel indices to RAS mm, for a patient who lies head first and supine.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Projector:
         require_memory(projector_bytes(layout, grid), f"A projector for an image of {grid.shape}")
         sections = (request.document.values[name] for name in ("scanner", "image"))
         self._layout, self._arguments = layout, (*sections, threads, config.model.psf_fwhm_mm)
-        self._psf = Gaussian(grid, config.model.psf_fwhm_mm, count)
+        self._psf = Psf(layout, grid, config.model.psf_fwhm_mm, count)
         self._lines = (DenseTofProjector if layout.tof else make_projector)(layout, grid, count)
         self._lock = threading.Lock()  # the kernels' buffers serve one call at a time
 
@@ -113,14 +113,14 @@ class Projector:
         chosen, image, shape = self._views(views), self._image(x), self._shape_of(views)
         require_memory(4 * math.prod(shape), f"A sinogram of shape {shape}")
         with self._lock:
-            return self._lines.forward(self._psf(image), chosen)
+            return self._lines.forward(self._psf.forward(image), chosen)
 
     def back(self, y: ArrayLike, views: Views = None) -> np.ndarray:
         """Back-project a sinogram that holds only `views`. This is the transpose of `forward`."""
         chosen = self._views(views)
         values = real_array("the sinogram", y, sinogram_axes(self._layout, len(chosen)))
         with self._lock:
-            return self._psf(self._lines.back(values, chosen))
+            return self._psf.back(self._lines.back(values, chosen))
 
     def as_linear_operator(self) -> "LinearOperator":
         """This projector for SciPy's solvers, on arrays that are flattened in C order."""
@@ -176,7 +176,7 @@ class _ListProjector(Projector):
     """What `from_events` and `from_lines` give."""
 
     def __init__(self, listed: LineList, threads: int | None, widths: Any) -> None:
-        (grid, lines, sigma_mm), count = listed, choose_threads(threads)
+        (grid, lines, sigma_mm, layout), count = listed, choose_threads(threads)
         settings = as_changes({"model.psf_fwhm_mm": widths})
         widths = request_from(
             Document.from_values({}, "Projector"), settings
@@ -184,18 +184,18 @@ class _ListProjector(Projector):
         require_memory(8 * (count + 2) * grid.size, f"A projector for an image of {grid.shape}")
         self.image_shape, self.sinogram_shape = grid.shape, (len(lines.first),)
         self.affine, self._listed = Placement().affine(grid), (listed, threads, widths)
-        self._psf, self._lock = Gaussian(grid, widths, count), threading.Lock()
+        self._psf, self._lock = Psf(layout, grid, widths, count), threading.Lock()
         self._sorted = UnsortedProjector(grid, lines, count, (sigma_mm, 1.0) if sigma_mm else None)
 
     def forward(self, x: ArrayLike, views: Views = None) -> np.ndarray:
         self._shape_of(views)
         with self._lock:
-            return self._sorted.forward(self._psf(self._image(x)))
+            return self._sorted.forward(self._psf.forward(self._image(x)))
 
     def back(self, y: ArrayLike, views: Views = None) -> np.ndarray:
         values = real_array("the values", y, {"line": self._shape_of(views)[0]})
         with self._lock:
-            return self._psf(self._sorted.back(values))
+            return self._psf.back(self._sorted.back(values))
 
     def _shape_of(self, views: Views) -> tuple[int, ...]:
         if views is not None:

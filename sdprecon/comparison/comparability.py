@@ -81,6 +81,7 @@ def _parts(record: dict[str, Any]) -> dict[str, Any]:
         "data": record["data"],
         "grid": record["grid"],
         "PSF": config["model"]["psf_fwhm_mm"],
+        "crystal depth": record.get("crystal_depth"),
         "support": content(config["model"]["support"]),
         "use of TOF": record["stages"][-1]["tof"],
         "beta": prior["beta"],

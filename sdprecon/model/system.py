@@ -1,7 +1,7 @@
 """The system matrix A = factors x line integrals x PSF, for images that lie within the support.
 
 A takes an image to its expected counts, without the background. The PSF (point spread function) is
-a Gaussian blur of the image. No matrix is stored.
+a blur of the image: a Gaussian, and that of deep crystals. No matrix of lines is stored.
 """
 
 import functools
@@ -19,8 +19,8 @@ from sdprecon.projection.base import Projector, RatioFn
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.dense_tof import each_tof_bin
-from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.projector import make_projector
+from sdprecon.projection.psf import Psf
 
 _BLOCK = 2**22  # bins projected at once when all views are wanted
 
@@ -55,9 +55,7 @@ class FewLines:
     in the projection of a whole view, so use it only for a small share of the lines.
     """
 
-    def __init__(
-        self, projector: Projector, entries: np.ndarray, psf: Gaussian, threads: int
-    ) -> None:
+    def __init__(self, projector: Projector, entries: np.ndarray, psf: Psf, threads: int) -> None:
         parts = np.array_split(entries, min(threads, len(entries) // _LINES_PER_THREAD + 1))
         self._blocks = run_parts(len(parts), lambda n: projector.matrix(parts[n]))
         self._cuts = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
@@ -65,14 +63,14 @@ class FewLines:
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """Return the integral of the image along each line, after the PSF."""
-        flat, blocks = self._psf(image).ravel(), self._blocks
+        flat, blocks = self._psf.forward(image).ravel(), self._blocks
         return np.concatenate(run_parts(len(blocks), lambda n: blocks[n] @ flat))
 
     def back(self, values: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward`."""
         parts, blocks = np.split(values, self._cuts), self._blocks
         images = run_parts(len(blocks), lambda n: blocks[n].T @ parts[n])
-        return self._psf(functools.reduce(np.add, images).reshape(self._shape))
+        return self._psf.back(functools.reduce(np.add, images).reshape(self._shape))
 
 
 class PassOptions(NamedTuple):
@@ -106,13 +104,17 @@ class System:
         self.layout, self.grid, self.threads = measurement.layout, grid, threads
         self._factors = measurement.factors
         self._tof_factors = measurement.tof.factors if measurement.tof else None
-        self.psf_fwhm_mm, self._psf = psf_fwhm_mm, Gaussian(grid, psf_fwhm_mm, threads)
-        self._radius_mm = grid.radius_mm()[support.any(axis=2)].max() + 2 * np.max(psf_fwhm_mm)
+        self.psf_fwhm_mm = psf_fwhm_mm
+        self._psf = self._psf_within(grid.radius_mm()[support.any(axis=2)].max())
+        self._radius_mm = self._psf.reach_mm
         self._projectors, self._with_counts = self._projectors_of(measurement)
         self._sensitivities: dict[bytes, np.ndarray] = {}
         self._plans: dict[tuple[bytes, bool, bool], list[Batch]] = {}
         self.views_projected = 0
         self.blocks = view_blocks(self.layout)
+
+    def _psf_within(self, radius_mm: float) -> Psf:
+        return Psf(self.layout, self.grid, self.psf_fwhm_mm, self.threads, radius_mm)
 
     def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
         """The projectors, keyed by whether they use TOF, and the mask of the paths with counts."""
@@ -136,12 +138,12 @@ class System:
         sparse TOF bin of the views.
         """
         self.views_projected += len(views)
-        return self._projectors[tof].forward(self._psf(image), views)
+        return self._projectors[tof].forward(self._psf.forward(image), views)
 
     def back(self, values: np.ndarray, views: np.ndarray, tof: bool = False) -> np.ndarray:
-        """Back-project `values` and blur them by the PSF, which is the transpose of `forward`."""
+        """Apply the transpose of `forward`."""
         self.views_projected += len(views)
-        return self._psf(self._projectors[tof].back(values, views))
+        return self._psf.back(self._projectors[tof].back(values, views))
 
     def starts(self, tof: bool) -> np.ndarray:
         """Return where each path's values begin in the flat array of the whole scan's."""
@@ -155,7 +157,7 @@ class System:
         to_ratios: RatioFn,
         options: PassOptions,
     ) -> tuple[Any, list[Any]]:
-        """Apply `Projector.forward_back`, with the PSF before and after it.
+        """Apply `Projector.forward_back`, with the PSF before it and its transpose after.
 
         Paths without counts are left out, since they add nothing to the likelihood's logarithms.
         """
@@ -165,9 +167,9 @@ class System:
             self._plans[key] = projector.plan(views, self._with_counts, options.include_misses)
         self.views_projected += 2 * len(views) if options.back else len(views)
         backprojection, results = projector.forward_back(
-            self._psf(image), self._plans[key], to_ratios, options.back
+            self._psf.forward(image), self._plans[key], to_ratios, options.back
         )
-        return None if backprojection is None else self._psf(backprojection), results
+        return None if backprojection is None else self._psf.back(backprojection), results
 
     def few_lines(self, entries: np.ndarray, tof: bool) -> FewLines:
         """Return the projector, with the PSF, onto a few entries of the whole scan's values."""
@@ -183,7 +185,7 @@ class System:
         """
         new = [views for views in parts if views.tobytes() not in self._sensitivities]
         for views, summed in zip(new, self._backproject_factors(new) if new else (), strict=True):
-            self._sensitivities[views.tobytes()] = self._psf(summed)
+            self._sensitivities[views.tobytes()] = self._psf.back(summed)
             self.views_projected += len(views)
         return [self._sensitivities[views.tobytes()] for views in parts]
 
@@ -208,7 +210,7 @@ class System:
             for view, part in zip(views, values, strict=True):
                 part *= self._factors[view]
             return values
-        blurred, summed = self._psf(image), np.zeros_like(self._factors[views])
+        blurred, summed = self._psf.forward(image), np.zeros_like(self._factors[views])
         for projector, factors in self._by_tof_bin():
             summed += factors[views] * projector.forward(blurred, views).reshape(summed.shape)
         return summed

@@ -1,4 +1,6 @@
-"""Kernels that apply a banded matrix along one axis of an image."""
+"""Kernels that apply a banded matrix along one axis of an image, or a sparse one in the plane."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,14 @@ from sdprecon.compute.simd import (
     store,
     store_first,
 )
+
+
+class SparseRows(NamedTuple):
+    """A matrix whose row i has the entries from `starts[i]` up to `starts[i + 1]`."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
 
 
 @kernel
@@ -79,3 +89,40 @@ def mix_within_runs(
                 summed += load(transposed, j * width + piece * LANES) * source[a, j]
             store(run, piece * LANES, summed)
         copy(out, a * rows, run, 0, rows)
+
+
+@kernel
+def mix_columns(
+    out: np.ndarray, source: np.ndarray, matrix: SparseRows, start: int, stop: int
+) -> None:
+    """Apply a sparse matrix along the first axis of the 2D array `source`, writing to `out`.
+
+    out[i, :] = sum over j of matrix[i, j] source[j, :],  for start <= i < stop
+    """
+    run, (starts, columns, weights) = source.shape[1], matrix
+    for i in range(start, stop):
+        entries = range(np.uintp(starts[i]), np.uintp(starts[i + 1]))
+        if run == 1:
+            value = np.float32(0)
+            for n in entries:
+                value += source[columns[n], 0] * weights[n]
+            out[i, 0] = value
+        elif run <= LANES:
+            part = fill(0)
+            for n in entries:
+                part += load_first(source, np.intp(columns[n]) * run, run) * weights[n]
+            store_first(out, i * run, run, part)
+        else:
+            # Three sums hide each other's latency. At the end of a run they overlap.
+            for k in range(0, run, WIDE):
+                last = run - LANES
+                a, b, c = min(k, last), min(k + LANES, last), min(k + 2 * LANES, last)
+                first, second, third = fill(0), fill(0), fill(0)
+                for n in entries:
+                    at, weight = np.intp(columns[n]) * run, weights[n]
+                    first += load(source, at + a) * weight
+                    second += load(source, at + b) * weight
+                    third += load(source, at + c) * weight
+                store(out, i * run + a, first)
+                store(out, i * run + b, second)
+                store(out, i * run + c, third)

@@ -1,6 +1,7 @@
-"""Separable image filters, for the point spread function, smoothing and resampling."""
+"""Image filters, for the point spread function, smoothing and resampling."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sdprecon.compute.simd import LANES, kernel_ready, round_up
 from sdprecon.compute.threads import run_ranges
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.scanner import FWHM_PER_SIGMA
-from sdprecon.projection.filter_kernels import mix_runs, mix_within_runs
+from sdprecon.projection.filter_kernels import SparseRows, mix_columns, mix_runs, mix_within_runs
 
 _GAUSSIAN_SIGMAS = 4
 
@@ -57,6 +58,29 @@ def _band(used: np.ndarray) -> np.ndarray:
     """The first column in use in each row, and the one after the last."""
     stop = (used.shape[1] - used[:, ::-1].argmax(axis=1)) * used.any(axis=1)
     return np.stack([used.argmax(axis=1), stop], axis=1)
+
+
+class ColumnFilter:
+    """A callable that multiplies every slice of an (x, y, z) image by one sparse, square matrix."""
+
+    def __init__(self, matrix: Any, threads: int = 1) -> None:
+        rows, self._threads = matrix.tocsr(), threads
+        self._matrix = SparseRows(
+            rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), kernel_ready(rows.data)
+        )
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        starts = self._matrix.starts
+        source = kernel_ready(image).reshape(len(starts) - 1, -1)
+        out = np.empty_like(source)
+
+        def work(first: int, last: int) -> None:
+            # The threads get equal numbers of entries. The last one also takes any empty rows.
+            start, stop = np.searchsorted(starts, [first, last + (last == starts[-1])])
+            mix_columns(out, source, self._matrix, start, min(stop, len(source)))
+
+        run_ranges(self._threads, int(starts[-1]), work, source.shape[1] // 4 + 1)
+        return out.reshape(image.shape)
 
 
 class Gaussian:

@@ -17,6 +17,7 @@ from sdprecon.model.measurement import Measurement
 from sdprecon.model.system import view_blocks
 from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.projector import make_projector
+from sdprecon.projection.psf import Psf
 from sdprecon.simulation.events import EventSource, projected_profiles
 
 SCATTER_FWHM_MM = 100.0
@@ -35,10 +36,10 @@ class Physics:
         random_fraction = R / (T + S + R)
 
     Note that the two fractions have different denominators. `psf_fwhm_mm` is the width of a
-    Gaussian blur of the image, as one number or one for each of x, y and z. Above 0,
-    `efficiency_spread` is the standard deviation of the logarithm of the crystals' efficiencies,
-    whose expected value is 1. Without `noise` the counts equal their means, but TOF data always has
-    noise.
+    Gaussian blur of the image, as one number or one for each of x, y and z. Deep crystals add
+    their own. Above 0, `efficiency_spread` is the standard deviation of the logarithm of the
+    crystals' efficiencies, whose expected value is 1. Without `noise` the counts equal their means,
+    but TOF data always has noise.
     """
 
     counts: float
@@ -85,7 +86,7 @@ class Acquisition:
         compton: Scatter | None = None,
     ) -> None:
         self._layout, self._grid, self._physics, self._threads = layout, grid, physics, threads
-        self._sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
+        self._sharp = Psf(layout, grid, physics.psf_fwhm_mm, threads).forward(activity)
         self._smooth, self._compton = Gaussian(grid, SCATTER_FWHM_MM, threads)(activity), compton
         self.factors = np.empty(layout.shape, np.float32)
         self.trues = np.empty_like(self.factors)

@@ -24,6 +24,7 @@ from sdprecon.projection.listmode.cells import CellIndexer
 from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.projection.projector import make_projector
+from sdprecon.projection.psf import Psf
 from sdprecon.simulation.acquisition import SCATTER_FWHM_MM, Physics, crystal_efficiencies
 from sdprecon.simulation.events import projected_profiles, tof_errors
 
@@ -62,7 +63,7 @@ class ListModeAcquisition:
             efficiencies=efficiencies.astype(np.float32),
             attenuation=(grid, mu),
         )
-        sharp = Gaussian(grid, physics.psf_fwhm_mm, threads)(activity)
+        sharp = Psf(layout, grid, physics.psf_fwhm_mm, threads).forward(activity)
         if not sharp.any():
             raise InputError("the phantom has no activity in the scanner's field of view")
         self._projector = RayProjector(

@@ -21,6 +21,7 @@ from sdprecon.model.system import System
 from sdprecon.projection.base import Projector
 from sdprecon.projection.listmode.cells import CellIndexer
 from sdprecon.projection.listmode.ray_projector import EventProjector, RayProjector
+from sdprecon.projection.psf import Psf
 
 
 class ListModeSystem(System):
@@ -53,7 +54,7 @@ class ListModeSystem(System):
 
     def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         """Return the sum of A f over all pairs in each cell of these views of the cylinder."""
-        self._projector.put(self._psf(image))
+        self._projector.put(self._psf.forward(image))
         sums = np.zeros(self.layout.shape, np.float32)
         indexer = CellIndexer(self.layout)
         detection = self._detection
@@ -76,10 +77,13 @@ class BinnedSystem(System):
     """
 
     def __init__(self, data: Measurement, event_system: System, support: np.ndarray) -> None:
+        self._event_system = event_system
         super().__init__(
             data, event_system.grid, support, event_system.psf_fwhm_mm, event_system.threads
         )
-        self._event_system = event_system
+
+    def _psf_within(self, radius_mm: float) -> Psf:
+        return self._event_system._psf
 
     def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         return self._event_system.trues(image, views)

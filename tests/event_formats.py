@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import siemens_files
-import uproot
+from gate_files import ACTOR, GATE_9, OFFLINE, as_pairs, as_singles, write_root
 from petsird_files import Polygon, write_petsird
 from siemens_files import BINS, PLANES, VIEWS
 
@@ -91,16 +91,36 @@ def coordinates(name, prompts, delayeds):
     return f"{name}.csv"
 
 
+def _gate_pairs(name, spelling, **trees):
+    columns = {
+        tree: as_pairs(spelling, centres(events.crystals), [_seconds(events)])
+        for tree, events in trees.items()
+        if events
+    }
+    return write_root(f"{name}.root", **columns)
+
+
 def gate(name, prompts, delayeds):
-    with uproot.recreate(f"{name}.root") as file:
-        for tree, events in (("Coincidences", prompts), ("delay", delayeds)):
-            if events:
-                ends = np.hstack(centres(events.crystals)).T
-                names = [f"globalPos{axis}{photon}" for photon in "12" for axis in "XYZ"]
-                columns = dict(zip(names, ends, strict=True)) | {"time1": _seconds(events)}
-                file.mktree(tree, dict.fromkeys(columns, float))
-                file[tree].extend(columns)
-    return f"{name}.root"
+    return _gate_pairs(name, GATE_9, Coincidences=prompts, delay=delayeds)
+
+
+def gate_10(name, prompts, delayeds):
+    return _gate_pairs(name, ACTOR, Coincidences=prompts, Delayeds=delayeds)
+
+
+def gate_10_offline(name, prompts, delayeds):
+    return _gate_pairs(name, OFFLINE, Coincidences=prompts, Delayeds=delayeds)
+
+
+def gate_singles(name, prompts, delayeds):
+    """All the first photons come before all the second ones, as if from two threads."""
+    places, times = [], []
+    for events, later_s in ((prompts, 1e-9), (delayeds, 501e-9)):
+        if events:
+            places += [*centres(events.crystals)]
+            times += [_seconds(events), _seconds(events) + later_s]
+    singles = as_singles(ACTOR, np.vstack(places), np.hstack(times))
+    return write_root(f"{name}.root", Singles=singles)
 
 
 _POLYGON = Polygon(DETECTORS, 1, RINGS, RADIUS_MM, (4.0, PITCH_MM, 20.0))
@@ -137,5 +157,6 @@ def siemens(name, prompts, delayeds):
 
 
 # Each writes prompts, delayeds or both, and gives what `input` then names. An array takes one kind.
-WRITERS = crystal_numbers, raw_binary, coordinates, gate, petsird, siemens
-HOLD_BOTH = gate, petsird, siemens
+GATE = gate, gate_10, gate_10_offline, gate_singles
+HOLD_BOTH = *GATE, petsird, siemens
+WRITERS = crystal_numbers, raw_binary, coordinates, *HOLD_BOTH

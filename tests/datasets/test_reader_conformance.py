@@ -10,7 +10,7 @@ from scan_reading import read_dataset
 
 from sdprecon.datasets import readers
 from sdprecon.datasets.description import described
-from sdprecon.datasets.readers import event_array, gate
+from sdprecon.datasets.readers import event_array, gate, gate_singles
 from sdprecon.datasets.readers.base import EventReader
 from sdprecon.datasets.scan import Scan
 from sdprecon.errors import InputError
@@ -29,6 +29,8 @@ class Case:
         if self.table:
             np.save("table.npy", np.hstack([formats.centres(), formats.centres() * [1, 1, 0]]))
             scanner = formats.LIMITS | ({} if self.own_table else {"crystals": "table.npy"})
+        if self.write is formats.gate_singles:
+            scanner = scanner | {"coincidence_window_ns": 3}
         Path("scan.yaml").write_text(yaml.safe_dump({"scanner": scanner, "input": keys}))
         return Path("scan.yaml")
 
@@ -55,8 +57,9 @@ def table(request):
 @pytest.fixture(params=formats.WRITERS)
 def case(request, table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for module, name in ((event_array, "CHUNK"), (gate, "CHUNK"), (listmode, "PIECE_WORDS")):
-        monkeypatch.setattr(module, name, 333)
+    for module in (event_array, gate, gate_singles):
+        monkeypatch.setattr(module, "CHUNK", 333)
+    monkeypatch.setattr(listmode, "PIECE_WORDS", 333)
     monkeypatch.setattr(petsird_events, "PIECE_BYTES", 2000)
     return Case(request.param, table)
 
@@ -145,7 +148,7 @@ def test_a_cut_or_altered_file_is_read_or_refused_by_name(case):
         except InputError as error:
             assert Path(name).name in str(error)
             refused += 1
-    assert refused or case.write in (formats.gate, formats.siemens)
+    assert refused or case.write in (*formats.GATE, formats.siemens)
 
 
 @pytest.mark.parametrize(

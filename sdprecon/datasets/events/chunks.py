@@ -8,11 +8,13 @@ import numpy as np
 
 from sdprecon.datasets.events.kernels import Ring, crystal_keys
 from sdprecon.errors import InputError
-from sdprecon.geometry.detectors import crystal_positions
+from sdprecon.geometry.detectors import crystal_positions, has_own_bins, plane_table
 from sdprecon.geometry.layout import Layout
+from sdprecon.geometry.scanner import Scanner
 
 CHUNK = 2**18  # events
 _FAR_MM = 20.0  # half the depth of a long crystal
+_RING_MARGIN = 2.0  # a factor on the radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class EventChunk:
     """Instead of `tof_ps`: the int32 TOF bin of the rings' layout, counted from 0."""
     count: np.ndarray | None = None
     """How many events each row stands for, as int32, unless that is one."""
+    from_singles: bool = False
+    """Whether they are any singles that met in time, of which a scanner accepts only some."""
 
     def __len__(self) -> int:
         return self.ends.shape[-1]
@@ -47,8 +51,28 @@ class EventChunk:
         picked: dict[str, Any] = {k: v.compress(mask, axis=-1) for k, v in arrays.items()}
         return replace(self, **picked)
 
+    def reversed_z(self, layout: Layout) -> Self:
+        """Give the events with z reversed. A table is reversed itself, so its numbers stay."""
+        if layout.crystals:
+            return self
+        scanner = layout.scanner
+        ring, detector = np.divmod(self.ends, scanner.detectors)
+        return replace(self, ends=(scanner.rings - 1 - ring) * scanner.detectors + detector)
+
+    def in_crystals(self, layout: Layout) -> "EventChunk":
+        """Give the events that have no photon far from every crystal; for a table, as numbers."""
+        return self
+
+    def at_origin(self) -> int:
+        """Count the events with a photon at (0, 0, 0), as GATE marks one that is in no crystal."""
+        return 0
+
+    def crystals(self, scanner: Scanner) -> np.ndarray:
+        """Give the int32 (2, events) crystals of a scanner of rings."""
+        return self.ends
+
     def located(self, layout: Layout) -> "EventChunk":
-        """Give the events that the layout's crystals and TOF bins take, as its sink needs them."""
+        """Give the events `in_crystals` that the rings and TOF bins take, as a sink needs them."""
         if layout.crystals or not layout.tof or self.delayed or self.tof_ps is None:
             return self
         return self._in_tof_bins(crystal_positions(layout.scanner, self.ends), layout)
@@ -80,20 +104,59 @@ class EventChunk:
 class PositionChunk(EventChunk):
     """Events whose `ends` are (2, 3, events) positions in mm. Each goes to the nearest crystal."""
 
+    def reversed_z(self, layout: Layout) -> Self:
+        return replace(self, ends=self.ends * [[1], [1], [-1]])
+
+    def in_crystals(self, layout: Layout) -> EventChunk:
+        if not (crystals := layout.crystals):
+            return self.chosen(np.logical_and(*near_ring(self.ends, layout.scanner.radius_mm)))
+        apart_mm, numbers = crystals.nearest(self.ends.swapaxes(1, 2))
+        # The centre of a small scanner is not far from its crystals.
+        inside = apart_mm < _FAR_MM * self.ends.any(axis=1) + max(crystals.size_mm)
+        return self._numbered(numbers).chosen(np.logical_and(*inside))
+
+    def at_origin(self) -> int:
+        placed = np.asarray(self.ends.any(axis=1))
+        return self.chosen(~(placed[0] & placed[1])).total
+
+    def crystals(self, scanner: Scanner) -> np.ndarray:
+        return self._nearest(scanner)[0]
+
     def located(self, layout: Layout) -> EventChunk:
-        scanner, crystals = layout.scanner, layout.crystals
-        if crystals:
-            apart_mm, numbers = crystals.nearest(self.ends.swapaxes(1, 2))
-            inside = apart_mm.max(axis=0) < _FAR_MM + max(crystals.size_mm)
-        else:
-            x, y, z = self.ends.swapaxes(0, 1)
-            turns = np.arctan2(x, -y) / (2 * math.pi) - scanner.view_offset_deg / 360
-            numbers = np.rint(turns * scanner.detectors).astype(int) % scanner.detectors
-            # One ring takes the events of any z.
-            rings = np.floor(z / scanner.ring_pitch_mm + scanner.rings / 2) * (scanner.rings > 1)
-            inside = ((rings >= 0) & (rings < scanner.rings)).all(axis=0)
-            numbers += np.clip(rings, 0, scanner.rings - 1).astype(int) * scanner.detectors
-        found = EventChunk(**vars(replace(self, ends=numbers.astype(np.int32)))).chosen(inside)
-        if crystals or not layout.tof or self.delayed or self.tof_ps is None:
+        numbers, inside = self._nearest(layout.scanner)
+        found = self._numbered(numbers).chosen(inside)
+        if not layout.tof or self.delayed or self.tof_ps is None:
             return found
         return found._in_tof_bins(self.chosen(inside).ends, layout)
+
+    def _nearest(self, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest crystals of rings, and which events lie within the rings' length."""
+        x, y, z = self.ends.swapaxes(0, 1)
+        turns = np.arctan2(x, -y) / (2 * math.pi) - scanner.view_offset_deg / 360
+        numbers = np.rint(turns * scanner.detectors).astype(np.int32) % scanner.detectors
+        # One ring takes the events of any z.
+        rings = np.floor(z / scanner.ring_pitch_mm + scanner.rings / 2) * (scanner.rings > 1)
+        inside = ((rings >= 0) & (rings < scanner.rings)).all(axis=0)
+        numbers += np.clip(rings, 0, scanner.rings - 1).astype(np.int32) * scanner.detectors
+        return numbers, inside
+
+    def _numbered(self, numbers: np.ndarray) -> EventChunk:
+        return EventChunk(**vars(replace(self, ends=numbers.astype(np.int32, copy=False))))
+
+
+def near_ring(ends_mm: np.ndarray, radius_mm: float) -> np.ndarray:
+    """Tell which photons of (2, 3, events) positions may be in the crystals of such a ring.
+
+    The margin is wide, so that a radius that is merely wrong loses no events.
+    """
+    squares = np.einsum("pan,pan->pn", ends_mm[:, :2], ends_mm[:, :2])
+    if math.isinf(radius_mm):
+        return squares > 0
+    return (squares > (radius_mm / _RING_MARGIN) ** 2) & (squares < (radius_mm * _RING_MARGIN) ** 2)
+
+
+def ring_of(layout: Layout) -> Ring:
+    """Give what `EventChunk.keys` needs to know of a layout of rings."""
+    whole = has_own_bins(layout) and layout.scanner.detectors % (2 * layout.views) == 0
+    sizes = layout.scanner.detectors, layout.view_mashing, layout.bins, layout.planes
+    return Ring(*sizes, layout.tof.bins if layout.tof else 1, plane_table(layout), whole)

@@ -1,5 +1,6 @@
 """Takes the events of one time frame from any readers, and counts them in their sinks."""
 
+import math
 import threading
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,8 @@ import numpy as np
 
 from sdprecon.compute.threads import run_parts
 from sdprecon.corrections.scale import Times
-from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
+from sdprecon.datasets.events.acceptance import Acceptance
+from sdprecon.datasets.events.chunks import EventChunk, PositionChunk, near_ring
 from sdprecon.datasets.events.periods import FileTimes, counted_spans, shared_spans
 from sdprecon.datasets.events.sinks import EventList, Histogram
 from sdprecon.datasets.readers.base import EventReader, Wanted
@@ -33,6 +35,21 @@ class Counted(NamedTuple):
     """The longest time difference among the prompts."""
 
 
+class _Totals(NamedTuple):
+    """The number of `chunks`, and of their events that are left after each step."""
+
+    chunks: int
+    framed: int
+    taken: int
+    """In the acquisition too."""
+    detected: int
+    """With both photons in crystals."""
+    accepted: int
+    """Without the pairs of singles that are not in coincidence."""
+    at_origin: int
+    """Those that were taken, and have a photon at (0, 0, 0)."""
+
+
 @dataclass
 class _Tally:
     """What has been seen of one file's prompts, in the frame or not."""
@@ -42,7 +59,8 @@ class _Tally:
     times_s: list[float] = field(default_factory=list)
     window_ps: float = 0.0
     z_mm: list[float] = field(default_factory=list)
-    summed_radii_mm: float = 0.0
+    radii_mm: list[tuple[float, int]] = field(default_factory=list)
+    """The mean radius of each chunk, with its number of events."""
 
     def add(self, chunk: EventChunk) -> None:
         self.events += len(chunk)
@@ -51,9 +69,20 @@ class _Tally:
         if chunk.tof_ps is not None:
             self.window_ps = max(self.window_ps, float(np.abs(chunk.tof_ps).max()))
         if isinstance(chunk, PositionChunk):
-            x, y, z = chunk.ends.swapaxes(0, 1)
-            self.z_mm += [z.min(), z.max()]
-            self.summed_radii_mm += len(chunk) * np.hypot(x[:, :_SAMPLE], y[:, :_SAMPLE]).mean()
+            self._add_positions(chunk.ends)
+
+    def _add_positions(self, ends_mm: np.ndarray) -> None:
+        """Strays are told by the photons' own usual radius, since the scanner's may be wrong."""
+        sample = ends_mm[..., :_SAMPLE]
+        radii_mm = np.sqrt(sample[:, 0] ** 2 + sample[:, 1] ** 2)
+        if not radii_mm.any():
+            return
+        usual_mm = float(np.quantile(radii_mm[radii_mm > 0], 0.5, method="lower"))
+        z, near = ends_mm[:, 2], near_ring(sample, usual_mm)
+        self.radii_mm.append((radii_mm[near].mean(), ends_mm.shape[-1]))
+        if not near.all():
+            z = z[near_ring(ends_mm, usual_mm)]
+        self.z_mm += [z.min(), z.max()]
 
     def file_times(self) -> FileTimes | None:
         if not self.times_s:
@@ -84,9 +113,20 @@ def count_events(
         clocks = [each.clock(frame, doubts) for each in tallies]
     chunks, lock = enumerate(source := _chunks(readers, wanted, tallies, doubts)), threading.Lock()
 
+    acceptance = Acceptance(layout, wanted.scanner)
+
+    def count(number: int, chunk: EventChunk) -> _Totals:
+        framed = _within(chunk, [frame] if frame else None)
+        taken = _within(framed, spans if acquisition else None)
+        detected = taken.in_crystals(layout)
+        accepted = acceptance.accepted(detected) if chunk.from_singles else detected
+        sinks[chunk.delayed].add(number, accepted.located(layout))
+        at_origin = taken.at_origin() if len(detected) < len(taken) else 0
+        return _Totals(1, framed.total, taken.total, detected.total, accepted.total, at_origin)
+
     def work(_: int) -> np.ndarray:
-        """Give the prompts in the frame, those in the acquisition too and those in a crystal."""
-        totals = np.zeros(4, np.int64)
+        """Give the `_Totals` of the prompts and of the delayeds."""
+        totals = np.zeros((2, len(_Totals._fields)), np.int64)
         try:
             while True:
                 with lock:  # one thread reads while the others count
@@ -94,28 +134,27 @@ def count_events(
                     advance()
                 if chunk is None:
                     return totals
-                framed = _within(chunk, [frame] if frame else None)
-                taken = _within(framed, spans if acquisition else None)
-                sinks[chunk.delayed].add(number, located := taken.located(layout))
-                found = (
-                    [0, 0, 0, 1] if chunk.delayed else [framed.total, taken.total, located.total, 0]
-                )
-                totals += found
+                totals[int(chunk.delayed)] += count(number, chunk)
         finally:
             with lock:  # after an error, the other threads stop too
                 source.close()
 
     with progress_bar("events", None) as advance:
-        framed, taken, located, any_delayeds = np.sum(run_parts(threads, work), axis=0)
+        prompt, delayed = map(_Totals._make, np.sum(run_parts(threads, work), axis=0).tolist())
     times = [
         FileTimes(tally.name, clock.whole_s, 0, clock) if clock else tally.file_times()
         for tally, clock in zip(tallies.values(), clocks, strict=True)
     ]
     with naming("events"):
         spans = spans if acquisition else counted_spans(times, frame, is_rate, doubts)
-    doubts += left_out_doubts(taken, framed, "input.acquisition_s")
-    doubts += _misfits([*tallies.values()], layout, taken, located, sinks[False].total)
-    delayeds = sinks[True].finish(threads) if any_delayeds else None
+    name = next((tally.name for tally in tallies.values()), "")
+    doubts += left_out_doubts(prompt.taken, prompt.framed, "input.acquisition_s")
+    doubts += _strays(name, prompt, layout)
+    if wanted.delayeds:
+        doubts += _unaccepted(name, prompt, delayed, layout)
+    if not layout.crystals:
+        doubts += _misfits([*tallies.values()], layout, prompt.accepted, sinks[False].total)
+    delayeds = sinks[True].finish(threads) if delayed.chunks else None
     window_ps = max(tally.window_ps for tally in tallies.values()) if tallies else 0
     return Counted(
         sinks[False].finish(threads) if tallies else None, delayeds, spans or (), window_ps
@@ -125,17 +164,23 @@ def count_events(
 def _chunks(
     readers: Sequence[EventReader], wanted: Wanted, tallies: dict[Any, _Tally], doubts: list[str]
 ) -> Generator[EventChunk, None, None]:
-    for reader in readers:
-        tally = tallies.get(reader)
-        asked = wanted if tally else wanted._replace(prompts=False, delayeds=True)
-        with naming(reader.key):
-            for chunk in filter(len, reader.chunks(asked, doubts)):
-                if asked.delayeds if chunk.delayed else asked.prompts:
-                    if wanted.frame_s and chunk.time_s is None:
-                        doubts.append(_untimed(reader, chunk))
-                    if tally and not chunk.delayed:
-                        tally.add(chunk)
-                    yield chunk
+    named = [(each.path, each.source.variable or each.source.key) for each in readers]
+    wanted = wanted._replace(variables={(path.resolve(), name) for path, name in named if name})
+    for key in dict.fromkeys(each.key for each in readers):
+        files = [each for each in readers if each.key == key]
+        asked = wanted if key == "events" else wanted._replace(prompts=False, delayeds=True)
+        with naming(key):
+            for number, chunk in type(files[0]).chunks_of_list(files, asked, doubts):
+                if not len(chunk) or not (asked.delayeds if chunk.delayed else asked.prompts):
+                    continue
+                reader = files[number]
+                if wanted.frame_s and chunk.time_s is None:
+                    doubts.append(_untimed(reader, chunk))
+                if wanted.scanner.reverse_z and reader.has_own_axes:
+                    chunk = chunk.reversed_z(wanted.layout)
+                if not chunk.delayed:
+                    tallies[reader].add(chunk)
+                yield chunk
 
 
 def _untimed(reader: EventReader, chunk: EventChunk) -> str:
@@ -159,22 +204,42 @@ def left_out_doubts(kept: int, seen: int, limits: str) -> list[str]:
     return [lost] if kept < seen else []
 
 
-def _misfits(
-    tallies: list[_Tally], layout: Layout, taken: int, located: int, kept: int
-) -> list[str]:
-    """Say how many events the scanner does not cover, and where positions do not fit it."""
+def _strays(name: str, prompt: _Totals, layout: Layout) -> list[str]:
+    """Say how many events have a photon in no crystal."""
+    if not (strays := prompt.taken - prompt.detected):
+        return []
+    found = (
+        f"{name}: {strays:,} of {prompt.accepted + strays:,} events have a photon far from every "
+        "crystal, and are left out"
+    )
+    if prompt.at_origin:
+        found += f"; in {prompt.at_origin:,} it is at (0, 0, 0), which stands for no crystal"
+    if prompt.at_origin < strays:
+        found += f"; is the {'table' if layout.crystals else 'radius'} that of this scanner?"
+    return [found]
+
+
+def _unaccepted(name: str, prompt: _Totals, delayed: _Totals, layout: Layout) -> list[str]:
+    """Singles meet by chance in any two crystals, so only an excess over the delayeds is a loss."""
+    prompts, delayeds = (each.detected - each.accepted for each in (prompt, delayed))
+    if prompts - delayeds <= 5 * math.sqrt(prompts + delayeds):
+        return []
+    keys = "field_radius_mm, max_axial_difference_mm" if layout.crystals else "bins, segments"
+    return [
+        f"{name}: the singles also make about {prompts - delayeds:,} coincidences that are not "
+        f"random outside the scanner's {keys} or sectors, and these are left out"
+    ]
+
+
+def _misfits(tallies: list[_Tally], layout: Layout, accepted: int, kept: int) -> list[str]:
+    """Say how many events the rings do not cover, and where positions do not fit them."""
     name, scanner = tallies[0].name if tallies else "", layout.scanner
-    if layout.crystals:
-        far = (
-            f"{name}: {taken - located:,} of {taken:,} events have a photon far from every "
-            "crystal, and are left out; is the table that of this scanner?"
-        )
-        return [far] if located < taken else []
     z_mm, events = [z for tally in tallies for z in tally.z_mm], sum(t.events for t in tallies)
     doubts, limits = [], ["the radial bins"]
     if z_mm:
         limits.insert(0, "the rings")
-        radius_mm = sum(tally.summed_radii_mm for tally in tallies) / events
+        radii_mm, weights = np.transpose([each for tally in tallies for each in tally.radii_mm])
+        radius_mm = np.average(radii_mm, weights=weights)
         if abs(radius_mm / scanner.radius_mm - 1) > _RADIUS_SLACK:
             doubts.append(
                 f"{name}: the photons were detected at a mean radius of {radius_mm:.4g} mm, but "
@@ -192,4 +257,4 @@ def _misfits(
             )
     if layout.tof and any(tally.window_ps for tally in tallies):
         limits.append("the TOF bins")
-    return doubts + left_out_doubts(kept, taken, f"{', '.join(limits)} or the segments")
+    return doubts + left_out_doubts(kept, accepted, f"{', '.join(limits)} or the segments")

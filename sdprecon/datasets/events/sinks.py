@@ -6,10 +6,9 @@ import threading
 import numpy as np
 
 from sdprecon.compute.threads import run_ranges
-from sdprecon.datasets.events.chunks import EventChunk
-from sdprecon.datasets.events.kernels import Ring, count_keys, merge_keys
+from sdprecon.datasets.events.chunks import EventChunk, ring_of
+from sdprecon.datasets.events.kernels import count_keys, merge_keys
 from sdprecon.datasets.events.sparse_tof import Binned, TofList, index_type
-from sdprecon.geometry.detectors import has_own_bins, plane_table
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.listmode.binning import BYTES_PER_EVENT, Coincidences
 from sdprecon.system.resources import require_memory
@@ -58,9 +57,7 @@ class Histogram:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._tof_bins = layout, layout.tof.bins if layout.tof else 1
-        whole = has_own_bins(layout) and layout.scanner.detectors % (2 * layout.views) == 0
-        sizes = layout.scanner.detectors, layout.view_mashing, layout.bins, layout.planes
-        self._ring = Ring(*sizes, self._tof_bins, plane_table(layout), whole)
+        self._ring = ring_of(layout)
         self._counts = np.zeros(math.prod(layout.shape), np.uint32)
         self._sparse: tuple[np.ndarray, np.ndarray] = np.empty(0, np.int64), np.empty(0, np.uint32)
         self._waiting: list[np.ndarray] = []

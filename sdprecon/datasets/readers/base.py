@@ -1,8 +1,11 @@
 """What a reader of one format must offer. Opening a file is apart from reading its values."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
@@ -35,6 +38,15 @@ class Geometry(NamedTuple):
     """The efficiencies of a table's pairs, if the file has them."""
 
 
+def on_scanner_axes(layout: Layout, scanner: ScannerSection) -> Layout:
+    """Apply `reverse_z` to a table, which is on its events' axes. Crystals keep their numbers."""
+    if not (scanner.reverse_z and (table := layout.crystals)):
+        return layout
+    signs = np.array([1, 1, -1], np.float32)
+    turned = replace(table, centres=table.centres * signs, normals=table.normals * signs)
+    return replace(layout, crystals=turned)  # the cylinder around it is symmetric in z
+
+
 class Reader:
     """An opened file, which `input` names under `key`."""
 
@@ -50,7 +62,7 @@ class Reader:
     is_calibrated = False
     """Whether its efficiencies are absolute, so that an image is in decays per ml."""
     has_own_axes = False
-    """Whether its positions are on axes of its own, which `scanner.reverse_z` may turn."""
+    """Whether its events and any table are on axes that `scanner.reverse_z` may turn."""
     voxel_units = False
     """Whether line integrals are in x voxels, and not in mm."""
 
@@ -92,7 +104,13 @@ class Reader:
             )
         with naming("scanner"):
             layout = scanner.layout(tof_in_ps=self.key != "counts")
-        return Geometry(layout, scanner.energy_window(), scanner.gaps(layout))
+        return Geometry(
+            on_scanner_axes(layout, scanner), scanner.energy_window(), scanner.gaps(layout)
+        )
+
+    def map_doubts(self, scanner: ScannerSection) -> list[str]:
+        """Say what may be wrong when this file meets an attenuation map."""
+        return []
 
     def sinograms(self, layout: Layout, input: MeasuredInput, threads: int) -> dict[str, Sinogram]:
         """Open the file's sinogram, and any others that come with it, by their keys in `input`."""
@@ -113,6 +131,8 @@ class Wanted(NamedTuple):
     delayeds: bool
     columns: tuple[str, ...] | None = None
     """The columns of the prompts, which an array of delayeds may share."""
+    variables: Collection[tuple[Path, str]] = ()
+    """Each resolved file and `variable` that the scan names, which tells a reader what is used."""
 
 
 class Clock(NamedTuple):
@@ -139,3 +159,15 @@ class EventReader(Reader):
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
         """Give the events in chunks of at most about `CHUNK`, with every value checked."""
         raise NotImplementedError
+
+    @classmethod
+    def chunks_of_list(
+        cls, readers: Sequence[Self], wanted: Wanted, doubts: list[str]
+    ) -> Iterator[tuple[int, EventChunk]]:
+        """Give the `chunks` of several files, each with its file's number.
+
+        A format whose events may join two files overrides this instead of `chunks`.
+        """
+        for number, reader in enumerate(readers):
+            for chunk in reader.chunks(wanted, doubts):
+                yield number, chunk

@@ -38,6 +38,7 @@ class EventArray(EventReader):
     """Rows in any format of arrays."""
 
     kind = "an array of events"
+    has_own_axes = True
 
     @cached_property
     def _stored(self) -> StoredArray:

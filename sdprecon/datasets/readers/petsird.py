@@ -10,7 +10,14 @@ from sdprecon.config.array_source import ArraySource
 from sdprecon.config.scanner import TABLE_KEYS, ScannerSection
 from sdprecon.corrections.scale import Times
 from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
-from sdprecon.datasets.readers.base import Clock, EventReader, Geometry, Reader, Wanted
+from sdprecon.datasets.readers.base import (
+    Clock,
+    EventReader,
+    Geometry,
+    Reader,
+    Wanted,
+    on_scanner_axes,
+)
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.exam import Exam
 from sdprecon.formats.petsird.events import read_events, survey
@@ -64,12 +71,13 @@ class PetsirdFile(EventReader):
 
     def _own_table(self, scanner: ScannerSection) -> Geometry:
         header = self._header
-        table = np.hstack([header.centres, header.normals]) * np.tile(_signs(scanner), 2)
+        table = np.hstack([header.centres, header.normals])
         limits = scanner.field_radius_mm, scanner.max_axial_difference_mm
         with naming(self.path):
             crystals = crystals_from(table, scanner.crystal_mm or header.crystal_mm, *limits)
         with naming(f"scanner: with {self.path.name}"):
             layout = scanner.layout_of(crystals, header.fwhm_ps, header.tof_bin_ps)
+        layout = on_scanner_axes(layout, scanner)
         assert layout.crystals is not None
         detection = Detection(
             layout.crystals,
@@ -86,7 +94,7 @@ class PetsirdFile(EventReader):
         return Clock(found.times_s, found.taken_s)
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
-        centres = self._header.centres * _signs(wanted.scanner)
+        centres = self._header.centres
         for kinds in read_events(self._header, wanted.frame_s):
             for delayed, pairs in zip((False, True), kinds, strict=True):
                 ends, rest = np.stack(pairs[:2]), (delayed, pairs.block_ms / 1000, pairs.tof_ps)
@@ -94,7 +102,3 @@ class PetsirdFile(EventReader):
                     yield EventChunk(ends, *rest)
                 else:
                     yield PositionChunk(centres[ends].swapaxes(1, 2), *rest)
-
-
-def _signs(scanner: ScannerSection) -> list[int]:
-    return [1, 1, -1 if scanner.reverse_z else 1]

@@ -71,9 +71,9 @@ class Scan:
         self.voxel_units = self._reader.voxel_units and not absolute
 
     def _shared_geometry(self) -> Geometry:
-        if self.scanner.reverse_z and not self._reader.has_own_axes:
+        if self.scanner.reverse_z and self._input.measured and not self._reader.has_own_axes:
             raise InputError(
-                "scanner: reverse_z does not go with any data but a GATE or PETSIRD file"
+                "scanner: reverse_z goes only with a GATE or PETSIRD file, or an array of events"
             )
         geometry = self._reader.geometry(self.scanner, self._doubts)
         for other in self._lists[1:] if self._reader.scanner_keys else ():
@@ -190,6 +190,7 @@ class Scan:
         doubts += measurement_doubts(data)
         doubts += input_doubts(self._input, self._reader.is_raw, fused.has_randoms)
         if source and (found := self._attenuation):
+            doubts += self._reader.map_doubts(self.scanner)
             doubts += map_doubts(
                 data, found.survival, found.placement, in_scanner_frame(source.file)
             )

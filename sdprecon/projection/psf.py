@@ -1,6 +1,7 @@
 """The point spread function (PSF): all that blurs an image before it is projected."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.filters import ColumnFilter, Gaussian
 from sdprecon.projection.parallax.matrices import parallax_matrices
+
+_PASS = 8  # a pass over an image costs as much as so many entries in each row of its matrix
 
 
 class Psf:
@@ -28,6 +31,7 @@ class Psf:
         self._gaussian = Gaussian(grid, fwhm_mm, threads)
         self.reach_mm = radius_mm + 2 * np.max(fwhm_mm)
         matrices = parallax_matrices(layout, grid, self.reach_mm, threads) if layout else []
+        matrices = _joined(matrices)
         self._forward = [ColumnFilter(matrix, threads) for matrix in matrices]
         self._back = [ColumnFilter(matrix.T, threads) for matrix in reversed(matrices)]
         radii_mm = grid.radius_mm().ravel()
@@ -48,3 +52,15 @@ class Psf:
         for blur in self._back:
             image = blur(image)
         return self._gaussian(image)
+
+
+def _joined(matrices: list[Any]) -> list[Any]:
+    """Multiply successive matrices out where one pass is cheaper than two, as on coarse grids."""
+    joined = matrices[:1]
+    for matrix in matrices[1:]:
+        product = matrix @ joined[-1]
+        if product.nnz < matrix.nnz + joined[-1].nnz + _PASS * matrix.shape[0]:
+            joined[-1] = product
+        else:
+            joined.append(matrix)
+    return joined

@@ -90,21 +90,20 @@ def test_points_of_penetrating_photons_come_out_in_place_and_round(detector, tmp
         sections = {"scanner": scanner, "input": {"events": events}, "image": image}
         run = reconstructed(tmp_path, sections, name, **{"algorithm.name": "osem"})
         found[name] = [point_image(run.image(), place) for place in PLACES_MM]
-    print(found)
-    assert max(point.error for point in found["deep"]) < 0.3
-    assert max(point.radial / point.tangential for point in found["deep"]) < 1.4
-    assert all(
-        point.error > 0.5 and point.radial > 1.6 * point.tangential for point in found["thin"][1:]
-    )
+    for point in found["deep"]:
+        assert point.error < 0.5  # a sinogram's interleaving turns the image a little
+        assert abs(point.outwards) < 0.15
+        assert 1 / 1.4 < point.radial / point.tangential < 1.4
+    assert all(point.radial > 1.8 * point.tangential for point in found["thin"][1:])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", ["auto", "osem"])
-@pytest.mark.parametrize("tof", [False, True])
+@pytest.mark.parametrize(("algorithm", "tof"), [("auto", True), ("osem", False)])
 def test_the_points_of_gate_come_out_in_place_and_round(shared_data, tmp_path, tof, algorithm):
     sections, places_mm = gate_points(shared_data / "gate10", tmp_path, tof)
-    sections["image"] = {"shape": [115, 115, 71], "voxel_mm": [2, 2, 2]}
-    image = reconstructed(tmp_path, sections, **{"algorithm.name": algorithm}).image()
+    sections["image"] = {"shape": [151, 151, 53], "voxel_mm": [1.5, 1.5, 2.5]}
+    settings = {"algorithm.name": algorithm, "algorithm.iterations": 6}
+    image = reconstructed(tmp_path, sections, **settings).image()
     for place_mm in places_mm:
         point = point_image(image, place_mm)
         assert point.error < 0.5

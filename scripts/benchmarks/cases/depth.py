@@ -13,8 +13,8 @@ from benchmarks.scans import TINY, clinical_config, clinical_scan, labelled
 
 def points(bench: Bench) -> Rows:
     assert bench.data is not None
-    truth, voxel_mm = internals.from_tests("penetration.py"), bench.size(2, 6)
-    image = {"voxel_mm": [voxel_mm] * 3, "shape": [n // voxel_mm | 1 for n in (230, 230, 140)]}
+    truth = internals.from_tests("penetration.py")
+    image = {"shape": bench.size([151, 151, 53], [31, 31, 15]), "fov_mm": [226.5, 226.5, 132.5]}
     runs = [(tof, name) for tof in (False, True) for name in ("auto", "osem")]
     for tof, name in bench.size(runs, runs[-1:]):
         sections, places_mm = truth.gate_points(bench.data / "gate10", bench.folder, tof)
@@ -24,7 +24,7 @@ def points(bench: Bench) -> Rows:
             file = describe(bench.folder / "s.yaml", **sections | {"scanner": scanner}, image=image)
             run = sdprecon.reconstruct(
                 file, out=bench.folder / "run", force=True, threads=THREADS,
-                settings={"algorithm.name": name},
+                settings={"algorithm.name": name, "algorithm.iterations": bench.size(6, 1)},
             )  # fmt: skip
             found = [truth.point_image(run.image(), place_mm) for place_mm in places_mm]
             error_mm, _, radial_mm, tangential_mm = np.array(found).T

@@ -163,7 +163,10 @@ def write_ball(path):
 
 
 @pytest.mark.parametrize("table", [False, True], ids=["rings", "table"])
-@pytest.mark.parametrize("form", ["GATE", "positions", "crystals"])
+@pytest.mark.parametrize(
+    "form",
+    ["GATE", *(pytest.param(form, marks=pytest.mark.slow) for form in ("positions", "crystals"))],
+)
 def test_reverse_z_puts_the_events_on_a_map_of_gates_world(tmp_path, table, form):
     places, times = photon_pairs(500)
     # The table leaves out the first ring, so it is not its own mirror image.

@@ -54,7 +54,12 @@ def table(request):
     return request.param
 
 
-@pytest.fixture(params=formats.WRITERS)
+SLOW = formats.gate_10, formats.gate_10_offline  # they differ from `gate` in names and units alone
+
+
+@pytest.fixture(
+    params=[pytest.param(w, marks=[pytest.mark.slow] * (w in SLOW)) for w in formats.WRITERS]
+)
 def case(request, table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for module in (event_array, gate, gate_singles):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sdprecon.datasets.events.kernels import Ring, crystal_keys
+from sdprecon.datasets.events.kernels import Ring, crystal_keys, nearest_crystals
 from sdprecon.errors import InputError
 from sdprecon.geometry.detectors import crystal_positions, has_own_bins, plane_table
 from sdprecon.geometry.layout import Layout
@@ -132,12 +132,14 @@ class PositionChunk(EventChunk):
     def _nearest(self, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
         """The nearest crystals of rings, and which events lie within the rings' length."""
         x, y, z = self.ends.swapaxes(0, 1)
-        turns = np.arctan2(x, -y) / (2 * math.pi) - scanner.view_offset_deg / 360
-        numbers = np.rint(turns * scanner.detectors).astype(np.int32) % scanner.detectors
-        # One ring takes the events of any z.
-        rings = np.floor(z / scanner.ring_pitch_mm + scanner.rings / 2) * (scanner.rings > 1)
-        inside = ((rings >= 0) & (rings < scanner.rings)).all(axis=0)
-        numbers += np.clip(rings, 0, scanner.rings - 1).astype(np.int32) * scanner.detectors
+        angles = np.negative(y, order="C", dtype=float)
+        np.arctan2(x, angles, out=angles)
+        numbers, inside = np.empty(angles.shape, np.int32), np.ones(len(self), bool)
+        offset = scanner.view_offset_deg / 360
+        sizes = scanner.detectors, scanner.rings, float(scanner.ring_pitch_mm), offset
+        for end in range(2):
+            z_mm = np.ascontiguousarray(z[end], float)
+            nearest_crystals(angles[end], z_mm, *sizes, numbers[end], inside)
         return numbers, inside
 
     def _numbered(self, numbers: np.ndarray) -> EventChunk:

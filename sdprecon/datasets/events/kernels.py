@@ -1,5 +1,6 @@
 """Kernels that turn events into keys, and count the keys."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +93,28 @@ def merge_keys(
         new_keys[length], new_counts[length] = key, count
         length += 1
     return length
+
+
+@kernel
+def nearest_crystals(
+    angles: np.ndarray,
+    z_mm: np.ndarray,
+    detectors: int,
+    rings: int,
+    pitch_mm: float,
+    offset_turns: float,
+    numbers: np.ndarray,
+    inside: np.ndarray,
+) -> None:
+    """Write the crystal that is nearest to each photon, and clear `inside` beyond the rings."""
+    for n in range(len(numbers)):
+        place = np.rint((angles[n] / (2 * math.pi) - offset_turns) * detectors)
+        detector = place - detectors * np.floor(place / detectors)
+        # One ring takes the events of any z.
+        ring = np.floor(z_mm[n] / pitch_mm + rings / 2) if rings > 1 else 0.0
+        inside[n] &= (ring >= 0) & (ring < rings)
+        detector, ring = min(max(detector, 0), detectors - 1), min(max(ring, 0), rings - 1)
+        numbers[n] = np.int32(ring * detectors + detector)
 
 
 @kernel

@@ -9,6 +9,7 @@ from sdprecon.system.resources import require_memory
 
 _RUNTIME_BYTES = 300e6  # Python, LLVM and the working blocks of a few views
 _BYTES_PER_TOF_BIN = 16  # two indices, counts and background, and one column twice while joined
+_BYTES_PER_DEPTH_VOXEL = 40  # a column's blur has 1 to 2 entries for each, which are held thrice
 
 
 def check_memory(
@@ -32,8 +33,10 @@ def check_memory(
 
 
 def projector_bytes(layout: Layout, grid: Grid) -> int:
-    """Return an estimate of the size of a projector's own tables and padded images."""
+    """Return an estimate of the size of the tables and padded images of a projector and a PSF."""
     nx, ny, nz = grid.shape
+    depth_voxels = layout.depth.depth_mm / min(grid.voxel_mm[:2]) if layout.depth else 0
+    psf = _BYTES_PER_DEPTH_VOXEL * nx * ny * math.ceil(depth_voxels)
     if layout.scanner.rings == nz == 1 and layout.tof is None:
-        return 16 * max(nx, ny) ** 2 + layout.views * (256 * layout.bins + 100 * max(nx, ny))
-    return 6 * 4 * nx * ny * 48 * math.ceil(nz / 48) + 200 * layout.views * layout.bins
+        return psf + 16 * max(nx, ny) ** 2 + layout.views * (256 * layout.bins + 100 * max(nx, ny))
+    return psf + 6 * 4 * nx * ny * 48 * math.ceil(nz / 48) + 200 * layout.views * layout.bins

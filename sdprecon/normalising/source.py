@@ -10,6 +10,7 @@ from sdprecon.config.document import Document, read_yaml
 from sdprecon.config.known_source import UniformSource
 from sdprecon.corrections.attenuation import WATER_PER_MM, in_scanner, survival
 from sdprecon.corrections.detector.exposure import Exposure, ListExposure, SinogramExposure
+from sdprecon.corrections.detector.incidence import scatter_over_trues
 from sdprecon.corrections.scatter.estimate import physical_scatter
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.description import is_yaml
@@ -92,7 +93,7 @@ def exposure_of(
         found = physical_scatter(
             plain, source.decays, source.mu, placement, dataset.energy, threads
         )
-        scatter = found.sinogram(plain, np.ones((), np.float32), threads)
+        scatter = found.sinogram(plain, scatter_over_trues(data), threads)
     if "attenuation_factors" in dataset.terms:
         trues = integrals * dataset.terms["attenuation_factors"].block()
     elif source.mu:

@@ -32,7 +32,7 @@ def ring_crystals(layout: Layout) -> Crystals:
         )
     numbers = np.arange(scanner.rings * scanner.detectors)[None]
     centres = np.ascontiguousarray(crystal_positions(scanner, numbers)[0].T, np.float32)
-    normals = centres * np.float32([1, 1, 0]) / np.float32(scanner.radius_mm)
+    normals = centres * np.array([1, 1, 0], np.float32) / np.float32(scanner.radius_mm)
     size_mm = 2 * math.pi * scanner.radius_mm / scanner.detectors, scanner.ring_pitch_mm
     return Crystals(centres, normals, size_mm, scanner.radius_mm)
 

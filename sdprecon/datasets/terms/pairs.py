@@ -8,6 +8,7 @@ import numpy as np
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.attenuation import in_scanner
+from sdprecon.corrections.detector.blocks import block_pattern
 from sdprecon.corrections.detector.described import (
     coincidence_groups,
     described_detection,
@@ -88,6 +89,9 @@ class PairTerms:
             and in_scanner(attenuation.mu, layout, attenuation.placement, []),
             scale=float(np.float32(scale.seconds)) / scale.calibration * self._detection.scale,
         )
+        if self.efficiencies == "depth" and not self.files:
+            pattern = block_pattern(detection, layout, prompts)
+            detection = replace(detection, efficiencies=detection.efficiencies * pattern)
         # Randoms fill the window of coincidence, so the prompts' longest time is its edge.
         window_ps, randoms = max(float(np.abs(prompts.tof_ps).max(initial=0)), 1.0), None
         if delayeds is not None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdprecon.config.data import MeasuredInput
+from sdprecon.corrections.detector.incidence import scatter_over_trues
 from sdprecon.corrections.scatter import MOST_ROUNDS, Scatter, estimate_scatter
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.errors import InputError
@@ -53,13 +54,14 @@ def with_scatter(
     data = dataset.measurement
     # This is quicker than reading the efficiencies' files again.
     efficiencies = np.divide(data.factors, survival, np.zeros_like(survival), where=survival > 0)
+    efficiencies *= (relative := scatter_over_trues(data))
     scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
     del efficiencies
     tof = data.tof and _in_tof_bins(data, data.tof, scatter, sinogram, threads)
     np.add(data.background, sinogram, out=data.background)
     data = replace(data, tof=tof)
     if data.events:
-        each = scatter.sinogram(data.layout, np.ones((), np.float32), threads)
+        each = scatter.sinogram(data.layout, relative, threads)
         in_tof_bin = scatter.at(tof.bins, data.layout, each, threads) if tof else None
         data = with_smooth_background(data, each, in_tof_bin)
     beside = [

@@ -116,7 +116,7 @@ def write_pairs(name, kind, pairs, scanner=(), **keys):
     return f"{name}.yaml"
 
 
-def shells(run, edges_mm=(0, 18, 30, 40)):
+def shells(run, edges_mm=(0, 22, 42)):
     """The image's mean between each two radii, away from the ends."""
     data = run.image().data[:, :, 1:-1]
     x = (np.arange(len(data)) - (len(data) - 1) / 2) * IMAGE["voxel_mm"][0]

@@ -145,7 +145,7 @@ class ScannerSection(Section):
     max_axial_difference_mm: Positive | None = None
     """A table's crystals that are further apart along z are not in coincidence."""
     reverse_z: bool = False
-    """Whether a GATE or PETSIRD file's z runs into the gantry, and not to the foot of the bed."""
+    """Whether the events' z runs into the gantry, as [GATE's](events.md#gates-axes) does."""
     crystal_depth_mm: Annotated[bool, Strict()] | Annotated[Positive, Field(le=100)] | None = None
     """Models [deep crystals](detectors.md#deep-crystals); true for the preset's."""
     crystal_material: Material | None = None

@@ -19,6 +19,7 @@ from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.events.counting import Counted, count_events
 from sdprecon.datasets.readers import open_events, open_reader
 from sdprecon.datasets.readers.base import EventReader, Geometry, Reader, Wanted
+from sdprecon.datasets.readers.normalisation import NormalisationFolder
 from sdprecon.datasets.scale import calibration_of, is_rate, scale_of
 from sdprecon.datasets.terms import attenuation_map as maps
 from sdprecon.datasets.terms.base import Attenuation, Fused
@@ -61,6 +62,8 @@ class Scan:
         self._normalisation = None
         if isinstance(input.normalisation, ArraySource):
             self._normalisation = open_reader("normalisation", input.normalisation)
+        if isinstance(self._normalisation, NormalisationFolder):
+            self._normalisation.check_axes(self.scanner.reverse_z)
         self.geometry = self._shared_geometry()
         self.grid = self.geometry.grid
         if config.image.model_dump(exclude_none=True, exclude={"like"}):

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdprecon.config.request import Request
 from sdprecon.config.scanner import scanner_keys
-from sdprecon.config.stored import PREPARED_VERSION
+from sdprecon.config.stored import DEPTH_VERSION, PREPARED_VERSION
 from sdprecon.corrections.attenuation import survival
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.named_files import input_files
@@ -127,8 +127,9 @@ def _write_raw(
         # The phantom is the activity at the scan's start, so the factors hold the decay.
         terms["half_life_s"], exam["corrections"] = given.half_life_s, ["decay"]
     write_image(folder / "truth.nii.gz", dataset.truth)
+    is_newer = data.layout.depth or data.layout.has_oblique_tof
     values = {
-        "format_version": PREPARED_VERSION,
+        "format_version": DEPTH_VERSION if is_newer else PREPARED_VERSION,
         "scanner": keys,
         "image": asdict(source.grid),
         "input": terms | ({"exam": exam} if exam else {}) | asdict(dataset.placement),

@@ -112,6 +112,7 @@ def _fitted(
         fit = fit_detection(start, exposure, advance)
     facts = _facts(fit, start) | of_source
     return fit, facts | {
+        "reverse_z": scanner.reverse_z,
         "energy": dataset.energy and asdict(dataset.energy),
         "doubts": doubts + _doubts(facts, dataset),
         "sdprecon": __version__,
@@ -161,9 +162,9 @@ def _doubts(facts: dict[str, Any], dataset: Dataset) -> list[str]:
     }
     for key, finding in findings.items():
         if numbers := facts[key]:
-            more = ", and others in normalisation.json" if len(numbers) > _LISTED else ""
+            more = f", and {len(numbers) - _LISTED:,} more" if len(numbers) > _LISTED else ""
             named = ", ".join(map(str, numbers[:_LISTED]))
-            doubts.append(f"{len(numbers):,} crystals {finding}: {named}{more} (counted from 0)")
+            doubts.append(f"crystals that {finding}: {named}{more} (counted from 0)")
     reach_mm, field_mm = facts["source_radius_mm"], layout.field_radius_mm()
     if reach_mm < 0.9 * field_mm:
         doubts.append(

@@ -370,8 +370,8 @@ def test_beds_and_versions(read, tmp_path):
     assert beds_of(tmp_path / "bed1") == [tmp_path / "bed1"]
     with pytest.raises(InputError, match="lists 2 bed positions"):
         read_layout(tmp_path)
-    (tmp_path / "dataset.yaml").write_text("format_version: 4\nnovelty: 1")
-    with pytest.raises(InputError, match="version 4 is newer"):
+    (tmp_path / "dataset.yaml").write_text("format_version: 99\nnovelty: 1")
+    with pytest.raises(InputError, match="version 99 is newer"):
         read_dataset(tmp_path)
 
 

@@ -57,7 +57,7 @@ def test_heads_that_stop_at_several_angles_pair_only_within_a_stop():
 
 @pytest.mark.parametrize(
     ("keys", "words"),
-    [({"stops": 7}, "7 equal stops"), ({"min_sector_difference": 5}, "no two of 8 sectors")],
+    [({"stops": 7}, "stops needs a table"), ({"min_sector_difference": 5}, "no two of 8 sectors")],
 )
 def test_impossible_limits_are_refused(keys, words):
     with pytest.raises(InputError, match=words):
@@ -76,7 +76,7 @@ def test_layers_are_not_taken_for_neighbours(apart_mm):
 
 def test_the_support_stays_between_two_panels():
     panels = {"polygon": {"sides": 2, "radius_mm": 30, "crystals": [40, 24]}, "crystal_mm": [4, 4]}
-    grid = Grid((41, 41, 5), (2.0, 2.0, 2.0))
+    grid = Grid((27, 27, 5), (3.0, 3.0, 3.0))
     support = cylinder_support(ScannerSection(**panels).layout(), grid)
-    assert np.abs(grid.axis_mm(0)[support.any(axis=(1, 2))]).max() == 26
-    assert support[20].all()
+    assert np.abs(grid.axis_mm(0)[support.any(axis=(1, 2))]).max() == 27
+    assert support[13].all()

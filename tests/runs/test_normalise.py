@@ -10,11 +10,14 @@ from real_crystals import DEAD, DEPTH_MM, cylinder_scan, gains, shells, table, w
 
 import sdprecon
 from sdprecon.config.scanner import ScannerSection
+from sdprecon.corrections.detector.blocks import block_pattern
+from sdprecon.corrections.detector.described import described_detection
 from sdprecon.errors import InputError
 from sdprecon.formats.images import write_image
 from sdprecon.formats.normalisation import FILES, read_normalisation
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
+from sdprecon.model.listmode.binning import Coincidences
 
 DEEP = {"crystal_depth_mm": DEPTH_MM}
 DECAYS, SECONDS = 6_000_000, 100
@@ -32,7 +35,12 @@ def known_scan(kind, water=False, **keys):
     return write_pairs("known", kind, pairs, DEEP, **{"duration_s": SECONDS} | keys)
 
 
-@pytest.fixture(scope="module", params=["table", "rings"])
+def deep_section():
+    np.save("table.npy", table())
+    return ScannerSection(crystals="table.npy", crystal_mm=(7.5, 7.5), **DEEP)
+
+
+@pytest.fixture(scope="module", params=["table", pytest.param("rings", marks=pytest.mark.slow)])
 def normalised(request, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder := tmp_path_factory.mktemp("normalised"))
@@ -80,12 +88,21 @@ def test_it_is_refused_for_another_scanner(normalised):
         scan = write_pairs("scan", other, pairs, scanner, normalisation=str(folder))
         with pytest.raises(InputError, match=r"normalisation: .*factors: is of another scanner"):
             sdprecon.open_dataset(scan)
+    scan = write_pairs("scan", kind, pairs, DEEP | {"reverse_z": True}, normalisation=str(folder))
+    with pytest.raises(InputError, match=r"was made with scanner\.reverse_z: false"):
+        sdprecon.open_dataset(scan)
 
 
 def test_a_damaged_folder_is_refused_or_harmless(normalised):
     kind, random = normalised[0], np.random.default_rng(0)
     folder = Path(shutil.copytree(normalised[1], "factors"))
-    scan = write_pairs("scan", kind, cylinder_scan(kind, 52, 4_000_000, False)[0][:1000], DEEP)
+    scan = write_pairs(
+        "scan",
+        kind,
+        cylinder_scan(kind, 52, 4_000_000, False)[0][:1000],
+        DEEP,
+        normalisation="factors",
+    )
     refusals = 0
     for name in FILES * 4:
         whole = (folder / name).read_bytes()
@@ -94,7 +111,7 @@ def test_a_damaged_folder_is_refused_or_harmless(normalised):
             damaged[at : at + 1] = random.bytes(1)
         (folder / name).write_bytes(damaged)
         try:
-            sdprecon.open_dataset(scan, settings={"input.normalisation": "factors"})
+            sdprecon.open_dataset(scan)
         except InputError as error:
             refusals += 1
             assert "factors" in str(error)
@@ -115,6 +132,7 @@ def test_the_stored_folder_still_gives_true_decays_per_ml():
     np.testing.assert_allclose(reconstructed("table", normalisation=str(STORED))[1], 1, atol=0.04)
 
 
+@pytest.mark.slow
 def test_water_and_randoms_and_an_image_give_the_same_scale(command):
     pairs, per_ml = cylinder_scan("table", 62, DECAYS, water=True)
     random = np.random.default_rng(0)
@@ -132,8 +150,18 @@ def test_water_and_randoms_and_an_image_give_the_same_scale(command):
     np.testing.assert_allclose(
         reconstructed("table", normalisation=made["folder"])[1], 1, atol=0.04
     )
-    assert "512 crystals" in command.ok("info", made["folder"]).out
+    assert command.json("info", made["folder"])["crystals"] == 512
     assert "--force" in command.refusal("normalise", scan, "--activity", "decays.nii.gz")
+
+
+def test_the_pattern_of_blocks_is_found_in_a_scan_of_any_object():
+    pairs, edge = cylinder_scan("table", 25, 300_000, even=True)[0], np.tile([0.7, 1, 1, 0.7], 128)
+    layout = deep_section().layout()
+    for truth in (edge, np.ones(512)):
+        kept = pairs[np.random.default_rng(0).random(len(pairs)) < truth[pairs].prod(axis=1)]
+        events = Coincidences(*np.ascontiguousarray(kept.T, np.int32))
+        found = block_pattern(described_detection(layout), layout, events)
+        np.testing.assert_allclose(found, truth / truth.mean(), atol=0.07)
 
 
 def test_a_small_source_is_said_to_leave_the_edge_unmeasured():
@@ -167,6 +195,7 @@ def test_events_given_as_the_normalisation_point_to_the_command(command):
     assert "sdprecon normalise" in command.refusal("reconstruct", scan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["table", "rings"])
 def test_the_depth_alone_flattens_a_cylinder_but_claims_no_unit(kind):
     """These photons are all counted at their first interaction, so even the scale is right."""
@@ -185,9 +214,7 @@ def test_an_ideal_detector_that_was_not_asked_for_is_said_to_be_assumed():
 
 
 def test_a_table_is_moved_to_the_mean_depth_of_interaction():
-    np.save("table.npy", table())
-    section = ScannerSection(crystals="table.npy", **DEEP)
     depths = np.linspace(0, DEPTH_MM, 2001)
     mean_mm = np.average(depths, weights=np.exp(-0.083 * depths))
-    moved = section.layout().crystals.centres - table()[:, :3]
+    moved = deep_section().layout().crystals.centres - table()[:, :3]
     np.testing.assert_allclose(moved, (mean_mm - DEPTH_MM / 2) * table()[:, 3:], atol=0.01)

@@ -31,6 +31,16 @@ class NormalisationFolder(Reader):
     def files(self) -> tuple[Path, ...]:
         return tuple(self.path / name for name in FILES)
 
+    def check_axes(self, reverse_z: bool) -> None:
+        """Refuse a scan whose crystals are mirrored against the measured ones."""
+        with naming(self.key):
+            stored = bool(read_normalisation(self.path).record.get("reverse_z"))
+        if stored != reverse_z:
+            raise InputError(
+                f"{self.key}: {self.path}: was made with scanner.reverse_z: {str(stored).lower()}, "
+                "and both scans need the same value"
+            )
+
     def detection(self, crystals: Crystals) -> Detection:
         """Give the fitted detection of these crystals, which must be those that were measured."""
         with naming(self.key):

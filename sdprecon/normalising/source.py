@@ -19,11 +19,11 @@ from sdprecon.formats.images import read_image
 from sdprecon.formats.yaml_syntax import parse
 from sdprecon.geometry.image import Image
 from sdprecon.model.listmode.detection import Detection
-from sdprecon.projection.filters import Gaussian
 from sdprecon.projection.listmode.cells import CellIndexer
 from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.projection.projector import make_projector
+from sdprecon.projection.psf import Psf
 from sdprecon.system.paths import resolve_path
 
 _GRAZING = 0.2  # of the mean line integral; the model of a line that only grazes the source is poor
@@ -82,7 +82,7 @@ def exposure_of(
     with naming("--activity"):
         grid, values = in_scanner(source.decays, layout, placement, [])
     # The crystals blur the source's edge.
-    values = Gaussian(grid, start.crystals.size_mm[0], threads)(values)
+    values = Psf(layout, grid, start.crystals.size_mm[0], threads).forward(values)
     integrals = np.maximum(make_projector(layout, grid, threads).forward(values), 0)
     if not integrals.any():
         raise InputError("--activity: no line of the scanner crosses it")

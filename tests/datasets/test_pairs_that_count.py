@@ -2,7 +2,19 @@
 
 import numpy as np
 import pytest
-from table_scans import ACROSS, ALONG, POLYGON, SIDES, regions, scan, table, values_of, write_scan
+from scan_reading import read_dataset
+from table_scans import (
+    ACROSS,
+    ALONG,
+    POLYGON,
+    SIDES,
+    TOF,
+    regions,
+    scan,
+    table,
+    values_of,
+    write_scan,
+)
 
 import sdprecon
 from sdprecon.config.scanner import ScannerSection
@@ -80,3 +92,15 @@ def test_the_support_stays_between_two_panels():
     support = cylinder_support(ScannerSection(**panels).layout(), grid)
     assert np.abs(grid.axis_mm(0)[support.any(axis=(1, 2))]).max() == 27
     assert support[13].all()
+
+
+def test_the_tof_bins_of_oblique_lines_hold_their_share_of_the_randoms():
+    """A bin of the cylinder is measured across, so it spans more time on an oblique line."""
+    long = {"polygon": {"sides": 8, "radius_mm": 60, "crystals": [4, 14]}, "crystal_mm": [11, 12]}
+    random = np.random.default_rng(0)
+    prompts, delayeds = random.integers(8 * 4 * 14, size=(2, 300_000, 2))
+    np.save("delayeds.npy", delayeds)
+    rows = np.column_stack([prompts, random.uniform(-3000, 3000, len(prompts))])
+    keys = {"delayeds": "delayeds.npy", "attenuation_map": None}
+    data = read_dataset(write_scan(scanner=long | TOF, rows=rows, **keys)).measurement
+    assert data.background.sum() == pytest.approx(data.counts.sum(), rel=0.03)

@@ -170,3 +170,11 @@ def test_the_trials_of_a_stopped_search_are_used(caplog):
         found = sdprecon.tune("dataset", settings=settings, out="tuned.yaml", threads=1)
     assert "Resuming the search after trial 5" in caplog.text
     assert found["objective"] < found["start"]["objective"]
+
+
+def test_a_dataset_of_deep_crystals_keeps_their_response():
+    """`prepare` wrote it, and forty iterations gave the stored image."""
+    stored = Path(__file__).parents[1] / "stored" / "v4"
+    run = sdprecon.reconstruct(stored / "deep", settings={"algorithm.iterations": 20}, out="deep")
+    expected = read_image(stored / "deep_converged.nii.gz").data
+    assert np.linalg.norm(run.image().data - expected) < 0.01 * np.linalg.norm(expected)

@@ -1,6 +1,5 @@
 """Scans by GATE 10 of real crystals: what a normalisation or the depth gives, and what it costs."""
 
-import statistics
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +32,9 @@ def _scan(bench: Bench, name: str, scanner: Settings, **terms: object) -> Path:
         terms["attenuation_map"] = {"file": folder / f"{_MAPS[name]}.nii.gz", "unit": "1/cm"}
         terms["scatter"] = "estimate"
     scanner = _SCANNER | {"crystals": folder / "crystals.npy"} | scanner
-    image = bench.size({}, {"shape": [24, 24, 20], "voxel_mm": [10, 10, 10]})
+    scanner |= bench.size({}, {"max_axial_difference_mm": 20})
+    shape, voxel_mm = bench.size(([56, 56, 50], 4), ([24, 24, 20], 10))
+    image = {"shape": shape, "voxel_mm": [voxel_mm] * 3}
     file = bench.folder / f"{name}.yaml"
     return commands.describe(file, scanner=scanner, input=terms, image=image)
 
@@ -82,10 +83,9 @@ def cost(bench: Bench) -> Rows:
     across, along = np.cross(table[:, 3:], [0, 0, 1]), np.array([0, 0, 1])
     shifts = [np.pad(a * across + b * along, ((0, 0), (0, 3))) for a in (-1, 1) for b in (-1, 1)]
     np.save(bench.folder / "split.npy", np.vstack([table + shift for shift in shifts]))
-    for name, split in bench.size([("norm", False), ("water", False), ("water", True)], []):
+    scans = [("norm", False), ("water", False), ("water", True)]
+    for name, split in bench.size(scans, scans[:1]):
         yield _cost(bench, name, split)
-    if bench.quick:
-        yield _cost(bench, "norm", False)
 
 
 def _cost(bench: Bench, name: str, split: bool) -> Row:
@@ -100,12 +100,12 @@ def _cost(bench: Bench, name: str, split: bool) -> Row:
     activity = "--activity", _folder(bench) / f"{name}_decays_per_ml.nii.gz"
     rivals = {"normalise": activity} | ({} if split or bench.quick else {"reconstruct": ()})
     costs: dict[str, list[commands.Cost]] = {command: [] for command in rivals}
-    for _ in range(bench.size(1 if split else 4, 1)):
+    for _ in range(bench.size(1 if split else 2, 1)):
         for command, words in rivals.items():
             words = (command, scan, *words, *commands.sets(changes), *commands.into(command))
             costs[command].append(commands.ours(bench, *words))
     # The first turn may have compiled kernels.
-    seconds = {key: statistics.median(c.seconds for c in all[-3:]) for key, all in costs.items()}
+    seconds = {command: min(each.seconds for each in turns) for command, turns in costs.items()}
     row: Row = {"Scan": f"`{name}`", "Crystals": crystals if split else crystals // 4}
     row |= {"Seconds": seconds["normalise"], "Peak GB": costs["normalise"][-1].gigabytes}
     if "reconstruct" in seconds:

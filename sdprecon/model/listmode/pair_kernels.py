@@ -9,6 +9,8 @@ from sdprecon.compute.jit import helper, kernel
 from sdprecon.projection.listmode.cell_kernels import view_of
 from sdprecon.projection.listmode.ray_kernels import point
 
+_ZERO, _HALF, _LAST, _ONE = map(np.float32, (0, 0.5, 0.99999, 1))
+
 
 class Modules(NamedTuple):
     """A factor for each pair of crystals, in tables that pairs of modules may share.
@@ -86,14 +88,20 @@ def _in_field(detector: Detector, i: int, j: int) -> bool:
 def _node(detector: Detector, i: int, dx: float, dy: float, dz: float) -> tuple[Any, Any, Any, Any]:
     """The node of the response below a photon's direction into crystal i, and how far beyond."""
     n, (_, columns, rows) = point(detector.normals, i), detector.response.values.shape
-    level = n[0] * n[0] + n[1] * n[1]
-    inwards = n[0] * dx + n[1] * dy + n[2] * dz
-    across = (n[0] * dy - n[1] * dx) / math.sqrt(level) if level > 1e-6 else dx
-    flat = max(inwards * inwards + across * across, 1e-12)
-    tilt = math.sqrt(max(1 - flat / (dx * dx + dy * dy + dz * dz), 0.0))
-    a = min(max((across / math.sqrt(flat) + 1) / 2, 0.0), 0.99999) * (columns - 1)
-    t = min(tilt, 0.99999) * (rows - 1)
-    return np.uintp(a), np.uintp(t), a - math.floor(a), t - math.floor(t)
+    # Both ends of a line share these two roots, and most crystals need no others.
+    flat = np.float32(dx * dx + dy * dy + 1e-12)
+    sine = np.float32(n[0] * dy - n[1] * dx) * (_ONE / np.sqrt(flat))
+    tilt = np.float32(abs(dz)) / np.sqrt(flat + np.float32(dz * dz))
+    if abs(n[2]) > 1e-4:
+        level, inwards = n[0] * n[0] + n[1] * n[1], n[0] * dx + n[1] * dy + n[2] * dz
+        across = (n[0] * dy - n[1] * dx) / math.sqrt(level) if level > 1e-6 else dx
+        in_plane = max(inwards * inwards + across * across, 1e-12)
+        sine = np.float32(across / math.sqrt(in_plane))
+        tilt = np.float32(math.sqrt(max(1 - in_plane / (flat + dz * dz), 0.0)))
+    a = min(max((sine + _ONE) * _HALF, _ZERO), _LAST) * np.float32(columns - 1)
+    t = min(tilt, _LAST) * np.float32(rows - 1)
+    column, row = np.int32(a), np.int32(t)
+    return np.uintp(column), np.uintp(row), a - np.float32(column), t - np.float32(row)
 
 
 @helper

@@ -77,7 +77,7 @@ def _table(bench: Bench) -> Path:
     terms = scan.terms(bench.folder / "prompts.npy", prompts)
     return commands.describe(
         bench.folder / "table.yaml",
-        scanner=scan.table(bench.folder / "crystals.npy", tof=True),
+        scanner=scan.table(bench.folder / "crystals.npy", tof=False),
         image=scan.image | {"shape": bench.size(64, 24)},
         input=terms | {"delayeds": "delayeds.npy", "scatter": "estimate"},
     )

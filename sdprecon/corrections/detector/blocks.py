@@ -37,8 +37,8 @@ def block_pattern(detection: Detection, layout: Layout, prompts: Coincidences) -
     drawn = detection.pairs(stride=detection.stride_for(_PAIRS))
     pairs = detection.lines(*np.hstack([np.array(each.lines[1:3]) for each in drawn]))
     cells, efficiencies, size = cells_of(pairs), detection.of(pairs), _VIEWS * _BINS * _SLICES
-    source = np.bincount(cells_of(counted), counts, size)
-    source /= np.maximum(np.bincount(cells, efficiencies, size), 1e-30)
+    sensitivity = np.maximum(np.bincount(cells, efficiencies, size), 1e-30)
+    source = np.bincount(cells_of(counted), counts, size) / sensitivity
     exposure = by_crystal(pairs, efficiencies * source[cells])
     if not exposure.any():
         return np.ones(count, np.float32)

@@ -97,7 +97,7 @@ def _node(detector: Detector, i: int, dx: float, dy: float, dz: float) -> tuple[
         across = (n[0] * dy - n[1] * dx) / math.sqrt(level) if level > 1e-6 else dx
         in_plane = max(inwards * inwards + across * across, 1e-12)
         sine = np.float32(across / math.sqrt(in_plane))
-        tilt = np.float32(math.sqrt(max(1 - in_plane / (flat + dz * dz), 0.0)))
+        tilt = np.float32(math.sqrt(max(1 - in_plane / (dx * dx + dy * dy + dz * dz), 0.0)))
     a = min(max((sine + _ONE) * _HALF, _ZERO), _LAST) * np.float32(columns - 1)
     t = min(tilt, _LAST) * np.float32(rows - 1)
     column, row = np.int32(a), np.int32(t)

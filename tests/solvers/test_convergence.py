@@ -8,7 +8,7 @@ from geometries import distance, places
 from oracles import GEOMETRIES, Case, iterated
 
 from sdprecon.runs.problem.solving import make_solver, start_image
-from sdprecon.solvers.auto import pace
+from sdprecon.solvers.auto import state as auto_state
 from sdprecon.solvers.converged import RESIDUAL, converge, optimality_residual
 
 HARD = {
@@ -87,7 +87,7 @@ def test_auto_thaws_voxels_that_start_at_zero(background_share, beta):
 @pytest.mark.parametrize("kind", ["2d", "3d"])
 def test_auto_recovers_from_too_long_a_step(kind, factor, monkeypatch):
     case = usual(kind)
-    monkeypatch.setattr(pace, "_STEP", factor * pace._STEP)
+    monkeypatch.setattr(auto_state, "_STEP", factor * auto_state._STEP)
     solver, start = with_defaults(case)
     state, errors = solver.start(start), []
     for _ in range(80):

@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 
 import runpy
+import sys
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -75,4 +76,6 @@ def grid_of(scanner: Settings, image: Settings) -> Grid:
 @cache
 def from_tests(file: str) -> SimpleNamespace:
     """The names in a file of the tests, where the two share an independent truth."""
-    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "tests" / file)))
+    folder = Path(__file__).parents[2] / "tests"
+    sys.path.append(str(folder))  # they import one another
+    return SimpleNamespace(**runpy.run_path(str(folder / file)))

@@ -148,7 +148,7 @@ def test_events_of_a_table_are_the_lines_between_its_crystals():
     [
         (lambda P: P(POLYGON), "no sinogram; give its events to Projector.from_events"),
         (lambda P: P.from_events({"preset": "d710"}, [[0, 1]]), "events need crystals"),
-        (lambda P: P.from_events(POLYGON, [[0, 640]]), "crystal 2 is 640, but the table has"),
+        (lambda P: P.from_events(POLYGON, [[0, 640]]), "crystal 2 is 640, .* from 0 to 639"),
         (lambda P: P.from_events(POLYGON | TOF, [[0, 1]]), r"events: expected shape \(1, 3\)"),
         (lambda P: P.from_lines([[0, 0, np.nan]], [[1, 1, 1]], IMAGE), "starts: .* finite"),
         (lambda P: P.from_lines([[0, 0, 0]], [[1, 1]], IMAGE), "ends: expected shape"),

@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from logging import WARNING, disable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 Settings = dict[str, Any]
 """Dotted config keys with their values, as `--set` takes them."""
@@ -16,7 +16,6 @@ Row = dict[str, float | bool | str]
 """One row of a case's table, by the columns' headings. The first column names the row."""
 
 Rows = Iterator[Row]
-T = TypeVar("T")
 
 THREADS = 2
 DATA, EARLIER, STIR, PARALLELPROJ = "SDPRECON_TEST_DATA", "--earlier", "--stir", "--parallelproj"
@@ -27,7 +26,7 @@ class Case:
     """A function that yields the rows of one table."""
 
     name: str
-    rows: Callable[["Bench"], Rows]
+    rows: Callable[[Bench], Rows]
     seconds: int
     """Roughly what the full size costs on two cores."""
     timed: bool = False
@@ -52,7 +51,7 @@ class Bench:
     parallelproj: Path | None = None
     missed: list[str] = field(default_factory=list)
 
-    def size(self, full: T, quick: T) -> T:
+    def size[T](self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
     def lacks(self, case: Case) -> list[str]:
@@ -70,7 +69,7 @@ class Bench:
         """Note a claim that must hold at the full size."""
         self.check(met or self.quick, claim)
 
-    def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> Sequence[T]:
+    def map[T](self, work: Callable[[Any], T], items: Iterable[Any]) -> Sequence[T]:
         """Share untimed work of one thread among as many processes as there are threads."""
         if self.quick:
             # The work must be fit to be sent to a process, but starting one takes too long.

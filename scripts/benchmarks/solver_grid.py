@@ -31,7 +31,7 @@ class Scan:
     def problem(self) -> Problem:
         return load_problem(self.config, self.settings | {"output.reference": "none"})
 
-    def tiny(self) -> "Scan":
+    def tiny(self) -> Scan:
         return replace(self, settings=self.settings | _TINY)
 
 

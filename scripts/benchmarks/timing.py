@@ -3,13 +3,11 @@
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
-T = TypeVar("T")
 _CALLS = 3
 
 
-def timed(work: Callable[[], T]) -> tuple[T, float]:
+def timed[T](work: Callable[[], T]) -> tuple[T, float]:
     """The result of one call, and its seconds."""
     began = time.perf_counter()
     return work(), time.perf_counter() - began

@@ -94,7 +94,7 @@ class _Trial:
 class Rival:
     """The trials of BSREM or SDP-P2 on one problem. SDP-P2 starts where `bsrem` has ended."""
 
-    def __init__(self, track: Track, name: str, bsrem: "Rival | None" = None) -> None:
+    def __init__(self, track: Track, name: str, bsrem: Rival | None = None) -> None:
         self._track, self._name, self._bsrem = track, name, bsrem
         self._spent = dict.fromkeys(TARGETS, 0)
         self.trials: list[_Trial] = []
@@ -115,7 +115,7 @@ class Rival:
         if reached():
             self._search(TIGHT, lambda: self._spent[TIGHT] >= budget / 2)
 
-    def share(self, sdp: "Rival") -> None:
+    def share(self, sdp: Rival) -> None:
         """Credit both BSREM and SDP-P2 with the trials that belong to either."""
         as_sdp = [_Trial(trial.values | _PLAIN, trial.errors) for trial in self.trials]
         for trial in sdp.trials:

@@ -26,7 +26,7 @@ def write_table(claims: Sequence[Claim], folder: Path) -> str:
 
     widths = [max(map(len, cells)) for cells in zip(_COLUMNS, *rows, strict=True)]
     lines = [
-        f"| {' | '.join(map(str.ljust, row, widths))} |"
+        f"| {' | '.join(map(str.ljust, row, widths, strict=True))} |"
         for row in (_COLUMNS, ["-" * width for width in widths], *rows)
     ]
     text = "\n".join([*lines, "", RULE, ""])

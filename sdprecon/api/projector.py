@@ -77,7 +77,7 @@ class Projector:
         *,
         threads: int | None = None,
         psf_fwhm_mm: float | Sequence[float] = 0.0,
-    ) -> "Projector":
+    ) -> Projector:
         """Make the projector along the events of a scanner that has `crystals` or a `polygon`.
 
         `events` has a row of crystal 1 and crystal 2 for each. If the scanner has `tof`, a third
@@ -96,7 +96,7 @@ class Projector:
         fwhm_ps: float | None = None,
         threads: int | None = None,
         psf_fwhm_mm: float | Sequence[float] = 0.0,
-    ) -> "Projector":
+    ) -> Projector:
         """Make the projector along any lines, whose end points are two (n, 3) arrays in mm.
 
         Its "sinogram" has shape (n,), in the order of the lines, and has no views. With time of
@@ -122,7 +122,7 @@ class Projector:
         with self._lock:
             return self._psf.back(self._lines.back(values, chosen))
 
-    def as_linear_operator(self) -> "LinearOperator":
+    def as_linear_operator(self) -> LinearOperator:
         """This projector for SciPy's solvers, on arrays that are flattened in C order."""
         from scipy.sparse.linalg import LinearOperator
 
@@ -133,7 +133,7 @@ class Projector:
             dtype=np.float32,
         )
 
-    def as_torch(self) -> "TorchProjector":
+    def as_torch(self) -> TorchProjector:
         """This projector as a differentiable PyTorch module, which also takes batches."""
         import_extra("torch", "torch", "Projector.as_torch")
         from sdprecon.api.torch_module import TorchProjector

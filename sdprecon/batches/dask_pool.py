@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def connected(address: str) -> Iterator["Client"]:
+def connected(address: str) -> Iterator[Client]:
     """Yield a client of the Dask scheduler at `address`, and close it afterwards.
 
     `InputError` is raised if Dask is not installed, or if no scheduler answers.
@@ -32,7 +32,7 @@ def connected(address: str) -> Iterator["Client"]:
         yield client
 
 
-def run_on_dask(tasks: Sequence[Task], client: "Client") -> Generator[Outcome, None, None]:
+def run_on_dask(tasks: Sequence[Task], client: Client) -> Generator[Outcome]:
     """Submit all tasks to Dask, and yield their outcomes in the order that they end.
 
     A task that Dask cannot run gives an outcome with an error. Losing the scheduler raises

@@ -83,7 +83,7 @@ def _start() -> subprocess.Popen[bytes]:
 
 def run_locally(
     tasks: Sequence[Task], most_workers: int | None, signals: Signals
-) -> Generator[Outcome, None, None]:
+) -> Generator[Outcome]:
     """Run the tasks in worker processes, and yield their outcomes in the order that they end.
 
     There are as many workers as the CPUs allow, up to `most_workers`, and each has an equal share
@@ -107,9 +107,7 @@ def run_locally(
             count = int(memory // max(outcome.needed_bytes for outcome in too_large))
 
 
-def _run(
-    tasks: Sequence[Task], count: int, share: float, signals: Signals
-) -> Generator[Outcome, None, None]:
+def _run(tasks: Sequence[Task], count: int, share: float, signals: Signals) -> Generator[Outcome]:
     workers = [_Worker() for _ in range(count)]
     idle: SimpleQueue[_Worker] = SimpleQueue()
     for worker in workers:

@@ -82,7 +82,7 @@ def batch(
     raise_unless_done(report, strict)
 
 
-def _swept(assignment: str) -> "Change":
+def _swept(assignment: str) -> Change:
     from sdprecon.config.request import Change
     from sdprecon.errors import quoted
     from sdprecon.formats.yaml_syntax import parse

@@ -111,7 +111,7 @@ _KEYS = {
 }
 
 
-def changes(assignments: list[str] | None, **flags: str | None) -> "list[Change | str]":
+def changes(assignments: list[str] | None, **flags: str | None) -> list[Change | str]:
     """Return the changes to the config that --set and the flags that are short for it ask for.
 
     The flags come last, so they win over --set, and those that are None are left out. Values are

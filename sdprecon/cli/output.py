@@ -15,7 +15,7 @@ def print_json(value: object) -> None:
     sys.stdout.write(json_text(value))
 
 
-def print_table(table: "Table") -> None:
+def print_table(table: Table) -> None:
     """Print a table to standard output, with text aligned to the left and numbers to the right."""
     import rich.box
     import rich.console

@@ -83,7 +83,7 @@ def reconstruct(
         enforce(run)
 
 
-def _summary(run: "Run") -> str:
+def _summary(run: Run) -> str:
     final, nrmsd = run.record["final"], run.record["final"]["nrmsd"]
     fit = run.record.get("fit")
     return (

@@ -15,7 +15,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 from llvmlite import binding
@@ -26,8 +26,6 @@ from sdprecon.errors import InputError
 from sdprecon.system.caches import cache_folder
 from sdprecon.system.locks import lock_file
 from sdprecon.version import __version__
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they do without reference counts, which threads would fight over.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -84,7 +82,7 @@ def _kernel_folder(module: str) -> Path | None:
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
 
 
-def kernel(function: Function) -> Function:
+def kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Decorate a function that Python calls, so that it is compiled on first use and cached.
 
     It runs without the GIL, so threads can run it side by side. It cannot allocate arrays and
@@ -108,7 +106,7 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
-def helper(function: Function) -> Function:
+def helper[Function: Callable[..., Any]](function: Function) -> Function:
     """Decorate a function that is compiled into the kernels that call it.
 
     Only kernels and other helpers may call it, never Python.

@@ -8,9 +8,6 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
-from typing import TypeVar
-
-Result = TypeVar("Result")
 
 _LEAST_SHARE = 100_000  # elements; waking a thread costs more than fewer would
 
@@ -21,7 +18,7 @@ def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads - 1)
 
 
-def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
+def run_parts[Result](threads: int, work: Callable[[int], Result]) -> list[Result]:
     """Call `work(0)` ... `work(threads - 1)` at once, and return their results in that order.
 
     Each call sees the caller's context variables, such as its memory limit.
@@ -37,7 +34,7 @@ def run_parts(threads: int, work: Callable[[int], Result]) -> list[Result]:
     return [first, *(other.result() for other in others)]
 
 
-def submit(threads: int, work: Callable[[], Result]) -> Callable[[], Result]:
+def submit[Result](threads: int, work: Callable[[], Result]) -> Callable[[], Result]:
     """Start `work` beside the caller, and return a function that waits for its result.
 
     It fills the gaps that the caller leaves. With one thread the work is put off instead, until its
@@ -51,7 +48,7 @@ def submit(threads: int, work: Callable[[], Result]) -> Callable[[], Result]:
     return future.result
 
 
-def run_ranges(
+def run_ranges[Result](
     threads: int, count: int, work: Callable[[int, int], Result], item_size: int = 1
 ) -> list[Result]:
     """Split `range(count)` among the threads, calling `work(start, stop)` for each part.
@@ -79,7 +76,7 @@ def run_pieces(threads: int, pieces: int, work: Callable[[int], object]) -> None
     run_parts(threads, take_turns)
 
 
-def run_all(threads: int, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+def run_all[Result](threads: int, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
     """Run the jobs on whichever thread is free, and return their results in order.
 
     Each has a copy of the caller's context variables. If several fail, the first one's error is

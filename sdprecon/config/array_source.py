@@ -73,7 +73,7 @@ class ArraySource(Section):
         return {"value" if number else "file": given}
 
     @model_validator(mode="after")
-    def _one_source(self) -> "ArraySource":
+    def _one_source(self) -> ArraySource:
         if (self.file is None) == (self.value is None):
             raise InputError("give either file or value")
         if self.variable and self.key:

@@ -47,7 +47,7 @@ class ImageSection(Section):
     """The middle of the image in the scanner's frame, as [x, y] or [x, y, z]."""
 
     @model_validator(mode="after")
-    def _not_overdetermined(self) -> "ImageSection":
+    def _not_overdetermined(self) -> ImageSection:
         if self.shape and self.voxel_mm and self.fov_mm:
             raise InputError("give two of shape, voxel_mm and fov_mm, and set the third to null")
         return self
@@ -159,7 +159,7 @@ class MeasuredInput(Section):
         return given
 
     @model_validator(mode="after")
-    def _each_effect_once(self) -> "MeasuredInput":
+    def _each_effect_once(self) -> MeasuredInput:
         for rivals in (
             ("counts", "events"),
             ("normalisation", "normalisation_correction"),

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -17,8 +17,6 @@ from sdprecon.errors import InputError, quoted, suggestion
 from sdprecon.formats.text import read_text
 from sdprecon.formats.yaml_syntax import MAX_DEPTH, Key, as_key, parse
 from sdprecon.system.paths import resolve_path
-
-Model = TypeVar("Model", bound=BaseModel)
 
 # Keys that say one thing in two ways. Overriding either sets the file's other one aside.
 _ALTERNATIVES: dict[Key, str] = {("prior", "beta"): "noise", ("prior", "noise"): "beta"}
@@ -49,7 +47,7 @@ class Document:
     @classmethod
     def from_values(
         cls, values: dict, name: str = "config", folder: Path | None = None
-    ) -> "Document":
+    ) -> Document:
         """Make a document from a copy of a dictionary, for values that come from no file.
 
         Relative paths in it start from `folder`, which is the working directory by default.
@@ -81,7 +79,7 @@ class Document:
         self.origins[key] = origin
         self.assigned.append(key)
 
-    def borrow(self, other: "Document", key: Key) -> None:
+    def borrow(self, other: Document, key: Key) -> None:
         """Take the value at `key` from another document, to which its paths and errors refer."""
         typed = any(key[:length] in other.origins for length in range(1, len(key) + 1))
         value = other._marked(other.at(key), key, typed, other.path.parent)
@@ -144,7 +142,7 @@ class Document:
         others = (self.origins.get(k) or self.borrowed.get(k) for k in above)
         return next(filter(None, others), None) or next(lines, self.name)
 
-    def validate(self, model: type[Model]) -> Model:
+    def validate[Model: BaseModel](self, model: type[Model]) -> Model:
         """Check the values against `model`, and give an instance of it with absolute paths.
 
         The first mistake raises an `InputError` that names its place.

@@ -43,7 +43,7 @@ class ExamSection(Section):
     """What your own terms already cover, of attenuation, decay, normalisation, randoms, scatter."""
 
     @model_validator(mode="after")
-    def _one_clock(self) -> "ExamSection":
+    def _one_clock(self) -> ExamSection:
         if self.injection and not self.start:
             raise InputError("injection needs start, read from the same clock")
         return self

@@ -33,7 +33,7 @@ class UniformSource(Section):
     """The share of the decays that give a positron, such as 0.967 for fluorine-18."""
 
     @model_validator(mode="after")
-    def _has_a_volume(self) -> "UniformSource":
+    def _has_a_volume(self) -> UniformSource:
         if self.inner_radius_mm >= self.radius_mm:
             raise InputError("inner_radius_mm must be less than radius_mm")
         return self

@@ -162,7 +162,7 @@ class ScannerSection(Section):
     """The energy window and resolution, which a scatter estimate needs."""
 
     @model_validator(mode="after")
-    def _possible(self) -> "ScannerSection":
+    def _possible(self) -> ScannerSection:
         # The binning or a table's keys alone may be meant for a file that names its scanner.
         if not self.keys_given <= BINNING | TABLE_KEYS:
             usual = _PRESETS[self.preset]

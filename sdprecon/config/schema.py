@@ -76,7 +76,7 @@ class Simulation(Section):
     """The z, towards the feet, of a built-in phantom that lies in the middle of the scan."""
 
     @model_validator(mode="after")
-    def _one_total_a_bed(self) -> "Simulation":
+    def _one_total_a_bed(self) -> Simulation:
         if isinstance(self.counts, tuple) and len(self.counts) != self.beds:
             raise InputError(f"counts lists {len(self.counts)} totals for {self.beds} beds")
         return self
@@ -91,13 +91,13 @@ class Input(MeasuredInput):
     """For 2D, the image file's axial slice, counted from the feet; the middle by default."""
     simulation: Simulation = Simulation()
     """How the phantom becomes counts."""
-    data: "FilePath | Config | None" = None
+    data: FilePath | Config | None = None
     """A dataset's folder or YAML, a header or a PETRIC folder. The other keys override its own."""
     bed: Count | None = None
     """Reconstruct only this bed position, counted from 1."""
 
     @model_validator(mode="after")
-    def _nothing_unused(self) -> "Input":
+    def _nothing_unused(self) -> Input:
         terms = [name for name in MeasuredInput.model_fields if getattr(self, name) is not None]
         terms = [key for key in terms if key not in ("attenuation_map", "half_life_s", "exam")]
         if terms and self.phantom and not self.data:
@@ -144,7 +144,7 @@ class Prior(Section):
     """Voxel weights: none, computed (from the counts), or an image; by default the dataset's."""
 
     @model_validator(mode="after")
-    def _one_strength(self) -> "Prior":
+    def _one_strength(self) -> Prior:
         if self.beta is not None and self.noise is not None:
             raise InputError("give beta or noise, not both")
         return self
@@ -173,7 +173,7 @@ class Parameters(Section):
     """P1, P2: the last subiteration that updates nu; 1000 by default."""
 
     @model_validator(mode="after")
-    def _ordered(self) -> "Parameters":
+    def _ordered(self) -> Parameters:
         if (self.nu1 is None) != (self.nu2 is None):
             raise InputError("give both nu1 and nu2")
         for low, high in (("nu1", "nu2"), ("j0", "j1")):
@@ -198,7 +198,7 @@ class Stage(Section):
     """Rows of parameters, by algorithm and number of subsets."""
 
     @model_validator(mode="after")
-    def _rows_fit_their_algorithms(self) -> "Stage":
+    def _rows_fit_their_algorithms(self) -> Stage:
         for name, rows in self.parameters.items():
             for subsets, row in rows.items():
                 for key in row.model_dump(exclude_none=True).keys() - PARAMETER_NAMES[name]:
@@ -224,7 +224,7 @@ class AlgorithmSection(Stage):
     """BSREM, SDP: the upper bound U; by default there is none."""
 
     @model_validator(mode="after")
-    def _possible(self) -> "AlgorithmSection":
+    def _possible(self) -> AlgorithmSection:
         if self.tolerance and self.name not in (None, "auto"):
             raise InputError(
                 f"only auto stops by tolerance; give {self.name} a number of iterations"
@@ -261,7 +261,7 @@ class _Sections(Section):
     """The image grid."""
     input: Input = Field(default_factory=Input)
     """The data."""
-    beds: "tuple[FilePath | Config, ...]" = ()
+    beds: tuple[FilePath | Config, ...] = ()
     """A dataset for each bed position. Keys of the scan that stand beside this apply to all."""
     model: Model = Model()
     """The system model."""
@@ -281,7 +281,7 @@ class Config(StoredParts, Companions, _Sections):
     _origin: Path | None = PrivateAttr(None)
 
     @model_validator(mode="after")
-    def _one_source(self) -> "Config":
+    def _one_source(self) -> Config:
         if self.beds and (self.input.data or self.input.phantom):
             raise InputError(
                 "beds names the data, so input.data and input.phantom do not go with it"
@@ -298,16 +298,16 @@ class Config(StoredParts, Companions, _Sections):
         return self._origin
 
     @property
-    def datasets(self) -> tuple["Path | Config", ...]:
+    def datasets(self) -> tuple[Path | Config, ...]:
         """The datasets that this names, as `beds` or as `input.data`."""
         return (self.input.data,) if self.input.data else self.beds
 
-    def read_from(self, origin: Path) -> "Config":
+    def read_from(self, origin: Path) -> Config:
         """Give a copy that knows its `origin`."""
         copy = self.model_copy()
         copy._origin = origin
         return copy
 
-    def with_input(self, **keys: Any) -> "Config":
+    def with_input(self, **keys: Any) -> Config:
         """Give a copy with other values in `input`, which are not validated."""
         return self.model_copy(update={"input": self.input.model_copy(update=keys)})

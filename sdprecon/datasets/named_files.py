@@ -4,7 +4,6 @@ import glob
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 from sdprecon.config.document import read_yaml
 from sdprecon.config.request import Request
@@ -15,8 +14,6 @@ from sdprecon.errors import InputError
 from sdprecon.formats.folders import DATASET, IMAGE
 from sdprecon.formats.images import image_files, image_format
 from sdprecon.system.paths import find_path, resolve_path
-
-_Leaf = TypeVar("_Leaf")
 
 
 def named_files(*paths: Path | str) -> list[Path]:
@@ -67,7 +64,7 @@ def input_files(requests: Iterable[Request]) -> list[Path]:
     return [*filter(Path.is_file, configs), *named_files(*filter(Path.exists, named))]
 
 
-def _leaves(value: object, kind: type[_Leaf]) -> Iterator[_Leaf]:
+def _leaves[Leaf](value: object, kind: type[Leaf]) -> Iterator[Leaf]:
     if isinstance(value, kind):
         yield value
     elif isinstance(value, dict | list | tuple):

@@ -71,7 +71,7 @@ def outline(image: Image) -> Outline:
     # A point source gets some room, or it would be drawn as a few huge squares.
     length = np.minimum(np.maximum(end - first, _FEWEST_VOXELS), shape)
     first = np.clip((first + end - length) // 2, 0, shape - length)
-    box = tuple(map(slice, first.tolist(), (first + length).tolist()))
+    box = tuple(map(slice, first.tolist(), (first + length).tolist(), strict=True))
     values = image.data[box][image.data[box] > edge]
     return Outline(box, np.sort(values[:: values.size // _SAMPLES + 1]))
 

@@ -153,7 +153,7 @@ def sinogram_png(
     return sheet.png()
 
 
-def _draw_profiles(sheet: "Sheet", profiles: dict[str, np.ndarray], layout: Layout, y: int) -> None:
+def _draw_profiles(sheet: Sheet, profiles: dict[str, np.ndarray], layout: Layout, y: int) -> None:
     """The whole profile, and if there is room its tails, where the background must meet it."""
     names, radial_mm = list(profiles), layout.radial_mm()
     counts, *parts = profiles.values()

@@ -27,7 +27,7 @@ def scanner_png(crystals: Crystals, title: str) -> bytes:
     return sheet.png()
 
 
-def draw_scanner(sheet: "Sheet", crystals: Crystals, top: int) -> None:
+def draw_scanner(sheet: Sheet, crystals: Crystals, top: int) -> None:
     """Draw three views at one scale, with some of the normals and the field of view."""
     centres, column = crystals.centres, sheet.width // len(_VIEWS)
     half_mm = 1.12 * float(np.abs(centres).max())

@@ -33,7 +33,7 @@ class Exam:
     frame_uid: str | None = None
     beds: tuple[tuple[float, float, float], ...] = ()
 
-    def over(self, other: "Exam") -> "Exam":
+    def over(self, other: Exam) -> Exam:
         """Give these facts, completed by those of `other`.
 
         The start and the injection come from only one of the two, since their clocks may differ: a

@@ -28,7 +28,7 @@ class Sinogram:
     dead: Callable[[], np.ndarray] | None = None
 
     @classmethod
-    def held(cls, name: str, values: np.ndarray) -> "Sinogram":
+    def held(cls, name: str, values: np.ndarray) -> Sinogram:
         """Make the sinogram of an array in memory, without a TOF axis."""
         return cls(name, lambda _: values.copy())
 

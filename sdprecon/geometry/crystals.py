@@ -79,7 +79,7 @@ class Crystals:
         count = self.sectors or 1
         return np.floor(count * facing / math.tau + 1e-4).astype(int) % count, count
 
-    def at_mean_depth(self, depth: CrystalDepth) -> "Crystals":
+    def at_mean_depth(self, depth: CrystalDepth) -> Crystals:
         """Give the table with its geometric centres moved to the mean depth of interaction."""
         moved = self.centres + self.normals * (depth.mean_mm() - depth.depth_mm / 2)
         moved[:, :2] = np.round(moved[:, :2] / _SAME_MM) * _SAME_MM + 0.0

@@ -30,7 +30,7 @@ class Image:
     unit: str = ""
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], affine: np.ndarray) -> "Image":
+    def blank(cls, shape: tuple[int, ...], affine: np.ndarray) -> Image:
         """Return a read-only image of zeros, which takes no memory and stands for its grid."""
         return cls(np.broadcast_to(np.float32(0), shape), affine)
 
@@ -44,7 +44,7 @@ class Image:
         """The RAS coordinates of the middle of the whole array."""
         return (self.affine @ [*(np.array(self.data.shape) - 1) / 2, 1])[:3]
 
-    def turned_like(self, affine: np.ndarray) -> "Image":
+    def turned_like(self, affine: np.ndarray) -> Image:
         """Return this image with its axes swapped and flipped to run most nearly as `affine`'s do.
 
         Nothing is interpolated, and every voxel keeps its place in the patient.
@@ -71,7 +71,7 @@ class Image:
         moved = np.linalg.solve(affine, turned.affine @ corners) - corners
         return bool(np.abs(moved).max() < _SAME_PLACE_VOXELS)
 
-    def resampled(self, shape: tuple[int, ...], affine: np.ndarray) -> "Image":
+    def resampled(self, shape: tuple[int, ...], affine: np.ndarray) -> Image:
         """Return this image on the grid of `shape` and `affine`, as float32.
 
         Values are interpolated linearly, and are zero outside this image's box. Where the new
@@ -96,7 +96,7 @@ class Image:
         )
         return Image(values * inside, affine, self.unit)
 
-    def straightened(self) -> "Image":
+    def straightened(self) -> Image:
         """Return this image turned about its middle so that its axes are parallel to RAS's.
 
         If that would move any voxel by more than a quarter of its size, or the axes are parallel

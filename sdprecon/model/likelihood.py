@@ -115,17 +115,17 @@ class Likelihood:
         return _total(self.measurement.counts), _total(self.measurement.background)
 
     @property
-    def binned(self) -> "Likelihood":
+    def binned(self) -> Likelihood:
         """The likelihood of the measurement's sinograms. It differs only in list mode."""
         return self
 
-    def without_tof(self) -> "Likelihood":
+    def without_tof(self) -> Likelihood:
         """Return the likelihood of the same counts, summed over their TOF bins."""
         other = copy.copy(self)
         other.uses_tof = False
         return other
 
-    def with_counts(self, counts: np.ndarray) -> "Likelihood":
+    def with_counts(self, counts: np.ndarray) -> Likelihood:
         """Return the likelihood with these in place of `terms.counts`. Its zeros must stay zero."""
         other, data = copy.copy(self), self.measurement
         if data.tof and self.uses_tof:

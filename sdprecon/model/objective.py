@@ -57,7 +57,7 @@ class Objective:
     prior: RelativeDifferencePrior
     beta: float
 
-    def without_tof(self) -> "Objective":
+    def without_tof(self) -> Objective:
         """Return the same objective for the counts summed over their TOF bins."""
         return replace(self, likelihood=self.likelihood.without_tof())
 

@@ -82,7 +82,7 @@ class Projector(ABC):
         return self._back(values, views) if back else None, results
 
     @abstractmethod
-    def matrix(self, entries: np.ndarray) -> "csr_array":
+    def matrix(self, entries: np.ndarray) -> csr_array:
         """Return the rows of the projection's matrix for a few entries of the whole scan's values.
 
         The columns are the voxels of the flattened image.
@@ -118,7 +118,7 @@ class Projector(ABC):
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray: ...
 
 
-def sparse_rows(rows: int, columns: int, most: int, fill: Callable[[Lists], None]) -> "csr_array":
+def sparse_rows(rows: int, columns: int, most: int, fill: Callable[[Lists], None]) -> csr_array:
     """Return the matrix that `fill((ends, columns, weights))` lists, in `most` weights at most."""
     from scipy.sparse import csr_array
 

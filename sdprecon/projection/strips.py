@@ -77,7 +77,7 @@ class StripProjector(Projector):
         self._batch = np.zeros(_VIEWS_PER_BATCH, np.uintp)
         self._block = aligned_zeros(LANES * LANES)
 
-    def matrix(self, entries: np.ndarray) -> "csr_array":
+    def matrix(self, entries: np.ndarray) -> csr_array:
         nx, ny, _ = self.grid.shape
         phases = self._profiles.sheared.shape[1] - 1
         taps = self._profiles.weights.shape[2]

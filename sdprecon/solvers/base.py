@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -24,13 +24,11 @@ class State:
     iteration: int
 
 
-SolverState = TypeVar("SolverState", bound=State)
-
 # Called with the image and the subset's gradient, before each update.
 Watcher = Callable[[np.ndarray, np.ndarray], None]
 
 
-class Solver(ABC, Generic[SolverState]):
+class Solver[SolverState: State](ABC):
     """An iterative algorithm that updates an image by one subset of the views at a time.
 
     Call `start` once, and then `iterate` on each state in turn. `state_type` is the class of the
@@ -71,7 +69,7 @@ class Solver(ABC, Generic[SolverState]):
         """
         return None
 
-    def prepare(self, state: SolverState) -> None:
+    def prepare(self, state: SolverState) -> None:  # noqa: B027 (most solvers have no tables)
         """Rebuild the tables that follow from a stored state, before resuming from it.
 
         Doing this first keeps that work out of the count for the resumed iterations.
@@ -104,7 +102,7 @@ class Solver(ABC, Generic[SolverState]):
         run_ranges(self.threads, self.support.size, work)
 
 
-class SweepingSolver(Solver[SolverState]):
+class SweepingSolver[SolverState: State](Solver[SolverState]):
     """A solver whose iteration is one update (subiteration) for each subset.
 
     `subsets` is their number, or the views of each.

@@ -42,7 +42,7 @@ def read_ledger(folder: Path, kind: str) -> Ledger:
             entries = _parse(path)
         except InputError:
             raise
-        except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        except OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError:
             if not path.exists() and not path.is_symlink():  # another writer has just merged it
                 return read_ledger(folder, kind)
             ledger.damaged.append(path)

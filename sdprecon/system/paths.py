@@ -50,7 +50,7 @@ def resolve_path(name: str | Path, folder: Path = Path()) -> Path:
     try:
         # A shared ending alone would make any two short names look alike.
         alike = [path.name for path in wanted.parent.iterdir() if _near(path.name, wanted.name)]
-    except (OSError, ValueError):
+    except OSError, ValueError:
         alike = []
     raise InputError(f"{wanted}: no such file or folder{suggestion(wanted.name, alike)}")
 

@@ -132,7 +132,7 @@ def test_one_file_of_the_benchmarks_imports_internal_modules():
     assert importers == ["internals.py"]
 
 
-@pytest.mark.parametrize("name", ["lowest_versions", "reproduce_paper", "tune_clinical"])
+@pytest.mark.parametrize("name", ["reproduce_paper", "tune_clinical"])
 def test_the_other_scripts_start(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend(SCRIPTS)
     monkeypatch.chdir(SCRIPTS.parent)
@@ -141,4 +141,4 @@ def test_the_other_scripts_start(name, monkeypatch, capsys):
         runpy.run_path(str(SCRIPTS / f"{name}.py"), run_name="__main__")
     except SystemExit as stop:
         assert stop.code == 0
-    assert ("numpy==" if name == "lowest_versions" else "usage:") in capsys.readouterr().out
+    assert "usage:" in capsys.readouterr().out

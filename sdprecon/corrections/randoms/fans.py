@@ -27,17 +27,17 @@ class Fans:
     threads: int = 1
 
     @classmethod
-    def of(cls, layout: Layout, live: np.ndarray, threads: int) -> "Fans":
+    def of(cls, layout: Layout, live: np.ndarray, threads: int) -> Fans:
         """Return the fans of a layout that `has_own_bins`."""
         scanner, pairs = layout.scanner, pairs_by_plane(layout)
         return cls((scanner.detectors, scanner.rings), detector_pairs(layout), pairs, live, threads)
 
-    def of_one_ring(self, weights: np.ndarray) -> "Fans":
+    def of_one_ring(self, weights: np.ndarray) -> Fans:
         """Return the fans of the sum over all planes, with `weights` of shape (views, bins)."""
         pair = RingPairs(np.array([0]), np.array([0]), np.array([0, 1]))
         return Fans((self.shape[0], 1), self.ends, pair, weights[:, :, None])
 
-    def of_one_detector(self, weights: np.ndarray) -> "Fans":
+    def of_one_detector(self, weights: np.ndarray) -> Fans:
         """Return the fans of the sum over all views and bins, with `weights` of shape (planes,)."""
         return Fans((1, self.shape[1]), np.zeros((2, 1, 1), int), self.pairs, weights[None, None])
 

@@ -46,7 +46,7 @@ class Scatter:
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Scatter":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Scatter:
         """Rebuild the value from what `arrays` gave."""
         plain = {field.name: arrays[field.name].tolist() for field in fields(cls)[1:]}
         plain["doubts"] = tuple(plain["doubts"])

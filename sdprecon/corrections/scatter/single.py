@@ -88,7 +88,7 @@ class SingleScatter:
         """The object, cut to the box that holds it."""
         held = (self._mu > _AIR_PER_MM) | (activity > 0)
         found = np.argwhere(held) if held.any() else np.zeros((1, 3), int)
-        box = tuple(map(slice, found.min(axis=0), found.max(axis=0) + 1))
+        box = tuple(map(slice, found.min(axis=0), found.max(axis=0) + 1, strict=True))
         values = np.stack([self._mu[box], activity[box]], axis=-1, dtype=np.float32)
         voxel = np.array(self._grid.voxel_mm)
         first = self._grid.first_mm() + (found.min(axis=0) - 1) * voxel

@@ -59,7 +59,7 @@ class EventChunk:
         ring, detector = np.divmod(self.ends, scanner.detectors)
         return replace(self, ends=(scanner.rings - 1 - ring) * scanner.detectors + detector)
 
-    def in_crystals(self, layout: Layout) -> "EventChunk":
+    def in_crystals(self, layout: Layout) -> EventChunk:
         """Give the events that have no photon far from every crystal; for a table, as numbers."""
         return self
 
@@ -71,13 +71,13 @@ class EventChunk:
         """Give the int32 (2, events) crystals of a scanner of rings."""
         return self.ends
 
-    def located(self, layout: Layout) -> "EventChunk":
+    def located(self, layout: Layout) -> EventChunk:
         """Give the events `in_crystals` that the rings and TOF bins take, as a sink needs them."""
         if layout.crystals or not layout.tof or self.delayed or self.tof_ps is None:
             return self
         return self._in_tof_bins(crystal_positions(layout.scanner, self.ends), layout)
 
-    def _in_tof_bins(self, ends_mm: np.ndarray, layout: Layout) -> "EventChunk":
+    def _in_tof_bins(self, ends_mm: np.ndarray, layout: Layout) -> EventChunk:
         """A sinogram's TOF bins measure the transaxial part of the path, unless `along_line`."""
         assert layout.tof is not None and self.tof_ps is not None
         squares = (ends_mm[0] - ends_mm[1]) ** 2

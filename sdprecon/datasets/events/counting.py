@@ -163,7 +163,7 @@ def count_events(
 
 def _chunks(
     readers: Sequence[EventReader], wanted: Wanted, tallies: dict[Any, _Tally], doubts: list[str]
-) -> Generator[EventChunk, None, None]:
+) -> Generator[EventChunk]:
     named = [(each.path, each.source.variable or each.source.key) for each in readers]
     wanted = wanted._replace(variables={(path.resolve(), name) for path, name in named if name})
     for key in dict.fromkeys(each.key for each in readers):

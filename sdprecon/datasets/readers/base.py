@@ -70,7 +70,7 @@ class Reader:
         self.key, self.source, self.path = key, source, source.file or Path()
 
     @classmethod
-    def recognise(cls, key: str, source: ArraySource) -> "Reader | None":
+    def recognise(cls, key: str, source: ArraySource) -> Reader | None:
         """Open the source's file if it is of this format."""
         raise NotImplementedError
 

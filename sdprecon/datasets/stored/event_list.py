@@ -116,7 +116,7 @@ def _detection(section: EventListFiles) -> Detection:
     return replace(detection, response=Response(kinds, values))
 
 
-def _modules(read: "_Reader", crystals: int) -> Modules:
+def _modules(read: _Reader, crystals: int) -> Modules:
     count = (*read.shape("module_offset"), 0)[0]
     module = read("module_module", np.int32, (crystals,), count)
     within = read("module_within", np.int32, (crystals,), crystals)

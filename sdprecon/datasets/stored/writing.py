@@ -124,7 +124,7 @@ def _add_prepared(values: dict[str, Any], folder: Path, dataset: Dataset) -> Non
 def _save_term(folder: Path, name: str, values: np.ndarray, data: Measurement) -> str:
     """A term that is all of the factors or all of the background is not stored twice."""
     for whole in ("factors", "background"):
-        if all(map(np.array_equal, values, getattr(data, whole))):
+        if all(map(np.array_equal, values, getattr(data, whole), strict=True)):
             return f"{whole}.npy"
     return save_array(folder, f"terms/{name}", values)
 

@@ -101,7 +101,7 @@ class CoarseModel:
         start = self.pixels(image)
         start *= trues.sum() / max(self.forward(start).sum(), 1e-300)
         sensitivity = np.maximum(self._back_by_row(np.ones_like(counts)).sum(axis=0), 1e-300)
-        missing = max(counts.sum() - background.sum(), 0) / max(sensitivity @ self._areas, 1e-300)
+        missing = max(counts.sum() - background.sum(), 0) / (sensitivity @ self._areas + 1e-300)
         # MLEM cannot raise a pixel that is zero.
         values = np.maximum(start, 1e-3 * missing * self._areas)
         rest = trues - self.forward(start)

@@ -17,12 +17,12 @@ class Levels:
     values: np.ndarray
 
     @classmethod
-    def even(cls, low: float, high: float, count: int) -> "Levels":
+    def even(cls, low: float, high: float, count: int) -> Levels:
         """Return evenly spaced levels. Noise does not compress, so fewer make a smaller page."""
         return cls(np.linspace(low, high, count))
 
     @classmethod
-    def widening(cls, low: float, top: float, most: float) -> "Levels":
+    def widening(cls, low: float, top: float, most: float) -> Levels:
         """Return levels from `low` to `most` that suit any window, and one that ends at `top` best.
 
         They are evenly spaced near zero, which is one of them, and logarithmically far above it.

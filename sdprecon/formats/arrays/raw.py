@@ -50,7 +50,7 @@ def open_raw(path: Path, raw: Raw) -> StoredArray:
     """
     try:
         dtype = np.dtype(raw.dtype)
-    except (TypeError, ValueError, SyntaxError):
+    except TypeError, ValueError, SyntaxError:
         raise InputError(f"{path}: dtype {quoted(raw.dtype)} is not a NumPy type") from None
     check_type(path, dtype)
     if raw.shape is None:

@@ -78,7 +78,7 @@ def _valid(path: Path, holder: Any, name: str) -> str:
     try:
         if text := _text(holder, name):
             DataElement(name, datadict.dictionary_VR(name), text, validation_mode=config.RAISE)
-    except (ValueError, TypeError, OverflowError):
+    except ValueError, TypeError, OverflowError:
         _log.warning(f"{path}: its {name} is not valid DICOM, and is left out")
         return ""
     return text

@@ -75,7 +75,7 @@ class Header:
         line = f", line {found[-1][0]}" if found else ""
         raise InputError(f"{self.path}{line}: {key}: {cause}")
 
-    def with_value(self, key: str, value: str) -> "Header":
+    def with_value(self, key: str, value: str) -> Header:
         """Give a copy of the header in which `key` has this value."""
         return Header(self.path, self.entries | {_bare(key): [(0, value)]})
 

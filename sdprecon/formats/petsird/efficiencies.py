@@ -59,7 +59,7 @@ def merge_efficiencies(stored: Any, types: list[ModuleType]) -> Efficiencies:
     bins = stored.detection_bin_efficiencies or [()] * len(types)
     if len(bins) != len(types):
         raise InputError(f"has efficiencies for {len(bins)} of {len(types)} module types")
-    totals, shares = zip(*map(_split, bins, types), strict=True)
+    totals, shares = zip(*map(_split, bins, types, strict=True), strict=True)
     lookups, vectors = stored.module_pair_sgidlut, stored.module_pair_efficiencies_vectors
     builder = _Builder(types) if any(len(one) for row in lookups for one in row) else None
     live, tabled, doubts = [], [], []

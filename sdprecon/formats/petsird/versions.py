@@ -32,7 +32,7 @@ def is_petsird(path: Path) -> bool:
             return False
         with path.open("rb") as file:
             return file.read(len(MAGIC)) == MAGIC
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return False
 
 

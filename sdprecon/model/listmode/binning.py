@@ -44,7 +44,7 @@ class Coincidences(NamedTuple):
         """The number of events."""
         return round(self.counts.sum(dtype=float)) if len(self.counts) else len(self.first)
 
-    def chosen(self, which: np.ndarray) -> "Coincidences":
+    def chosen(self, which: np.ndarray) -> Coincidences:
         """Return the events that a mask or a list of indices picks."""
         return Coincidences(*(part[which] if len(part) else part for part in self))
 
@@ -176,9 +176,8 @@ def _sorted(
             keys *= base
             keys += digits[crystal]
     if not layout.tof:
-        _, order, counts = np.unique(keys, return_index=True, return_counts=True)
-        if events.weights is not None:
-            counts = np.bincount(np.searchsorted(keys[order], keys), events.weights)
+        _, order, pair = np.unique(keys, return_index=True, return_inverse=True)
+        counts = np.bincount(pair, events.weights)
         return Coincidences(first[order], second[order], NO_TOF, counts.astype(np.float32))
     order = np.argsort(keys, kind="stable")
     ps = np.where(turned, -events.tof_ps, events.tof_ps)

@@ -54,7 +54,7 @@ class Events:
         firsts = np.arange(len(self.starts) - 1, dtype=np.int32) * planes
         return np.repeat(firsts, np.diff(self.starts)) + self.plane
 
-    def divided(self, divisor: float) -> "Events":
+    def divided(self, divisor: float) -> Events:
         """Return the same events with all factors divided by one number."""
         detection = replace(self.detection, scale=self.detection.scale / divisor)
         return replace(self, detection=detection, factors=self.factors / np.float32(divisor))

@@ -92,7 +92,7 @@ class Columns:
         """
         return self._resample[1](image) if self._resample else image
 
-    def matrix_on_grid(self, rows: "csr_array") -> "csr_array":
+    def matrix_on_grid(self, rows: csr_array) -> csr_array:
         """Turn a matrix whose columns are voxels on these slices into one for the grid's."""
         if not self._resample:
             return rows

@@ -48,7 +48,7 @@ class PathWalker(BatchedProjector):
     def _planes(self, entries: np.ndarray) -> np.ndarray:
         """The plane of each entry."""
 
-    def matrix(self, entries: np.ndarray) -> "csr_array":
+    def matrix(self, entries: np.ndarray) -> csr_array:
         layout, columns, plane = self.layout, self._columns, self._planes(entries)
         path = np.searchsorted(self.starts, entries, "right") - 1
         segment = layout.segment_of_plane()[plane]

@@ -116,7 +116,7 @@ class RayProjector:
         """Return zeros to back-project to, as `flat`, for a caller that keeps several sums."""
         return Padded(*self._layout)
 
-    def matrix(self, entries: np.ndarray, lines: Lines) -> "csr_array":
+    def matrix(self, entries: np.ndarray, lines: Lines) -> csr_array:
         """Return the rows of the projection's matrix for a few of the lines."""
         return sparse_rows(
             len(entries),
@@ -151,7 +151,7 @@ class EventProjector(BatchedProjector):
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
-    def matrix(self, entries: np.ndarray) -> "csr_array":
+    def matrix(self, entries: np.ndarray) -> csr_array:
         return self._projector.matrix(entries, self._lines)
 
     def _put(self, image: np.ndarray) -> None:

@@ -22,7 +22,7 @@ class ResolvedPrior:
     epsilon: float | None = None
     kappa: np.ndarray | None = None
 
-    def completed_by(self, record: dict[str, Any] | None) -> "ResolvedPrior":
+    def completed_by(self, record: dict[str, Any] | None) -> ResolvedPrior:
         """Take a missing beta and epsilon from the same run's run.json, if it has one.
 
         Deriving them again could round differently, on another CPU or number of threads.

@@ -48,17 +48,23 @@ def sinogram_axes(layout: Layout, views: int | None = None) -> dict[str, int]:
     return tof | {"view": views or layout.views, "bin": layout.bins, "plane": layout.planes}
 
 
-def real_array(name: str, values: ArrayLike, *forms: dict[str, int]) -> np.ndarray:
-    """Give the values as an array with the axes of one of `forms`, in their own type and order.
-
-    The last axis may be left out where its size is 1, so 2D data need not have a third axis.
-    """
+def real_numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """Give the values as an array of any shape, in their own type and order."""
     try:
         array = np.asarray(values)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name}: cannot be taken as an array: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name}: expected real numbers, not {array.dtype}")
+    return array
+
+
+def real_array(name: str, values: ArrayLike, *forms: dict[str, int]) -> np.ndarray:
+    """Give the values as an array with the axes of one of `forms`, in their own type and order.
+
+    The last axis may be left out where its size is 1, so 2D data need not have a third axis.
+    """
+    array = real_numbers(name, values)
     shapes = [tuple(axes.values()) for axes in forms]
     for shape in shapes:
         if shape in (array.shape, (*array.shape, 1)):

@@ -1,13 +1,13 @@
 """Reconstruction from plain arrays, with no files."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdprecon.api.arguments import Section, real_array, request_of, sinogram_axes
+from sdprecon.api.arguments import Section, real_array, real_numbers, request_of, sinogram_axes
 from sdprecon.config.schema import GridSection
 from sdprecon.datasets.scan import Scan
 from sdprecon.datasets.stored.reading import with_companions
@@ -16,6 +16,7 @@ from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop
+from sdprecon.runs.problem.input_images import IMAGE_KEYS
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.record import describe
 from sdprecon.runs.references import find_reference
@@ -68,10 +69,14 @@ def solve(
     `factors` and `background` have that shape too, or are single numbers. With TOF they may lack
     the TOF axis; such a background is the total of its line, and is spread over the TOF bins.
 
-    `settings` maps the config's dotted keys to values, as in {"prior.beta": 0.5}. After each
-    iteration of the main stage, `callback(image, row)` gets the read-only image and its row of
-    the log. No result is written to a file, and nothing is printed unless `progress` is true.
+    `settings` maps the config's dotted keys to values, as in {"prior.beta": 0.5}. The keys
+    `algorithm.start`, `prior.kappa`, `model.support` and `output.reference` also take an array of
+    the image's shape. After each iteration of the main stage, `callback(image, row)` gets the
+    read-only image and its row of the log.
+
+    No result is written to a file, and nothing is printed unless `progress` is true.
     """
+    settings, arrays = _split_images(settings or {})
     request, layout = request_of("solve", scanner, image, settings)
     config = request.config
     for key in _NO_EFFECT:
@@ -93,7 +98,7 @@ def solve(
         threads = choose_threads(threads)
         scan = Scan(config.model_copy(update={"image": GridSection()}), threads, terms)
         dataset = scan.dataset(next(iter(config.input.frames), None))
-        problem = Problem(request, with_companions(dataset, config, threads), threads)
+        problem = Problem(request, with_companions(dataset, config, threads), threads, None, arrays)
         loop = Loop(problem, Checkpoint({}, problem.threads))
         reference, about_reference = find_reference(problem, None)
         state, reason = loop.run(reference, after=report)
@@ -102,6 +107,26 @@ def solve(
     log = {name: [float(row[name]) for row in rows] for name in rows[-1]}
     record = describe(loop, reason, about_reference) | {"doubts": doubts, "fit": fit.record}
     return Solution(result.data, result.affine, log, record)
+
+
+def _split_images(settings: Section) -> tuple[Section, dict[str, np.ndarray]]:
+    """The settings that a config can hold, and apart from them the images that are arrays."""
+    plain, arrays = dict(settings), {}
+    for key in IMAGE_KEYS:
+        section, _, name = key.partition(".")
+        holder = plain
+        if key in plain:
+            name = key
+        elif isinstance(plain.get(section), Mapping):
+            holder = plain[section] = dict(plain[section])
+        else:
+            continue
+        if isinstance(holder.get(name), list | tuple) or hasattr(holder.get(name), "__array__"):
+            with np.errstate(over="ignore"):
+                arrays[key] = real_numbers(key, holder.pop(name)).astype(np.float32)
+            if not np.isfinite(arrays[key]).all():
+                raise InputError(f"{key}: its values must be finite")
+    return plain, arrays
 
 
 def _term(name: str, values: ArrayLike, layout: Layout) -> Sinogram:

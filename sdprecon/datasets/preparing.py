@@ -116,7 +116,7 @@ def _grid(request: Request, dataset: Dataset) -> Grid | None:
     section, placement = request.config.image, dataset.placement
     with naming(section.like or request.document.name):
         if section.like:
-            return read_image_grid(section.like, placement).straightened().grid(placement)
+            return read_image_grid(section.like, placement).straightened().upright().grid(placement)
         if section.model_dump(exclude_none=True):
             return section.grid(dataset.measurement.layout, dataset.grid)
     return dataset.grid

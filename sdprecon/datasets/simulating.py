@@ -18,7 +18,7 @@ from sdprecon.datasets.stored.own_files import dataset_output
 from sdprecon.datasets.stored.writing import (
     dataset_files,
     save_array,
-    save_roi,
+    save_rois,
     write_beds,
     write_dataset,
 )
@@ -134,7 +134,7 @@ def _write_raw(
         "image": asdict(source.grid),
         "input": terms | ({"exam": exam} if exam else {}) | asdict(dataset.placement),
         "truth": "truth.nii.gz",
-        "rois": {name: save_roi(folder, name, mask) for name, mask in dataset.rois.items()},
+        "rois": save_rois(folder, dataset.rois),
         "provenance": dataset.provenance,
     }
     write_text(folder / DATASET, dump({key: value for key, value in values.items() if value}))

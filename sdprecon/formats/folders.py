@@ -11,6 +11,7 @@ from sdprecon.system.ledger import ledger_files
 
 DATASET, BATCH, NORMALISATION = "dataset.yaml", "batch.json", "normalisation.json"
 RECORD, CHECKPOINT, IMAGE, PREVIEW = "run.json", "checkpoint.npz", "image.nii.gz", "preview.png"
+LONGEST_ROI_BYTES = 100  # a longer name's file gets a number, since some systems allow only 143
 
 # How the files of release 0.1.0 begin, by the end of their names. The first match counts.
 _BEGINNINGS = {

@@ -113,6 +113,25 @@ class Image:
         affine[:3] = np.column_stack([square, self.centre_ras_mm - square @ half])
         return replace(self, affine=affine)
 
+    @property
+    def is_oblique(self) -> bool:
+        """Whether any of its axes is parallel to none of RAS's."""
+        return self._tilt() > _PARALLEL
+
+    def upright(self) -> Image:
+        """Return this image, or if it is oblique, zeros on axes along RAS that cover its voxels.
+
+        The new voxels have the sizes of the old, and the middle stays where it is.
+        """
+        if not self.is_oblique:
+            return self
+        turned = self.turned_like(np.eye(4))
+        extent_mm = np.abs(turned.affine[:3, :3]) @ (np.array(turned.data.shape) - 1)
+        steps = np.ceil(extent_mm / turned.voxel_mm - _SAME_PLACE_VOXELS).astype(int)
+        affine = np.diag([*turned.voxel_mm, 1.0])
+        affine[:3, 3] = self.centre_ras_mm - turned.voxel_mm * steps / 2
+        return Image.blank(tuple((steps + 1).tolist()), affine)
+
     def _tilt(self) -> float:
         """The largest error in the axes' direction cosines against RAS's, about an angle in rad."""
         return float(np.abs(_directions(self.turned_like(np.eye(4)).affine) - np.eye(3)).max())

@@ -9,8 +9,9 @@ from typing import Any
 
 from sdprecon.compute.threads import submit
 from sdprecon.config.request import Request
-from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.named_files import input_files, scan_files
 from sdprecon.datasets.sources import Selection, Source
+from sdprecon.datasets.stored.writing import prepared_files
 from sdprecon.errors import InputError, RunError
 from sdprecon.evaluation.fit.picture import fit_png
 from sdprecon.formats.folders import CHECKPOINT
@@ -20,7 +21,7 @@ from sdprecon.runs import checkpoint, resuming
 from sdprecon.runs.checkpoint import Checkpoint, read_checkpoint, saving
 from sdprecon.runs.fingerprint import identity_of
 from sdprecon.runs.folder import Results, Run, log_text, run_files, write_run
-from sdprecon.runs.kept_data import KeptData
+from sdprecon.runs.kept_data import KEPT, KeptData
 from sdprecon.runs.loop import Diverged, Loop
 from sdprecon.runs.problem.input_images import given_files
 from sdprecon.runs.problem.problem import Problem
@@ -31,6 +32,7 @@ from sdprecon.runs.verdict import judge
 from sdprecon.system.atomic import write_text
 from sdprecon.system.destination import Output
 from sdprecon.system.digests import fill_cache
+from sdprecon.system.leftovers import remove_leftovers
 from sdprecon.system.notices import collected_warnings
 from sdprecon.version import __version__
 
@@ -56,7 +58,9 @@ def run_bed(
     If the solver diverges, the last good image and the log are written, and `RunError` is raised.
     """
     config, folder, saved = request.config, output.folder, None
-    if not forced and (run := resuming.finished_run(folder, config)):
+    remove_leftovers(folder, run_files(), alone=True)
+    remove_leftovers(folder / KEPT, prepared_files(), alone=True)
+    if not forced and (run := resuming.finished_run(folder, config, selection.bed)):
         return run
     for place in (output, *later):
         place.reserve(run_files())
@@ -91,7 +95,7 @@ def _solve(
     named = input_files([request]) if source.beds == 1 else []
     hashed = submit(threads, partial(fill_cache, named))
     problem = Problem(request, kept_data.load(source, selection), threads, settled)
-    files = [*problem.dataset.files, *given_files(config)]
+    files = [*problem.dataset.files, *scan_files(config, selection.bed), *given_files(config)]
 
     def identify() -> dict[str, Any]:
         hashed()

@@ -1,6 +1,7 @@
 """This module identifies a run by its settings and by the content of its inputs."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -136,12 +137,29 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     no difference.
     """
     found = changed_settings(before["settings"], now["settings"])
-    known = set(before["inputs"].values())
-    found += [
-        f"{path} has other content"
-        for path, sha in now["inputs"].items()
-        if sha not in known or before["inputs"].get(path, sha) != sha
-    ]
+    found += _changed_files(before["inputs"], now["inputs"])
     if not found and before["data"] != now["data"]:
         found.append(OTHER_DATA)
+    return found
+
+
+def _changed_files(before: dict[str, str], now: dict[str, str]) -> list[str]:
+    """The files that a known folder has gained or lost get one phrase, since they may be many."""
+    known, kept = set(before.values()), set(now.values())
+    old_folders = {Path(path).parent for path in before}
+    found, gained, lost = [], defaultdict(list), defaultdict(list)
+    for name, sha in now.items():
+        if sha not in known or before.get(name, sha) != sha:
+            if name not in before and (path := Path(name)).parent in old_folders:
+                gained[path.parent].append(path.name)
+            else:
+                found.append(f"{name} has other content")
+    names = {Path(name).name for name in now}
+    for name, sha in before.items():
+        if sha not in kept and (path := Path(name)).name not in names and not path.exists():
+            lost[path.parent].append(path.name)
+    for verb, changes in (("now gives", gained), ("no longer gives", lost)):
+        for folder, files in changes.items():
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+            found.append(f"{folder} has other content: it {verb} {files[0]}{more}")
     return found

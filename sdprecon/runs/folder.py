@@ -12,7 +12,7 @@ from sdprecon.compute.threads import run_all
 from sdprecon.errors import InputError, RunError, reading
 from sdprecon.evaluation.preview import preview_png
 from sdprecon.evaluation.table import csv_text
-from sdprecon.formats.folders import CHECKPOINT, IMAGE, PREVIEW, RECORD
+from sdprecon.formats.folders import CHECKPOINT, IMAGE, LONGEST_ROI_BYTES, PREVIEW, RECORD
 from sdprecon.formats.images import read_image, read_image_grid, write_image, write_mask
 from sdprecon.formats.json_text import json_text
 from sdprecon.geometry.image import Image
@@ -172,7 +172,8 @@ def run_files(companions: Iterable[str] = (), rois: Collection[str] = ()) -> lis
 
 def _roi_files(rois: Collection[str]) -> dict[str, str]:
     files = {name: f"roi_{n}.nii.gz" for n, name in enumerate(rois, 1)}
-    return files | {n: f"roi_{n}.nii.gz" for n in rois if n.isidentifier() and n.islower()}
+    plain = (name for name in rois if name.isidentifier() and name.islower())
+    return files | {n: f"roi_{n}.nii.gz" for n in plain if len(n.encode()) <= LONGEST_ROI_BYTES}
 
 
 def write_run(output: Output, results: Results) -> Run:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdprecon.config.schema import Config
+from sdprecon.datasets.named_files import scan_files
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import CHECKPOINT, IMAGE, RECORD, has_checkpoint
 from sdprecon.runs.checkpoint import Checkpoint
@@ -20,12 +21,14 @@ from sdprecon.runs.fingerprint import (
 from sdprecon.runs.folder import SUPERSEDED, Run, read_record
 from sdprecon.runs.loop import Loop
 from sdprecon.runs.own_files import RUN
+from sdprecon.runs.problem.input_images import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.system.atomic import write_text
-from sdprecon.system.destination import Output
+from sdprecon.system.destination import Inputs, Output
 from sdprecon.version import __version__
 
 _READ_OTHERWISE = "This run began with another release, which read or simulated its data otherwise"
+_LISTED_FEWER_FILES = "0.1.0", "0.2.0"  # they left out the YAMLs above a scan's own
 _ROUNDING = 1e-6  # of the objective, between two CPUs or releases
 _log = logging.getLogger(__name__)
 
@@ -87,18 +90,36 @@ def _paths(value: object) -> list[str]:
     return [value] if isinstance(value, str) and Path(value).is_absolute() else []
 
 
-def finished_run(folder: Path, config: Config) -> Run | None:
+def finished_run(folder: Path, config: Config, bed: int | None = None) -> Run | None:
     """Return the folder's run if it is the finished result of `config`, and otherwise None.
 
-    This is decided from the record and the digests of the files that it lists, without loading a
-    dataset.
+    This is decided without loading a dataset: the files that the record lists must be unchanged,
+    and the config must lead to no others today. `bed` counts from 0, and is the one bed position
+    that the folder holds, if the config has several.
     """
     record = standing_record(folder)
     if not (record and answers(record, config) and (folder / IMAGE).is_file()):
         return None
     files = [Path(name) for name in record["inputs"]]
-    unchanged = all(map(Path.is_file, files)) and file_digests(files) == record["inputs"]
-    return Run(folder, record) if unchanged else None
+    if not (all(map(Path.is_file, files)) and file_digests(files) == record["inputs"]):
+        return None
+    if bed is None and config.input.bed:
+        bed = config.input.bed - 1
+    try:
+        named = [*scan_files(config, bed), *given_files(config)]
+    except InputError:  # reading the data will say what is wrong
+        return None
+    listed = Inputs(files)
+    unlisted = [file for file in named if file not in listed]
+    if record["versions"]["sdprecon"] in _LISTED_FEWER_FILES:
+        finished_ns = (folder / RECORD).stat().st_mtime_ns
+        unlisted = [file for file in unlisted if _changed_ns(file) > finished_ns]
+    return None if unlisted else Run(folder, record)
+
+
+def _changed_ns(file: Path) -> int:
+    found = file.stat()
+    return max(found.st_mtime_ns, found.st_ctime_ns)
 
 
 def check_settings(folder: Path, config: Config) -> None:
@@ -147,6 +168,8 @@ def resumable(
     release's run may find other data in the same files. If that has changed its grid, the result
     is None. Otherwise a notice says where the run resumes.
     """
+    if is_of_another_release(saved):
+        identity = _as_listed_then(identity, saved.identity, problem)
     changes = differences(saved.identity, identity)
     if not (changes == [OTHER_DATA] and is_of_another_release(saved)):
         _refuse(folder, changes)
@@ -160,6 +183,14 @@ def resumable(
     if saved.threads != problem.threads and problem.grid.shape[2] > 1:
         _log.info(f"The run began with --threads {saved.threads}; other counts round differently")
     return saved
+
+
+def _as_listed_then(
+    identity: dict[str, Any], before: dict[str, Any], problem: Problem
+) -> dict[str, Any]:
+    """The identity with only the files that every release lists, or that this one did."""
+    own = {*map(str, [*problem.dataset.files, *given_files(problem.config)]), *before["inputs"]}
+    return identity | {"inputs": {k: v for k, v in identity["inputs"].items() if k in own}}
 
 
 def carry_over(loop: Loop, same_arrays: bool) -> None:

@@ -76,6 +76,11 @@ def relative_noise(likelihood: Likelihood, image: np.ndarray, error: np.ndarray)
     body = level > _BODY * ceiling
     by_slice = likelihood.sensitivity.sum(axis=(0, 1), dtype=float)
     weights = (np.minimum(level, ceiling) * by_slice)[body]
+    if not weights.sum() > 0:
+        raise InputError(
+            "no activity is left in which to measure the noise, since the background explains all "
+            "the counts; are the randoms and the scatter those of this scan and time frame?"
+        )
     slopes = smooth(gradient_magnitude(level, system.threads)[0])[body] / level[body]
     weights *= slopes <= _quantile(slopes, _FLAT, weights)
     return _quantile(np.abs(error[body] / level[body]), 0.5, weights) / _MEDIAN_SIZE

@@ -7,19 +7,17 @@ inside the `with` block of an `Output` (`system/destination.py`), which knows wh
 import errno
 import io
 import os
-import re
-import secrets
 import time
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol
 
 from sdprecon.errors import InputError, RunError
+from sdprecon.system.leftovers import partial_beside, remove_leftovers
 
-_PARTIAL = re.compile(r"\.(.+)\.[0-9a-f]{8}\.partial")
 _RENAME_PAUSES_S = (0.05, 0.1, 0.2, 0.5, 1, 2)
 
 
@@ -70,7 +68,9 @@ def replacing(path: Path, *, unguarded: bool = False) -> Iterator[BinaryIO]:
         guard.admit(path)
     elif not unguarded and os.path.lexists(path):
         raise InputError(f"{path}: exists, and is not replaced")
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    else:
+        remove_leftovers(path.parent, [path.name])
+    partial = partial_beside(path)
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -152,15 +152,3 @@ def checksum(path: Path) -> str:
         while block := stream.read(2**18):
             size, crc = size + len(block), zlib.crc32(block, crc)
     return f"{size}:{crc:08x}"
-
-
-def remove_leftovers(paths: Collection[Path], older_than_s: float | None) -> None:
-    """Remove the .partial files that a killed process left when it was writing one of `paths`."""
-    for folder in {path.parent for path in paths}:
-        with suppress(OSError):
-            for file in folder.iterdir():
-                match = _PARTIAL.fullmatch(file.name)
-                if match and folder / match[1] in paths:
-                    age_s = time.time() - file.lstat().st_mtime
-                    if older_than_s is None or age_s > older_than_s:
-                        file.unlink()

@@ -18,10 +18,10 @@ from pathlib import Path
 from typing import Self
 
 from sdprecon.errors import InputError
-from sdprecon.system.atomic import GUARDS, Written, checksum, remove_leftovers, rename, writing
+from sdprecon.system.atomic import GUARDS, Written, checksum, rename, writing
 from sdprecon.system.ledger import Ledger, read_ledger, write_ledger
+from sdprecon.system.leftovers import remove_leftovers
 
-_ABANDONED_S = 24 * 3600  # no living process leaves a .partial file alone for this long
 _SHARED_CHECKSUMS = 2000  # for each name; more than there are writers at one moment
 
 
@@ -120,8 +120,10 @@ class Output:
     def reserve(self, names: Collection[str]) -> None:
         """Check the files before the work, and remove half-written copies that a kill left."""
         self.check(names)
-        paths = {self.folder / name for name in names}
-        remove_leftovers(paths, _ABANDONED_S if self.kind.shared else None)
+        paths = [self.folder / name for name in names]
+        for folder in {path.parent for path in paths}:
+            inside = [path.name for path in paths if path.parent == folder]
+            remove_leftovers(folder, inside, alone=not self.kind.shared)
 
     def remove(self, name: str) -> None:
         """Delete a file if it is ours and not an input, and otherwise leave it."""
@@ -161,8 +163,7 @@ class Output:
         """Raise `InputError` if `path` must not be written. `atomic.replacing` calls this."""
         self._check(self._name(path))
         self._new_folders.update(parent for parent in path.parents if not os.path.lexists(parent))
-        if not self.kind.shared:
-            remove_leftovers({path}, None)
+        remove_leftovers(path.parent, [path.name], alone=not self.kind.shared)
 
     def accept(self, file: Written) -> None:
         """Put a file in place, or hold it back for `together`. `atomic.replacing` calls this."""

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import nibabel
 import numpy as np
 import pytest
 from analytic import PARALLEL, disc_sinogram
@@ -123,3 +124,34 @@ def test_one_of_several_beds_must_be_chosen(tmp_path):
         sdprecon.open_dataset(folder)
     second = np.load(folder / "bed2" / "counts.npy")
     np.testing.assert_array_equal(sdprecon.open_dataset(folder, bed=2).counts, second)
+
+
+def test_arrays_serve_as_start_kappa_support_and_reference(tmp_path):
+    scanner, grid = {"detectors": 48, "radius_mm": 150, "bins": 21}, {"shape": [12, 10]}
+    projector, random = sdprecon.Projector(scanner, grid), np.random.default_rng(0)
+    keys = "algorithm.start", "prior.kappa", "output.reference", "model.support"
+    arrays = dict(zip(keys, random.uniform(0.5, 2, (4, 12, 10)), strict=True))
+    files = {key: tmp_path / f"{key}.nii" for key in keys}
+    for key, path in files.items():
+        nibabel.save(nibabel.Nifti1Image(arrays[key][..., None], projector.affine), path)
+    counts = random.poisson(projector.forward(np.ones(projector.image_shape)).clip(0))
+
+    def solve(settings, name):
+        settings = {"algorithm.name": name, "algorithm.iterations": 2, **settings}
+        return sdprecon.solve(counts, scanner, grid, settings=settings, threads=1)
+
+    for name in ("osem", "bsrem"):
+        given, read = solve(arrays, name), solve(files, name)
+        np.testing.assert_array_equal(given.image, read.image)
+        assert given.log["nrmsd"] == read.log["nrmsd"]
+    assert not given.image[arrays["model.support"] < 0.9].any()
+    for wrong, cause in ((np.ones((10, 12)), "shape"), (np.full((12, 10), np.nan), "finite")):
+        with pytest.raises(sdprecon.InputError, match=f"prior.kappa: .*{cause}"):
+            solve({"prior.kappa": wrong}, "bsrem")
+
+
+def test_no_noise_is_measured_where_the_background_leaves_no_activity():
+    counts = np.random.default_rng(0).poisson(5, (32, 39))
+    scanner, grid = {"detectors": 64, "radius_mm": 300, "bins": 39}, {"shape": 24, "fov_mm": 360}
+    with pytest.raises(sdprecon.InputError, match="no activity is left"):
+        sdprecon.solve(counts, scanner, grid, background=50, settings={"prior.noise": 0.1})

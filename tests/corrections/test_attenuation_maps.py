@@ -154,7 +154,8 @@ def test_like_takes_only_a_grid_and_says_where_it_lies(command, tmp_path):
     assert outcome.status == 0
     assert "origin_ras_mm" not in outcome.err
     np.testing.assert_allclose(read_image("a").centre_ras_mm, 0, atol=0.1)
-    assert "by 5 degrees" in like(5, -8, "b").err
+    assert like(5, -8, "b").status == 0
+    assert read_image("b").lies_on((20, 20, 5), nibabel.load("like.nii").affine)
     said = " ".join(like(0, 0, "c").err.split())
     assert "8 mm from the scanner's" in said
     assert "input.origin_ras_mm to [0, 0, 8]" in said

@@ -5,6 +5,8 @@ import json
 import os
 import resource
 import shutil
+import subprocess
+import sys
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -186,3 +188,18 @@ def test_any_change_breaks_a_seal(tmp_path, name):
         for variant in (whole[:n], whole[:n] + bytes([whole[n] ^ 1]) + whole[n + 1 :]):
             path.write_bytes(variant)
             assert not seals.is_ours(path)
+
+
+def test_what_a_killed_writer_left_goes_at_the_next_write_whatever_its_name(tmp_path):
+    script = (
+        "import os, sys, pathlib; from sdprecon.system.leftovers import partial_beside\n"
+        "for name in ('report.html', 'é' * 120): partial_beside(pathlib.Path(name)).touch()\n"
+        "print(flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, **pipes) as writer:
+        writer.stdout.readline()
+        write_text(tmp_path / "a", "")
+        assert len(list(tmp_path.glob("*.partial"))) == 2
+    write_text(tmp_path / ("b" * 250), "")
+    assert not list(tmp_path.glob("*.partial"))

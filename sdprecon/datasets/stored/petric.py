@@ -15,6 +15,8 @@ from sdprecon.geometry.image import Image
 from sdprecon.system.paths import find_path, resolve_path
 
 PROMPTS = "prompts.hs"
+_START, _KAPPA, _REFERENCE = "OSEM_image.hv", "kappa.hv", "PETRIC/reference_image.hv"
+_BETA = "penalisation_factor.txt"
 DEFAULT_BETA = 1 / 700
 EPSILON_PER_MAXIMUM = 1e-3
 
@@ -29,6 +31,17 @@ def petric_keys(folder: Path) -> dict[str, Any]:
     return {"input": terms | {"exam": exam}, "petric": folder}
 
 
+def petric_companions(folder: Path) -> list[Path]:
+    """List the headers and the text file that `with_petric_images` would find in the folder."""
+    found = (find_path(name, folder) for name in (_START, _KAPPA, _REFERENCE, _BETA))
+    return [*filter(None, found), *_masks(folder)]
+
+
+def _masks(folder: Path) -> list[Path]:
+    extras = find_path("PETRIC", folder)
+    return sorted(extras.glob("[Vv][Oo][Ii]_*.[Hh][Vv]")) if extras else []
+
+
 def with_petric_images(dataset: Dataset, folder: Path) -> Dataset:
     """Give the dataset on the grid of the folder's OSEM image, which is also the start.
 
@@ -37,11 +50,8 @@ def with_petric_images(dataset: Dataset, folder: Path) -> Dataset:
     the subfolder PETRIC if they are there. As in PETRIC, a mask is every voxel that is not 0. All
     the images must lie on one grid.
     """
-    start_path, kappa_path = (resolve_path(name, folder) for name in ("OSEM_image.hv", "kappa.hv"))
-    placement = dataset.placement
-    extras = find_path("PETRIC", folder)
-    masks = sorted(extras.glob("[Vv][Oo][Ii]_*.[Hh][Vv]")) if extras else []
-    reference = find_path("PETRIC/reference_image.hv", folder)
+    start_path, kappa_path = (resolve_path(name, folder) for name in (_START, _KAPPA))
+    placement, masks, reference = dataset.placement, _masks(folder), find_path(_REFERENCE, folder)
     paths = [start_path, kappa_path, *masks, *([reference] if reference else [])]
     images = {path: read_image(path, placement) for path in paths}
     start, kappa = (_not_negative(path, images[path]) for path in (start_path, kappa_path))
@@ -51,7 +61,7 @@ def with_petric_images(dataset: Dataset, folder: Path) -> Dataset:
     files = [file for path in paths for file in image_files(path)]
 
     beta = DEFAULT_BETA
-    if beta_path := find_path("penalisation_factor.txt", folder):
+    if beta_path := find_path(_BETA, folder):
         files.append(beta_path)
         with naming(beta_path):
             beta = parse_number(read_text(beta_path).strip())

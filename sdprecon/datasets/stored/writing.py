@@ -20,9 +20,8 @@ from sdprecon.config.stored import (
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.stored.event_list import event_files, write_events
 from sdprecon.datasets.stored.tof_list import TOF_TYPES
-from sdprecon.errors import InputError
 from sdprecon.formats.exam import Exam
-from sdprecon.formats.folders import DATASET
+from sdprecon.formats.folders import DATASET, LONGEST_ROI_BYTES
 from sdprecon.formats.images import write_image, write_mask
 from sdprecon.formats.yaml_syntax import dump
 from sdprecon.geometry.image import Image
@@ -61,9 +60,6 @@ def write_dataset(folder: Path, dataset: Dataset, prepared: bool = False) -> Non
     format, which also holds the separate terms, the doubts and all else that a run depends on.
     The events of a table of crystals need the version after that.
     """
-    for name in dataset.rois:
-        if not re.fullmatch(r"\w[\w .+()-]*", name):
-            raise InputError(f"the ROI name {name!r} cannot be a file's name")
     measurement, grid = dataset.measurement, dataset.grid
     values: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -88,7 +84,7 @@ def write_dataset(folder: Path, dataset: Dataset, prepared: bool = False) -> Non
         if image := getattr(dataset, name):
             values[name] = f"{name}.nii.gz"
             write_image(folder / values[name], image)
-    values["rois"] = {name: save_roi(folder, name, mask) for name, mask in dataset.rois.items()}
+    values["rois"] = save_rois(folder, dataset.rois)
     if prepared:
         _add_prepared(values, folder, dataset)
     if measurement.events:
@@ -151,9 +147,15 @@ def _save_blocks(
     return f"{name}.npy"
 
 
-def save_roi(folder: Path, name: str, mask: Image) -> str:
-    """Write a region's mask under rois/ in the folder, and give its path from there."""
-    relative = f"rois/{name}.nii.gz"
-    binary = ((mask.data == 0) | (mask.data == 1)).all()
-    (write_mask if binary else write_image)(folder / relative, mask)
-    return relative
+def save_rois(folder: Path, rois: dict[str, Image]) -> dict[str, str]:
+    """Write the regions' masks under rois/ in the folder, and give each one's path from there.
+
+    A name that cannot be a file's gives way to a number.
+    """
+    paths = {}
+    for number, (name, mask) in enumerate(rois.items(), 1):
+        is_plain = re.fullmatch(r"\w[\w .+()-]*", name) and len(name.encode()) <= LONGEST_ROI_BYTES
+        paths[name] = f"rois/{name if is_plain else f'({number})'}.nii.gz"
+        binary = ((mask.data == 0) | (mask.data == 1)).all()
+        (write_mask if binary else write_image)(folder / paths[name], mask)
+    return paths

@@ -1,14 +1,14 @@
 """Chooses the grid of a reconstruction, and says where it lies in the patient."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.errors import naming
+from sdprecon.errors import InputError, naming
 from sdprecon.formats.images import in_scanner_frame, read_image_grid
 from sdprecon.geometry.grid import Grid, Placement, check_scale, default_grid
 from sdprecon.geometry.image import Image
@@ -23,17 +23,33 @@ _OFF_CENTRE = 0.1  # of the grid's extent
 class ImageSpace:
     """A grid, together with the 4 x 4 affine that takes its voxel indices to RAS mm.
 
-    `like` is the affine of the image that `image.like` names, if there is one.
+    `like` has the voxels of the image that `image.like` names, if there is one.
     """
 
     grid: Grid
     affine: np.ndarray
-    like: np.ndarray | None
+    like: Image | None
 
     def image(self, values: np.ndarray, unit: str = "") -> Image:
-        """Turn an (x, y, z) array on the grid into an image, in the axis order of `image.like`."""
+        """Turn an (x, y, z) array on the grid into an image on the voxels of any `image.like`.
+
+        Its axes are only reordered, unless those voxels are tilted. A mask stays a mask.
+        """
         image = Image(values, self.affine, unit)
-        return image if self.like is None else image.turned_like(self.like)
+        if self.like is None:
+            return image
+        if not self.like.is_oblique:
+            return image.turned_like(self.like.affine)
+        tilted = image.resampled(self.like.data.shape, self.like.affine)
+        return replace(tilted, data=tilted.data > 0.5) if values.dtype == bool else tilted
+
+    def given(self, key: str, values: np.ndarray) -> Image:
+        """Turn the array that a caller gave for `key`, shaped as `image` shapes it, into one."""
+        voxels = self.like or Image.blank(self.grid.shape, self.affine)
+        shape = voxels.data.shape
+        if shape not in (values.shape, (*values.shape, 1)):
+            raise InputError(f"{key}: expected the image's shape {shape}, not {values.shape}")
+        return Image(values.reshape(shape), voxels.affine)
 
 
 def choose_image_space(
@@ -41,20 +57,21 @@ def choose_image_space(
 ) -> ImageSpace:
     """Return the space to reconstruct in.
 
-    Its grid is that of the image that `image.like` names. Without one it is the config's grid, with
-    what the config leaves out taken from the `suggested` grid or else from the layout.
+    Its grid is that of the image that `image.like` names, or one that covers it if it is tilted.
+    Without one it is the config's grid, with what the config leaves out taken from the `suggested`
+    grid or else from the layout.
     """
     section, like = request.config.image, None
     with naming(section.like or request.document.name):
         if section.like:
             like = read_image_grid(section.like, placement).straightened()
-        grid = like.grid(placement) if like else section.grid(layout, suggested)
+        grid = like.upright().grid(placement) if like else section.grid(layout, suggested)
         check_scale(layout, grid)
     if layout.scanner.rings == 1 and grid.shape[2] > 1:
         raise request.error("image.like", f"one ring gives one slice, not {grid.shape[2]}")
     if section.like:
         _warn_if_off_centre(section.like, grid, layout, placement)
-    return ImageSpace(grid, placement.affine(grid), like.affine if like else None)
+    return ImageSpace(grid, placement.affine(grid), like)
 
 
 def _warn_if_off_centre(like: Path, grid: Grid, layout: Layout, placement: Placement) -> None:

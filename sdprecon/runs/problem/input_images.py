@@ -1,6 +1,8 @@
 """Reads the images that come with a config or a dataset onto the problem's grid."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,8 @@ from sdprecon.geometry.image import Image
 from sdprecon.geometry.regridding import on_grid
 from sdprecon.model.support import cylinder_support, stir_support
 from sdprecon.runs.problem.image_space import ImageSpace
+
+IMAGE_KEYS = "model.support", "prior.kappa", "algorithm.start", "output.reference"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +38,28 @@ class InputImages:
     rois: dict[str, np.ndarray]
 
 
-def read_input_images(request: Request, dataset: Dataset, space: ImageSpace) -> InputImages:
+def read_input_images(
+    request: Request, dataset: Dataset, space: ImageSpace, in_memory: Mapping[str, Image]
+) -> InputImages:
     """Read and check the given images, and resample them onto the image's grid.
 
     An image that the config names takes the place of the dataset's own. A word in its place, such
-    as "none" or "computed", also sets the dataset's image aside.
+    as "none" or "computed", also sets the dataset's image aside. `in_memory` has the images
+    that a caller gave in place of files, by their keys among `IMAGE_KEYS`.
     """
     config, grid = request.config, space.grid
 
-    def read(setting: str | Path | None, default: Image | None, what: str) -> np.ndarray | None:
-        if isinstance(setting, Path):
+    def read(key: str | None, default: Image | None, what: str) -> np.ndarray | None:
+        setting = attrgetter(key)(config) if key else None
+        if key in in_memory:
+            default, what = in_memory[key], key
+        elif isinstance(setting, Path):
             default, what = read_image(setting, dataset.placement), str(setting)
         elif setting is not None or default is None:
             return None
         return on_grid(default, grid.shape, space.affine, what)
 
-    if (mask := read(config.model.support, None, "The support")) is not None:
+    if (mask := read("model.support", None, "The support")) is not None:
         support = mask > 0.5 * mask.max()
     elif config.model.support == "full":
         support = np.ones(grid.shape, bool)
@@ -61,9 +71,9 @@ def read_input_images(request: Request, dataset: Dataset, space: ImageSpace) -> 
         raise request.error("model.support", "it holds no voxel that the scanner sees")
     images = InputImages(
         support,
-        read(config.prior.kappa, dataset.kappa, "Kappa"),
-        read(config.algorithm.start, dataset.start, "The start image"),
-        read(config.output.reference, dataset.reference, "The reference"),
+        read("prior.kappa", dataset.kappa, "Kappa"),
+        read("algorithm.start", dataset.start, "The start image"),
+        read("output.reference", dataset.reference, "The reference"),
         read(None, dataset.truth, "The truth"),
         {name: _mask_on(space, roi) for name, roi in dataset.rois.items()},
     )
@@ -86,6 +96,6 @@ def _mask_on(space: ImageSpace, roi: Image) -> np.ndarray:
 
 def given_files(config: Config) -> list[Path]:
     """Return the files of all the images that the config names outside its `input`."""
-    named = config.image.like, config.model.support, config.prior.kappa, config.algorithm.start
-    paths = [path for path in (*named, config.output.reference) if isinstance(path, Path)]
+    named = attrgetter("image.like", *IMAGE_KEYS)(config)
+    paths = [path for path in named if isinstance(path, Path)]
     return [file for path in paths for file in image_files(path)]

@@ -1,8 +1,11 @@
 """Builds the objective that a config asks for, on one bed position's data."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import Dataset
@@ -32,7 +35,8 @@ class Problem:
 
     Making one reads and checks every input. Nothing is projected until `likelihood` is first used,
     which `pilot` and `objective` also do, so that bad input is refused before any long work.
-    `resolved` holds what a run that is being continued has already derived.
+    `resolved` holds what a run that is being continued has already derived. `arrays` has images
+    that stand in for files, by their config keys, each in the shape of the run's own image.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class Problem:
         dataset: Dataset,
         threads: int,
         resolved: ResolvedPrior | None = None,
+        arrays: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.config, self.dataset, self.threads = request.config, dataset, threads
         self._request, self._resolved = request, resolved or ResolvedPrior()
@@ -61,7 +66,8 @@ class Problem:
             layout, self.grid, len(tof.bins) if tof else 0, images, "The reconstruction", copies
         )
         refuse_unseen_grid(request, dataset, self.grid)
-        self.images = read_input_images(request, dataset, self.space)
+        self.in_memory = {key: self.space.given(key, each) for key, each in (arrays or {}).items()}
+        self.images = read_input_images(request, dataset, self.space, self.in_memory)
         for doubt in dataset.doubts:
             _log.warning(doubt)
         warn_if_too_short(dataset, self.grid)

@@ -82,7 +82,7 @@ def start_image(problem: Problem) -> np.ndarray:
     """
     setting, first = problem.config.algorithm.start, problem.stages[0].name
     likelihood = problem.likelihood
-    if setting is None and first == "osem":
+    if setting is None and first == "osem" and "algorithm.start" not in problem.in_memory:
         setting = "ones" if problem.dataset.voxel_units else "uniform"
     elif problem.images.start is not None:
         return np.maximum(problem.images.start, 0) * likelihood.support

@@ -49,7 +49,7 @@ def read_input_images(
     """
     config, grid = request.config, space.grid
 
-    def read(key: str | None, default: Image | None, what: str) -> np.ndarray | None:
+    def read(key: str, default: Image | None, what: str) -> np.ndarray | None:
         setting = attrgetter(key)(config) if key else None
         if key in in_memory:
             default, what = in_memory[key], key
@@ -74,7 +74,7 @@ def read_input_images(
         read("prior.kappa", dataset.kappa, "Kappa"),
         read("algorithm.start", dataset.start, "The start image"),
         read("output.reference", dataset.reference, "The reference"),
-        read(None, dataset.truth, "The truth"),
+        read("", dataset.truth, "The truth"),
         {name: _mask_on(space, roi) for name, roi in dataset.rois.items()},
     )
     if images.kappa is not None and images.kappa.min() < 0:

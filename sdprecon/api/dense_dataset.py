@@ -50,7 +50,7 @@ def open_dataset(
             raise InputError(f"{path}: has {source.beds} bed positions; choose one, as in bed=1")
         dataset = source.load()
     data, layout = dataset.measurement, dataset.measurement.layout
-    arrays = [data.counts, data.factors, data.background]
+    arrays = [np.asarray(each) for each in (data.counts, data.factors, data.background)]
     segments = tuple(sorted(layout.segments, key=lambda segment: segment.lowest))
     if segments != layout.segments:
         lowest = np.array([segment.lowest for segment in layout.segments])

@@ -7,6 +7,7 @@ only inside kernels, and take +, -, * and /, with each other or with a number.
     load_wide(array, i)     gives 48 lanes in the same way
     fill(x)                 gives 16 lanes of x; fill_double, _wide, _fourfold give 32, 48, 64
     fill_width(width, x)    gives 16 lanes of x for each element of the tuple `width`
+    fill_lanes(lanes, x)    gives one lane of x for each of the 4, 8 or 16 elements of a tuple
     store(array, i, v)      writes all lanes of v from flat index i on; add_to adds them
     larger, magnitude, root give the maximum, absolute value and square root, lane by lane
 
@@ -64,26 +65,34 @@ def round_up(size: float, multiple: int = LANES) -> int:
 
 
 class Vector(types.Type):
-    """The Numba type of a float32 vector, whose number of lanes is a multiple of 16.
+    """The Numba type of a float32 vector, whose number of lanes is 4, 8 or a multiple of 16.
 
     It is held as an array of 16-lane parts, because LLVM would break a 48-lane vector into scalars.
     """
 
     def __init__(self, lanes: int) -> None:
-        self.parts = lanes // LANES
+        self.parts, self.part_lanes = max(lanes // LANES, 1), min(lanes, LANES)
         super().__init__(name=f"Vector{lanes}")
+
+    @property
+    def part(self) -> Any:
+        """The LLVM type of one part."""
+        return ir.VectorType(ir.FloatType(), self.part_lanes)
+
+
+_PLAIN = Vector(LANES)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.ArrayType(_PART, vector.parts))
+        super().__init__(manager, vector, ir.ArrayType(vector.part, vector.parts))
 
 
-def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, parts: int) -> Any:
+def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Vector) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    first = builder.bitcast(builder.gep(data, [index]), _PART.as_pointer())
-    return [builder.gep(first, [_INT(part)]) for part in range(parts)]
+    first = builder.bitcast(builder.gep(data, [index]), vector.part.as_pointer())
+    return [builder.gep(first, [_INT(part)]) for part in range(vector.parts)]
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -92,15 +101,15 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     )
 
 
-def _parts(context: Any, builder: Any, kind: Any, value: Any, parts: int) -> Any:
+def _parts(context: Any, builder: Any, kind: Any, value: Any, vector: Vector) -> Any:
     """A vector's parts; a number is put in every lane."""
     if isinstance(kind, Vector):
-        return cgutils.unpack_tuple(builder, value, parts)
-    empty = ir.Constant(_PART, None)
+        return cgutils.unpack_tuple(builder, value, vector.parts)
+    empty = ir.Constant(vector.part, None)
     number = builder.insert_element(
         empty, context.cast(builder, value, kind, types.float32), _INT(0)
     )
-    return [_shuffle(builder, number, empty, [0] * LANES)] * parts
+    return [_shuffle(builder, number, empty, [0] * vector.part_lanes)] * vector.parts
 
 
 def _check(array: Any) -> None:
@@ -110,7 +119,7 @@ def _check(array: Any) -> None:
 
 def _load(vector: Vector, array: Any) -> _Emit:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        sources = _pointers(context, builder, array, values[-2], values[-1], vector.parts)
+        sources = _pointers(context, builder, array, values[-2], values[-1], vector)
         return cgutils.pack_array(builder, [builder.load(at, align=4) for at in sources])
 
     _check(array)
@@ -133,7 +142,7 @@ def _loader(vector: Vector) -> Any:
 def _filler(vector: Vector) -> Any:
     def typed(_: Any, number: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            parts = _parts(context, builder, number, values[0], vector.parts)
+            parts = _parts(context, builder, number, values[0], vector)
             return cgutils.pack_array(builder, parts)
 
         return vector(number), emit
@@ -141,23 +150,24 @@ def _filler(vector: Vector) -> Any:
     return intrinsic(typed)
 
 
-@intrinsic
-def fill_width(_: Any, width: Any, number: Any) -> Any:
-    """Return 16 lanes of `number` for each element of the tuple `width`, whose values are ignored.
+def _filler_by_tuple(lanes: int) -> Any:
+    """The tuple's values are ignored, and its length is part of the type that is compiled for."""
 
-    A tuple's length is part of its type, so a kernel is compiled for each width that it is given.
-    """
+    def typed(_: Any, width: Any, number: Any) -> Any:
+        vector = Vector(len(width) * lanes)
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return cgutils.pack_array(builder, _parts(context, builder, number, values[1], len(width)))
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return cgutils.pack_array(builder, _parts(context, builder, number, values[1], vector))
 
-    return Vector(len(width) * LANES)(width, number), emit
+        return vector(width, number), emit
+
+    return intrinsic(typed)
 
 
 def _storer(adding: bool) -> Any:
     def typed(_: Any, array: Any, index: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-            targets = _pointers(context, builder, array, values[0], values[1], vector.parts)
+            targets = _pointers(context, builder, array, values[0], values[1], vector)
             for at, part in zip(targets, cgutils.unpack_tuple(builder, values[2]), strict=True):
                 if adding:
                     part = builder.fadd(builder.load(at, align=4), part, flags=["contract"])
@@ -171,6 +181,7 @@ def _storer(adding: bool) -> Any:
 
 load, load_wide = _loader(Vector(LANES)), _loader(Vector(WIDE))
 fill, fill_double, fill_wide, fill_fourfold = (_filler(Vector(n * LANES)) for n in (1, 2, 3, 4))
+fill_width, fill_lanes = _filler_by_tuple(LANES), _filler_by_tuple(1)
 store, add_to = _storer(adding=False), _storer(adding=True)
 
 
@@ -182,8 +193,8 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 def _first_lanes(context: Any, builder: Any, array: Any, values: Any) -> Any:
     """The pointer, alignment and mask for the first `values[2]` lanes at `values[1]`."""
     numbers = ir.Constant(_PART, [float(lane) for lane in range(LANES)])
-    (count,) = _parts(context, builder, types.intp, values[2], 1)
-    (pointer,) = _pointers(context, builder, array, values[0], values[1], 1)
+    (count,) = _parts(context, builder, types.intp, values[2], _PLAIN)
+    (pointer,) = _pointers(context, builder, array, values[0], values[1], _PLAIN)
     return pointer, _INT(4), builder.fcmp_ordered("<", numbers, count)
 
 
@@ -204,7 +215,7 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
         part = cgutils.alloca_once(builder, _PART)
         with _if_whole(builder, values[2]) as (whole, partial):
             with whole:
-                (source,) = _pointers(context, builder, array, values[0], values[1], 1)
+                (source,) = _pointers(context, builder, array, values[0], values[1], _PLAIN)
                 builder.store(builder.load(source, align=4), part)
             with partial:
                 masked = *_first_lanes(context, builder, array, values), _ZEROS
@@ -223,7 +234,7 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
         (part,) = cgutils.unpack_tuple(builder, values[3])
         with _if_whole(builder, values[2]) as (whole, partial):
             with whole:
-                (target,) = _pointers(context, builder, array, values[0], values[1], 1)
+                (target,) = _pointers(context, builder, array, values[0], values[1], _PLAIN)
                 builder.store(part, target, align=4)
             with partial:
                 masked = _first_lanes(context, builder, array, values)
@@ -238,7 +249,7 @@ def prefetch_like(_: Any, model: Any, array: Any, index: Any) -> Any:
     """Start fetching into the CPU's cache what `load_like` would read. Any index is harmless."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        for at in _pointers(context, builder, array, values[1], values[2], model.parts):
+        for at in _pointers(context, builder, array, values[1], values[2], model):
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), at, _INT(0), _INT(2), _INT(1))
 
     return types.void(model, array, types.intp), emit
@@ -252,7 +263,7 @@ def lane_numbers(_: Any) -> Any:
 
 
 def _summed(builder: Any, part: Any) -> Any:
-    for half in (8, 4, 2, 1):
+    while (half := part.type.count // 2) > 0:
         low = _shuffle(builder, part, part, list(range(half)))
         part = builder.fadd(low, _shuffle(builder, part, part, list(range(half, 2 * half))))
     return builder.extract_element(part, _INT(0))
@@ -260,7 +271,7 @@ def _summed(builder: Any, part: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """Return the float32 sum of a 16-lane vector, added up in a fixed order."""
+    """Return the float32 sum of a vector of up to 16 lanes, added up in a fixed order."""
 
     def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
         return _summed(builder, builder.extract_value(values[0], 0))
@@ -293,7 +304,7 @@ def transpose_block(
         def row(kind: Any, block: Any, number: int) -> Any:
             array, start, stride = block
             index = builder.add(start, builder.mul(stride, stride.type(number)))
-            return _pointers(context, builder, kind, array, index, 1)[0]
+            return _pointers(context, builder, kind, array, index, _PLAIN)[0]
 
         rows = [builder.load(row(source, values[3:], n), align=4) for n in range(LANES)]
         # Interleaving the two halves four times is a transposition.
@@ -313,7 +324,7 @@ def _lane_by_lane(combine: _Emit) -> _Emit:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lefts, rights = (
-            _parts(context, builder, kind, value, signature.return_type.parts)
+            _parts(context, builder, kind, value, signature.return_type)
             for kind, value in zip(signature.args, values, strict=True)
         )
         pairs = zip(lefts, rights, strict=True)
@@ -344,11 +355,18 @@ def weighted_sum(_: Any, first: Any, weight: Any, second: Any, other_weight: Any
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         columns = [
-            _parts(context, builder, kind, value, first.parts)
+            _parts(context, builder, kind, value, first)
             for kind, value in zip(signature.args, values, strict=True)
         ]
         fused = [
-            _call(builder, "llvm.fmuladd.v16f32", _PART, a, x, builder.fmul(b, y))
+            _call(
+                builder,
+                f"llvm.fmuladd.v{first.part_lanes}f32",
+                first.part,
+                a,
+                x,
+                builder.fmul(b, y),
+            )
             for a, x, b, y in zip(*columns, strict=True)
         ]
         return cgutils.pack_array(builder, fused)

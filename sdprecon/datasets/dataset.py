@@ -12,6 +12,7 @@ from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.scanner import Energy
+from sdprecon.model.lazy import Values
 from sdprecon.model.measurement import Measurement, dead_lines
 
 
@@ -72,7 +73,7 @@ class Dataset:
         data = self.measurement
         live = ~dead_lines(data.factors)
 
-        def profile(values: np.ndarray) -> np.ndarray:
+        def profile(values: Values) -> np.ndarray:
             views = zip(values, live, strict=True)
             return np.sum([(view * mask).sum(axis=1) for view, mask in views], 0, float)
 

@@ -74,7 +74,7 @@ def _write_bed(
         dataset, grid=_grid(request, dataset), provenance=dataset.provenance | {"prepared": origin}
     )
     data, profiles, folder = dataset.measurement, dataset.radial_profiles(), output.folder / name
-    write_bytes(folder / PREVIEW, sinogram_png(data.counts, data.layout, request.name, profiles))
+    write_bytes(folder / PREVIEW, sinogram_png(data.counts[:], data.layout, request.name, profiles))
     write_dataset(folder, dataset, prepared=True)
     totals = dict.fromkeys(("counts", *ADDED), 0.0)
     return {

@@ -169,7 +169,7 @@ def _scans(request: Request, keep_terms: bool) -> _Found:
 
 def _dataset_png(dataset: Dataset, title: str) -> bytes:
     data = dataset.measurement
-    return sinogram_png(data.counts, data.layout, title, dataset.radial_profiles())
+    return sinogram_png(data.counts[:], data.layout, title, dataset.radial_profiles())
 
 
 def _sinogram_header(path: Path) -> _Found | Request:

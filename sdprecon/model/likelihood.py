@@ -9,13 +9,14 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sdprecon.errors import InputError
 from sdprecon.model import likelihood_kernels as kernels
-from sdprecon.model.measurement import Measurement
+from sdprecon.model.lazy import SparseSinogram, total, values_at
+from sdprecon.model.measurement import DEAD, Measurement
 from sdprecon.model.reachable import drop_unreachable
 from sdprecon.model.system import PassOptions, System
 from sdprecon.projection.base import RatioFn
@@ -50,11 +51,16 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.einsum("i,i", first.ravel(), second.ravel(), dtype=np.float64))
 
 
-def _total(sinogram: np.ndarray) -> float:
-    """The sum of a sinogram. Each view is summed in float32, which is fast and exact enough."""
-    with np.errstate(over="ignore"):
-        quick = sinogram.reshape(len(sinogram), -1).sum(axis=1).sum(dtype=np.float64)
-    return float(quick if np.isfinite(quick) else sinogram.sum(dtype=np.float64))
+def _converter(terms: kernels.EntryTerms, conversion: kernels.Conversion) -> RatioFn:
+    def convert(values: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray, int]:
+        wanted = terms.by_line or len(conversion.thresholds)
+        spare = np.empty(2 * np.diff(batch.places).max(initial=0) if wanted else 0, np.float32)
+        found = np.empty(len(values) + 1 if len(conversion.thresholds) else 0, np.int64)
+        out = kernels.PassBuffers(np.empty(len(batch.paths)), found, spare)
+        count, with_counts = kernels.convert_integrals(values, batch, terms, conversion, out)
+        return out.logs, found[:count].copy(), with_counts
+
+    return convert
 
 
 class Likelihood:
@@ -89,6 +95,26 @@ class Likelihood:
             raise InputError(
                 "the scanner sees no voxel of the image: check its grid and the factors"
             )
+        self._summed_factors = total(measurement.factors)
+        self._dead_up_to = DEAD * float(measurement.factors.max())
+        self._take(measurement)
+
+    def for_frame(self, data: Measurement, scale: float) -> Self:
+        """Return the likelihood of other counts, whose factors are `scale` times these.
+
+        It shares the support, the sensitivities and all tables, so use only one of the two at a
+        time. If the frame's sinograms are lazy and its counts are few, its cost follows the counts.
+        """
+        frame = copy.copy(self)
+        frame.system, frame.uses_tof = self.system.for_frame(data, scale), data.tof is not None
+        frame.sensitivity = self.sensitivity * np.float32(scale)
+        frame._summed_factors *= scale
+        frame._dead_up_to *= scale
+        frame._take(data)
+        return frame
+
+    def _take(self, measurement: Measurement) -> None:
+        self._terms: dict[bool, kernels.EntryTerms] = {}
         self.measurement, self.missed_counts, in_dead = self._without_unreachable(measurement)
         self.ignored_counts = self.missed_counts + in_dead
         counts, background = self._totals()
@@ -105,14 +131,14 @@ class Likelihood:
                 f"counts that sum to {counts:.3g}, with these factors, need an image of about "
                 f"{self.uniform_level:.3g}, which is out of range; check their dtype and scale"
             )
-        self._floor = np.float32(_FLOOR * trues / _total(measurement.factors))
+        self._floor = np.float32(_FLOOR * trues / self._summed_factors)
 
     def _without_unreachable(self, data: Measurement) -> tuple[Measurement, float, float]:
-        return drop_unreachable(data, self.system, self.support)
+        return drop_unreachable(data, self.system, self.support, self._dead_up_to)
 
     def _totals(self) -> tuple[float, float]:
         """The counts, and the expected background."""
-        return _total(self.measurement.counts), _total(self.measurement.background)
+        return total(self.measurement.counts), total(self.measurement.background)
 
     @property
     def binned(self) -> Likelihood:
@@ -128,8 +154,13 @@ class Likelihood:
     def with_counts(self, counts: np.ndarray) -> Likelihood:
         """Return the likelihood with these in place of `terms.counts`. Its zeros must stay zero."""
         other, data = copy.copy(self), self.measurement
+        other._terms = {self.uses_tof: self.terms._replace(counts=counts)}
         if data.tof and self.uses_tof:
             other.measurement = replace(data, tof=replace(data.tof, counts=counts))
+        elif (lines := self.system.listed_lines) is not None:
+            other.measurement = replace(
+                data, counts=SparseSinogram(data.layout.shape, lines, counts)
+            )
         else:
             other.measurement = replace(data, counts=counts.reshape(data.counts.shape))
         return other
@@ -191,11 +222,20 @@ class Likelihood:
         TOF bin. A tiny floor keeps every value positive.
         """
         values = self.system.forward(image, views, self.uses_tof)
-        paths = paths_of(views, self.system.layout.bins)
-        batch = packed(paths, np.diff(self.system.starts(self.uses_tof))[paths])
-        self._ratio_fn(kernels.Conversion(kernels.MEAN, False, _NOTHING, _NOTHING))(
-            values.ravel(), batch
-        )
+        conversion = kernels.Conversion(kernels.MEAN, False, _NOTHING, _NOTHING)
+        if self.uses_tof:
+            paths = paths_of(views, self.system.layout.bins)
+            _converter(self.terms, conversion)(
+                values, packed(paths, np.diff(self.terms.starts)[paths])
+            )
+            return values
+        data, whole_view = self.measurement, packed(np.array([0]), np.array([values[0].size]))
+        for view, part in zip(views, values, strict=True):
+            factors, background = data.factors[view].ravel(), data.background[view].ravel()
+            terms = kernels.EntryTerms(
+                factors, factors, background, whole_view.places, _NO_PLANES, False, self._floor
+            )  # a mean does not depend on the counts
+            _converter(terms, conversion)(part.ravel(), whole_view)
         return values
 
     @property
@@ -210,39 +250,41 @@ class Likelihood:
         options: PassOptions,
     ) -> PassResult:
         ratios, parts = self.system.forward_back(
-            image, views, self.uses_tof, self._ratio_fn(conversion), options
+            image, views, self.uses_tof, _converter(self.terms, conversion), options
         )
         logs, candidates, with_counts = zip(*parts, strict=True)
         return PassResult(
             ratios, np.concatenate(logs), np.sort(np.concatenate(candidates)), sum(with_counts)
         )
 
-    def _ratio_fn(self, conversion: kernels.Conversion) -> RatioFn:
-        terms = self.terms
-
-        def to_ratios(values: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray, int]:
-            wanted = terms.by_line or len(conversion.thresholds)
-            spare = np.empty(2 * np.diff(batch.places).max(initial=0) if wanted else 0, np.float32)
-            found = np.empty(len(values) + 1 if len(conversion.thresholds) else 0, np.int64)
-            out = kernels.PassBuffers(np.empty(len(batch.paths)), found, spare)
-            count, with_counts = kernels.convert_integrals(values, batch, terms, conversion, out)
-            return out.logs, found[:count].copy(), with_counts
-
-        return to_ratios
-
     @property
     def terms(self) -> kernels.EntryTerms:
         """The flat arrays of the counts and their terms. An "entry" is an index of the counts."""
-        data = self.measurement
-        tof = data.tof if self.uses_tof else None
+        if self.uses_tof not in self._terms:
+            self._terms[self.uses_tof] = self._tof_terms() if self.uses_tof else self._line_terms()
+        return self._terms[self.uses_tof]
+
+    def _line_terms(self) -> kernels.EntryTerms:
+        data, lines = self.measurement, self.system.listed_lines
+        counts, factors, background = (
+            np.asarray(each).ravel() if lines is None else values_at(each, lines)
+            for each in (data.counts, data.factors, data.background)
+        )
+        planes = _NO_PLANES if lines is None else (lines % data.layout.planes).astype(np.uint16)
+        starts = self.system.starts(tof=False)
+        return kernels.EntryTerms(counts, factors, background, starts, planes, False, self._floor)
+
+    def _tof_terms(self) -> kernels.EntryTerms:
+        data, tof = self.measurement, self.measurement.tof
+        assert tof is not None
+        by_line = tof.factors is None and isinstance(data.factors, np.ndarray)
+        if tof.factors or by_line:
+            factors = tof.factors.sparse if tof.factors else data.factors.ravel()
+        else:
+            factors = values_at(data.factors, tof.bins.lines(data.layout))
+        starts, planes, _ = tof.bins.entries
         return kernels.EntryTerms(
-            (tof or data).counts.ravel(),
-            tof.factors.sparse if tof and tof.factors else data.factors.ravel(),
-            (tof or data).background.ravel(),
-            self.system.starts(self.uses_tof),
-            tof.bins.plane if tof else _NO_PLANES,
-            tof is not None and tof.factors is None,
-            self._floor,
+            tof.counts, factors, tof.background, starts, planes, by_line, self._floor
         )
 
     def planes_of(self, entries: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.lazy import LazySinogram, SparseSinogram, Values, values_at
 from sdprecon.model.listmode.events import Events
 from sdprecon.projection.tof_bins import TofBins
 
@@ -46,7 +47,8 @@ class Measurement:
 
     `factors` multiplies the line integrals, so it holds attenuation and efficiency, not the
     correction factors that are their reciprocals. `background` is the expected randoms and scatter,
-    in counts; it is not multiplied by `factors`.
+    in counts; it is not multiplied by `factors`. Any of the three may be a `LazySinogram`, so read
+    them by views. A lazy background is zero in dead lines.
 
     With TOF, `counts` and `background` are sums over all TOF bins, `factors` is shared by the TOF
     bins of a line, and `tof` lists the bins with counts: the likelihood needs no others. Where
@@ -57,9 +59,9 @@ class Measurement:
     """
 
     layout: Layout
-    counts: np.ndarray
-    factors: np.ndarray
-    background: np.ndarray
+    counts: Values
+    factors: Values
+    background: Values
     tof: TofCounts | None = None
     events: Events | None = None
 
@@ -68,13 +70,13 @@ class Measurement:
             # The kernels index these without bounds checks.
             if (array.shape, array.dtype) != (self.layout.shape, np.float32):
                 raise ValueError(f"expected float32 {self.layout.shape}, not {array.shape}")
-            if not array.flags.c_contiguous:
+            if isinstance(array, np.ndarray) and not array.flags.c_contiguous:
                 raise ValueError("sinograms must be C-ordered")
         if (self.tof is None) != (self.layout.tof is None):
             raise ValueError("TOF counts and a TOF layout go together")
 
 
-def dead_lines(factors: np.ndarray) -> np.ndarray:
+def dead_lines(factors: Values) -> np.ndarray:
     """Give the mask of the lines that detect nothing, such as those through a gap."""
     return factors <= DEAD * factors.max()
 
@@ -88,10 +90,19 @@ def with_scaled_factors(data: Measurement, divisor: float) -> Measurement:
     return replace(data, factors=data.factors / by, tof=tof, events=events)
 
 
-def in_dead_lines(data: Measurement) -> tuple[float, float]:
-    """Give the counts and the expected background that lie in dead lines."""
-    least, sums = DEAD * data.factors.max(), np.zeros(2)
-    if data.factors.min() <= least:
-        for factors, *arrays in zip(data.factors, data.counts, data.background, strict=True):
-            sums += [array.sum(where=factors <= least, dtype=np.float64) for array in arrays]
-    return float(sums[0]), float(sums[1])
+def in_dead_lines(data: Measurement, dead_up_to: float) -> tuple[float, float]:
+    """Give the counts and the expected background in the lines with at most this factor."""
+    counts, background, least = data.counts, data.background, np.float32(dead_up_to)
+    lost = expected = 0.0
+    if isinstance(counts, SparseSinogram):
+        lost = counts.values[values_at(data.factors, counts.lines) <= least].sum(dtype=float)
+        if isinstance(background, LazySinogram):
+            return float(lost), 0.0
+    for view, factors in enumerate(data.factors):
+        if factors.min() <= least:
+            dead = np.flatnonzero(factors <= least)
+            if not isinstance(counts, SparseSinogram):
+                lost += counts[view].take(dead).sum(dtype=float)
+            if not isinstance(background, LazySinogram):
+                expected += background[view].take(dead).sum(dtype=float)
+    return float(lost), float(expected)

@@ -4,22 +4,23 @@ A takes an image to its expected counts, without the background. The PSF (point 
 a blur of the image: a Gaussian, and that of deep crystals. No matrix of lines is stored.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sdprecon.compute.threads import run_parts
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.entries import CylinderEntries, Entries
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.base import Projector, RatioFn
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.dense_tof import each_tof_bin
-from sdprecon.projection.projector import make_projector
 from sdprecon.projection.psf import Psf
 
 _BLOCK = 2**22  # bins projected at once when all views are wanted
@@ -90,7 +91,8 @@ class System:
     `forward` and `back` leave out the factors, which the caller applies. `support` only limits how
     far from the axis lines are followed, so images must already be zero outside it.
     `views_projected` counts the views projected in either direction, and `blocks` holds the groups
-    of views in which to go through all the data.
+    of views in which to go through all the data. An "entry" is one of the values that the
+    likelihood sums over: a bin with counts, an event, or in a dense scan any line.
     """
 
     def __init__(
@@ -107,22 +109,34 @@ class System:
         self.psf_fwhm_mm = psf_fwhm_mm
         self._psf = self._psf_within(grid.radius_mm()[support.any(axis=2)].max())
         self._radius_mm = self._psf.reach_mm
-        self._projectors, self._with_counts = self._projectors_of(measurement)
+        self._entries = self._entries_of(measurement)
         self._sensitivities: dict[bytes, np.ndarray] = {}
         self._plans: dict[tuple[bytes, bool, bool], list[Batch]] = {}
+        self._whole_scan: tuple[System, np.float32] | None = None
         self.views_projected = 0
         self.blocks = view_blocks(self.layout)
 
     def _psf_within(self, radius_mm: float) -> Psf:
         return Psf(self.layout, self.grid, self.psf_fwhm_mm, self.threads, radius_mm)
 
-    def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
-        """The projectors, keyed by whether they use TOF, and the mask of the paths with counts."""
-        layout, grid, threads, radius_mm = self.layout, self.grid, self.threads, self._radius_mm
-        projectors = {False: make_projector(layout, grid, threads, radius_mm)}
-        if data.tof is not None:
-            projectors[True] = TofProjector(layout, grid, data.tof.bins, threads, radius_mm)
-        return projectors, np.asarray(data.counts.any(axis=2))
+    def _entries_of(self, data: Measurement) -> Entries:
+        return CylinderEntries(data, self.grid, self.threads, self._radius_mm)
+
+    def for_frame(self, data: Measurement, scale: float) -> Self:
+        """Return the system of other counts, whose factors are `scale` times these.
+
+        It shares this one's tables and sensitivities, so use only one of them at a time.
+        """
+        frame = copy.copy(self)
+        frame._factors, frame._tof_factors = data.factors, data.tof.factors if data.tof else None
+        frame._entries, frame._whole_scan = self._entries.of(data), (self, np.float32(scale))
+        frame._sensitivities, frame._plans, frame.views_projected = {}, {}, 0
+        return frame
+
+    @property
+    def listed_lines(self) -> np.ndarray | None:
+        """The lines that are the entries without TOF, or None if all lines are."""
+        return self._entries.lines
 
     def data_passes(self, views_projected: int) -> float:
         """Convert a count of projected views to data passes.
@@ -138,16 +152,21 @@ class System:
         sparse TOF bin of the views.
         """
         self.views_projected += len(views)
-        return self._projectors[tof].forward(self._psf.forward(image), views)
+        return self._entries.whole(tof).forward(self._psf.forward(image), views)
+
+    def forward_entries(self, image: np.ndarray, tof: bool) -> np.ndarray:
+        """Return what `forward` gives for every entry of the scan, as a flat array."""
+        self.views_projected += self.layout.views
+        return self._entries.projector(tof).forward(self._psf.forward(image)).ravel()
 
     def back(self, values: np.ndarray, views: np.ndarray, tof: bool = False) -> np.ndarray:
         """Apply the transpose of `forward`."""
         self.views_projected += len(views)
-        return self._psf.back(self._projectors[tof].back(values, views))
+        return self._psf.back(self._entries.whole(tof).back(values, views))
 
     def starts(self, tof: bool) -> np.ndarray:
-        """Return where each path's values begin in the flat array of the whole scan's."""
-        return self._projectors[tof].starts
+        """Return where each path's entries begin among those of the whole scan."""
+        return self._entries.projector(tof).starts
 
     def forward_back(
         self,
@@ -161,10 +180,11 @@ class System:
 
         Paths without counts are left out, since they add nothing to the likelihood's logarithms.
         """
-        projector = self._projectors[tof]
+        projector = self._entries.projector(tof)
         key = views.tobytes(), tof, options.include_misses
         if key not in self._plans:
-            self._plans[key] = projector.plan(views, self._with_counts, options.include_misses)
+            wanted = self._entries.paths_with_counts(tof)
+            self._plans[key] = projector.plan(views, wanted, options.include_misses)
         self.views_projected += 2 * len(views) if options.back else len(views)
         backprojection, results = projector.forward_back(
             self._psf.forward(image), self._plans[key], to_ratios, options.back
@@ -173,7 +193,7 @@ class System:
 
     def few_lines(self, entries: np.ndarray, tof: bool) -> FewLines:
         """Return the projector, with the PSF, onto a few entries of the whole scan's values."""
-        return FewLines(self._projectors[tof], entries, self._psf, self.threads)
+        return FewLines(self._entries.projector(tof), entries, self._psf, self.threads)
 
     def sensitivities(self, parts: list[np.ndarray]) -> list[np.ndarray]:
         """Return the sensitivity A_i^T 1 of each group of views: its factors, back-projected.
@@ -183,6 +203,9 @@ class System:
         results are not masked by the support. They are kept for later calls, until
         `forget_sensitivities`, so do not change them.
         """
+        if self._whole_scan:
+            whole, scale = self._whole_scan
+            return [part * scale for part in whole.sensitivities(parts)]
         new = [views for views in parts if views.tobytes() not in self._sensitivities]
         for views, summed in zip(new, self._backproject_factors(new) if new else (), strict=True):
             self._sensitivities[views.tobytes()] = self._psf.back(summed)
@@ -192,7 +215,8 @@ class System:
     def _backproject_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
         """The sensitivities of some groups of views, before the PSF."""
         if not self._tof_factors:
-            return (self._projectors[False].back_from_scan(self._factors, views) for views in parts)
+            lines, factors = self._entries.whole(tof=False), np.asarray(self._factors)
+            return (lines.back_from_scan(factors, views) for views in parts)
         sums: list[np.ndarray] = [np.zeros(self.grid.shape, np.float32) for _ in parts]
         for projector, factors in self._by_tof_bin():
             for views, summed in zip(parts, sums, strict=True):

@@ -21,7 +21,7 @@ class BatchedProjector(Projector):
 
     def __init__(self, layout: Layout, grid: Grid, threads: int) -> None:
         super().__init__(layout, grid)
-        self._threads = threads
+        self.threads = threads
 
     @abstractmethod
     def _put(self, image: np.ndarray) -> None:
@@ -49,7 +49,7 @@ class BatchedProjector(Projector):
     def plan(self, views: np.ndarray, wanted: np.ndarray, include_misses: bool) -> list[Batch]:
         paths = paths_of(views, self.layout.bins)[visiting_order(views, self.layout.bins)]
         paths = paths[wanted.ravel()[paths] & (include_misses | (self._rows(paths) > 0))]
-        cuts = even_cuts(self._rows(paths), self._sizes(paths), self._threads)
+        cuts = even_cuts(self._rows(paths), self._sizes(paths), self.threads)
         return [packed(part, self._sizes(part)) for part in np.split(paths, cuts)]
 
     def _in_place(self, views: np.ndarray, whole_scan: bool = False) -> list[Batch]:
@@ -57,20 +57,20 @@ class BatchedProjector(Projector):
         paths, order = paths_of(views, self.layout.bins), visiting_order(views, self.layout.bins)
         sizes = self._sizes(paths)
         places = self.starts[paths] if whole_scan else np.cumsum(sizes) - sizes
-        cuts = even_cuts(self._rows(paths)[order], sizes[order], self._threads)
+        cuts = even_cuts(self._rows(paths)[order], sizes[order], self.threads)
         return [Batch(paths[part], places[part]) for part in np.split(order, cuts)]
 
     def _forward(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
         self._put(image)
         out, batches = np.empty(self.values_shape(views), np.float32), self._in_place(views)
-        run_pieces(self._threads, len(batches), lambda n: self._project(out.ravel(), batches[n]))
+        run_pieces(self.threads, len(batches), lambda n: self._project(out.ravel(), batches[n]))
         return out
 
     def _back(self, values: np.ndarray, views: np.ndarray, whole_scan: bool = False) -> np.ndarray:
         batches = self._in_place(views, whole_scan)
 
         def work(target: np.ndarray, part: int) -> None:
-            for batch in batches[part :: self._threads]:
+            for batch in batches[part :: self.threads]:
                 self._backproject(target, values.ravel(), batch)
 
         return self._gather(work)
@@ -91,10 +91,10 @@ class BatchedProjector(Projector):
             return values
 
         def work(target: np.ndarray, part: int) -> None:
-            for n in range(part, len(plan), self._threads):
+            for n in range(part, len(plan), self.threads):
                 self._backproject(target, ratios_of(n), plan[n])
 
         if back:
             return self._gather(work), results
-        run_pieces(self._threads, len(plan), ratios_of)
+        run_pieces(self.threads, len(plan), ratios_of)
         return None, results

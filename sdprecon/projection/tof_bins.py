@@ -39,6 +39,11 @@ class TofBins:
         first_lines = np.repeat(np.arange(layout.bins) * layout.planes, sizes)
         return first_lines + self.plane[self.of_view(view, layout)]
 
+    def lines(self, layout: Layout) -> np.ndarray:
+        """Return the index of each entry's line in the flattened (views, bins, planes) sinogram."""
+        first_lines = np.arange(len(self.starts) - 1) * layout.planes
+        return np.repeat(first_lines, np.diff(self.starts)) + self.plane
+
     def check(self, layout: Layout) -> None:
         """Raise `ValueError` unless the arrays' types, lengths and indices fit the layout.
 

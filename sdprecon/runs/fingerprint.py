@@ -45,7 +45,7 @@ def measurement_digest(data: Measurement, origin: object = None) -> str:
     `origin` identifies what they were made from. With that and quick sums of their bits, the digest
     of large data is found in the cache the next time.
     """
-    arrays = [data.counts, data.factors, data.background]
+    arrays = [np.asarray(each) for each in (data.counts, data.factors, data.background)]
     if tof := data.tof:
         arrays += [tof.bins.starts, tof.bins.plane, tof.bins.tof_bin, tof.counts, tof.background]
         arrays += [tof.factors.sparse] if tof.factors else []

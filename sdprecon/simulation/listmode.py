@@ -133,7 +133,7 @@ class ListModeAcquisition:
         each = self._scatter * np.float32(self._sizes[_SCATTERED] / duration)
         scatter = each * data.factors / self._survival
         tof_scatter = None
-        np.add(data.background, scatter, out=data.background)
+        np.add(data.background, scatter, out=np.asarray(data.background))
         if data.tof and data.events:
             cells = data.events.cells(layout.planes)
             shares = self._profiles[cells // layout.planes, data.tof.bins.tof_bin].astype(

@@ -56,9 +56,7 @@ def test_the_gradient_is_the_slope_and_a_simulated_scan_matches_its_model(name):
     entries = np.flatnonzero(likelihood.terms.counts)[::20]
     few, values = system.few_lines(entries, likelihood.uses_tof), random.random(len(entries), "f4")
     assert (
-        distance(
-            few.forward(image), system.forward(image, views, likelihood.uses_tof).ravel()[entries]
-        )
+        distance(few.forward(image), system.forward_entries(image, likelihood.uses_tof)[entries])
         < 0.01
     )
     assert np.sum(few.back(values) * image) == pytest.approx(few.forward(image) @ values, rel=1e-4)

@@ -12,6 +12,8 @@ from sdprecon.datasets.sources import Source
 from sdprecon.geometry.crystals import crystals_from
 from sdprecon.model.listmode.detection import Detection
 from sdprecon.model.listmode.sensitivity import backproject_factors
+from sdprecon.model.measurement import with_scaled_factors
+from sdprecon.model.objective import make_likelihood
 from sdprecon.model.system import subset_views
 from sdprecon.projection.listmode.ray_projector import RayProjector
 from sdprecon.runs.problem.problem import Problem
@@ -112,3 +114,15 @@ def test_the_order_of_the_events_and_of_their_two_crystals_does_not_matter():
     )
     x = one.likelihood.support * np.linspace(1, 9, GRID.size, dtype=np.float32).reshape(GRID.shape)
     assert one.value(x) == pytest.approx(other.value(x), rel=1e-9)
+
+
+@pytest.mark.parametrize("scanner", [POLYGON, POLYGON | TOF])
+def test_a_frame_on_the_whole_scans_sensitivity_is_the_likelihood_of_its_own_events(scanner):
+    whole, part = (problem_of(write_scan(scanner=scanner, rows=scan()[0][::n])) for n in (20, 70))
+    data, views = with_scaled_factors(part.dataset.measurement, 4), np.arange(0, 48, 3)
+    frame = whole.likelihood.for_frame(data, 0.25)
+    own = make_likelihood(data, part.grid, part.images.support, threads=2)
+    x = own.support * np.linspace(1, 9, GRID.size, dtype=np.float32).reshape(GRID.shape)
+    assert frame.value(x) == pytest.approx(own.value(x), rel=1e-6)
+    np.testing.assert_allclose(*(each.ratio_backprojection(x, views) for each in (frame, own)))
+    np.testing.assert_allclose(*(each.system.trues(x, views) for each in (frame, own)), 1e-5)

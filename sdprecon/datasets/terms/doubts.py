@@ -39,7 +39,7 @@ def measurement_doubts(data: Measurement) -> list[str]:
         doubts.append("the counts are not whole numbers; the model expects uncorrected prompts")
     if expected > total + min(3 * math.sqrt(expected), total):
         doubts.append("the background exceeds the counts; is it on their scale?")
-    lost, usual = in_dead_lines(data)
+    lost, usual = in_dead_lines(data, least)
     if lost > usual + 5 * math.sqrt(usual) and not data.events:  # a list leaves them out itself
         doubts.append(f"{lost:,.6g} counts lie in dead bins, and are ignored")
     return doubts

@@ -106,7 +106,7 @@ class PairTerms:
         assert data.events is not None
         kept = round(data.events.counts.sum(dtype=float))
         doubts += left_out_doubts(kept, prompts.total, "the pairs that are live and in coincidence")
-        parts = {"normalisation": data.factors} if keep_terms else {}
+        parts = {"normalisation": np.asarray(data.factors)} if keep_terms else {}
         if survival is not None and keep_terms:
             parts["attenuation_factors"] = survival
             data = replace(data, factors=data.factors * survival)

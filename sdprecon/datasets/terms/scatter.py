@@ -58,8 +58,8 @@ def with_scatter(
     scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
     del efficiencies
     tof = data.tof and _in_tof_bins(data, data.tof, scatter, sinogram, threads)
-    np.add(data.background, sinogram, out=data.background)
-    data = replace(data, tof=tof)
+    background = np.asarray(data.background)
+    data = replace(data, background=np.add(background, sinogram, out=background), tof=tof)
     if data.events:
         each = scatter.sinogram(data.layout, relative, threads)
         in_tof_bin = scatter.at(tof.bins, data.layout, each, threads) if tof else None

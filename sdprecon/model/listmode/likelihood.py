@@ -7,11 +7,13 @@ import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sdprecon.compute.threads import run_parts
 from sdprecon.model import likelihood_kernels as kernels
+from sdprecon.model.entries import Entries
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.listmode.events import Events
 from sdprecon.model.listmode.sensitivity import backproject_factors, lines_needed
@@ -24,10 +26,28 @@ from sdprecon.projection.listmode.ray_projector import EventProjector, RayProjec
 from sdprecon.projection.psf import Psf
 
 
+class EventEntries(Entries):
+    """The events of a table, with or without TOF, on the lines of one `RayProjector`."""
+
+    def __init__(self, data: Measurement, rays: RayProjector) -> None:
+        events, self._rays = data.events, rays
+        assert events is not None
+        self._projectors = {
+            tof: EventProjector(data.layout, rays, events.lines(tof), events.starts)
+            for tof in {False, bool(data.layout.tof)}
+        }
+
+    def of(self, data: Measurement) -> Self:
+        return type(self)(data, self._rays)
+
+    def projector(self, tof: bool) -> Projector:
+        return self._projectors[tof]
+
+
 class ListModeSystem(System):
     """A `System` whose values are flat, with one for each event, with or without TOF."""
 
-    def _projectors_of(self, data: Measurement) -> tuple[dict[bool, Projector], np.ndarray]:
+    def _entries_of(self, data: Measurement) -> Entries:
         events, layout = data.events, self.layout
         assert events is not None
         self._detection = events.detection
@@ -36,11 +56,12 @@ class ListModeSystem(System):
         self._projector = RayProjector(
             self.grid, centres, self.threads, self._radius_mm, tof_response
         )
-        projectors: dict[bool, Projector] = {
-            tof: EventProjector(layout, self._projector, events.lines(tof), events.starts)
-            for tof in {False, bool(tof_response)}
-        }
-        return projectors, np.diff(events.starts).reshape(layout.shape[:2]) > 0
+        return EventEntries(data, self._projector)
+
+    def for_frame(self, data: Measurement, scale: float) -> Self:
+        frame = super().for_frame(data, scale)
+        frame._detection = replace(self._detection, scale=self._detection.scale * scale)
+        return frame
 
     def _backproject_factors(self, parts: list[np.ndarray]) -> Iterable[np.ndarray]:
         views, radius_mm = self.layout.views, self._radius_mm
@@ -102,7 +123,7 @@ class ListModeLikelihood(Likelihood):
         assert events is not None
         missed = (events.tof_background if tof else events.background) == 0
         if missed.any():
-            lengths = system.forward(self.support.astype(np.float32), self._all_views, tof)
+            lengths = system.forward_entries(self.support.astype(np.float32), tof)
             missed &= too_short(lengths, system.grid, tof)
         reachable = replace(events, counts=events.counts * ~missed) if missed.any() else events
         return replace(data, events=reachable), float(events.counts[missed].sum(dtype=float)), 0.0
@@ -112,6 +133,11 @@ class ListModeLikelihood(Likelihood):
         counts = float(self._events.counts.sum(dtype=float))
         binned, background = super()._totals()
         return counts, counts * background / max(binned, 1.0)
+
+    def for_frame(self, data: Measurement, scale: float) -> Self:
+        frame = super().for_frame(data, scale)
+        vars(frame).pop("binned", None)
+        return frame
 
     @cached_property
     def binned(self) -> Likelihood:

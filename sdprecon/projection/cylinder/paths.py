@@ -92,6 +92,12 @@ class Columns:
         """
         return self._resample[1](image) if self._resample else image
 
+    def on_slices(self, weights: np.ndarray) -> np.ndarray:
+        """Turn rows of weights of these slices into rows of weights of the grid's."""
+        if not self._resample:
+            return weights
+        return np.einsum("hs,sz->hz", weights, self._resample[0].matrix)
+
     def matrix_on_grid(self, rows: csr_array) -> csr_array:
         """Turn a matrix whose columns are voxels on these slices into one for the grid's."""
         if not self._resample:

@@ -1,8 +1,9 @@
 """The time-of-flight (TOF) projector onto a sparse list of bins, and a sampler of TOF events."""
 
+import copy
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, l
 from sdprecon.projection.cylinder.walker import PathWalker
 from sdprecon.projection.tof_bins import TofBins
 from sdprecon.projection.tof_response import SIGMAS, bin_centres_mm, bin_weight
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # The longest node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
@@ -119,7 +123,18 @@ class TofProjector(PathWalker):
         bins.check(layout)
         self._geometry = geometry = TofPaths(layout, grid, threads, radius_mm)
         super().__init__(layout, grid, geometry.columns, geometry.paths, threads)
+        self.tables = geometry.tables
         self.use(bins)
+
+    def onto(self, bins: TofBins) -> TofProjector:
+        """Return the projector onto other bins. It has these tables, and buffers of its own."""
+        if bins.starts is self.starts:
+            return self
+        bins.check(self.layout)
+        other = copy.copy(self)
+        other._new_buffers()
+        other.use(bins)
+        return other
 
     def use(self, bins: TofBins) -> None:
         """Replace the list of bins that later projections use.
@@ -132,12 +147,14 @@ class TofProjector(PathWalker):
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
-    def _list(self, out: MatrixRows, lines: ObliqueLines, entries: np.ndarray) -> None:
-        bins = self._planes(entries), self._entries[2][entries]
-        list_bins(out, lines, self._paths, self._geometry.tables, *bins)
+    def matrix(self, entries: np.ndarray) -> csr_array:
+        path = np.searchsorted(self.starts, entries, "right") - 1
+        return self.matrix_of(path, self._entries[1][entries], self._entries[2][entries])
 
-    def _planes(self, entries: np.ndarray) -> np.ndarray:
-        return self._entries[1][entries]
+    def _list(
+        self, out: MatrixRows, lines: ObliqueLines, plane: np.ndarray, tof_bin: np.ndarray
+    ) -> None:
+        list_bins(out, lines, self.paths, self.tables, plane, tof_bin)
 
     def _arguments(self) -> tuple[Any, ...]:
         geometry, tables = self._geometry, self._geometry.tables
@@ -150,7 +167,7 @@ class TofProjector(PathWalker):
             np.empty((len(tables.centres_mm), 3), np.int64),
             aligned_zeros(kernels.SUMS * LANES),
         )
-        return self._entries, self._paths, tables, scratch
+        return self._entries, self.paths, tables, scratch
 
     def _project(self, values: np.ndarray, batch: Batch) -> None:
         kernels.project_bins(values, self._source.flat, batch, *self._arguments())

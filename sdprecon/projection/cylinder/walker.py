@@ -29,42 +29,43 @@ class PathWalker(BatchedProjector):
         self, layout: Layout, grid: Grid, columns: Columns, paths: Paths, threads: int
     ) -> None:
         super().__init__(layout, grid, threads)
-        self._columns, self._paths = columns, paths
+        self.columns, self.paths = columns, paths
         self._widths = tube_widths(layout, grid)
-        self._source = columns.buffer()
+        self._new_buffers()
+
+    def _new_buffers(self) -> None:
+        self._source = self.columns.buffer()
         self._targets = PaddedSums(self._source)
 
     def _put(self, image: np.ndarray) -> None:
-        self._columns.put(self._source, image)
+        self.columns.put(self._source, image)
 
     def _gather(self, work: Callable[[np.ndarray, int], None]) -> np.ndarray:
-        return self._columns.on_grid(self._targets.gather(work))
+        return self.columns.on_grid(self._targets.gather(work))
 
     @abstractmethod
-    def _list(self, out: MatrixRows, lines: ObliqueLines, entries: np.ndarray) -> None:
-        """List the voxels and weights of some entries, which lie on these lines."""
+    def _list(
+        self, out: MatrixRows, lines: ObliqueLines, plane: np.ndarray, tof_bin: np.ndarray
+    ) -> None:
+        """List the voxels and weights of some bins, which lie on these lines."""
 
-    @abstractmethod
-    def _planes(self, entries: np.ndarray) -> np.ndarray:
-        """The plane of each entry."""
-
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        layout, columns, plane = self.layout, self._columns, self._planes(entries)
-        path = np.searchsorted(self.starts, entries, "right") - 1
+    def matrix_of(self, path: np.ndarray, plane: np.ndarray, tof_bin: np.ndarray) -> csr_array:
+        """Return what `matrix` does, for any few bins. Without TOF, `tof_bin` is ignored."""
+        layout, columns = self.layout, self.columns
         segment = layout.segment_of_plane()[plane]
         slope, width = layout.slopes()[path % layout.bins, segment], self._widths[segment]
         slice_ = columns.centre + layout.axial_mm()[plane] / columns.slice_mm
         lines = ObliqueLines(path, slice_, -slope / columns.slice_mm, width, np.hypot(1, slope))
         shape = self._source.shape
         # In each row a ray touches two columns, twice its width in slices, and two nodes.
-        most = 8 * self._paths.rays * int((self._rows(path) * width).sum())
+        most = 8 * self.paths.rays * int((self._rows(path) * width).sum())
         rows = sparse_rows(
             len(path),
             math.prod(shape),
             most,
-            lambda to: self._list(MatrixRows(*to, shape), lines, entries),
+            lambda to: self._list(MatrixRows(*to, shape), lines, plane, tof_bin),
         )
         return columns.matrix_on_grid(rows)
 
     def _rows(self, paths: np.ndarray) -> np.ndarray:
-        return self._paths.stop_row.ravel()[paths] - self._paths.first_row.ravel()[paths]
+        return self.paths.stop_row.ravel()[paths] - self.paths.first_row.ravel()[paths]

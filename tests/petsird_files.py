@@ -140,13 +140,16 @@ def write_blocks(path, header, blocks):
     return path
 
 
-def write_petsird(path, polygon, prompts, delayeds=None, *, block_edges_s=(0, 1), **settings):
+def write_petsird(
+    path, polygon, prompts, delayeds=None, *, block_edges_s=(0, 1), kept_s=None, **settings
+):
     """Write a file of a `Polygon`, and give its path. `settings` go to `polygon_header`.
 
     Events are (first, second, ps), with ps positive when nearer to `first`. They are shared evenly
     among the blocks, in their order, unless a fourth array gives their times in s. As the format
     demands, the higher crystal is stored first, so a reader may find a pair turned round. A time
-    difference beyond the TOF bins goes into the outermost bin.
+    difference beyond the TOF bins goes into the outermost bin. `kept_s` are the starts of the
+    only blocks to write.
     """
     header = polygon_header(polygon, **settings)
     edges_mm, count = header.scanner.tof_bin_edges[0][0].edges, len(block_edges_s) - 1
@@ -169,5 +172,6 @@ def write_petsird(path, polygon, prompts, delayeds=None, *, block_edges_s=(0, 1)
     blocks = [
         event_block(*ms[n : n + 2], **{key: [[coincidences(of[n])]] for key, of in lists.items()})
         for n in range(count)
+        if kept_s is None or block_edges_s[n] in kept_s
     ]
     return write_blocks(path, header, blocks)

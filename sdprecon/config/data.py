@@ -87,7 +87,7 @@ class MeasuredInput(Section):
     events: EventSources | None = None
     """Instead of `counts`: a Siemens list, a GATE or PETSIRD file, or an array of events."""
     frame_s: Times | tuple[Times, ...] | None = None
-    """The [start, end] of the events to take, in seconds; for `batch`, also a list of those."""
+    """The [start, end] of the events to take, in s on their clock, or a list of those."""
     acquisition_s: Times | tuple[Times, ...] | None = None
     """When the scanner was counting: [start, end], or a list of those. The image is then a rate."""
     duration_s: Positive | None = None
@@ -120,6 +120,8 @@ class MeasuredInput(Section):
     """Expected scattered counts; or estimate, from `attenuation_map` and `scanner.energy`."""
     calibration: Annotated[Literal["norm"] | Positive | None, _WORD_FIRST] = None
     """Bq/ml for one unit of the uncalibrated image, a rate if times are known; or an mMR's norm."""
+    branching_fraction: Annotated[Positive, Field(le=1)] | None = None
+    """The share of decays that give a positron, such as 0.967; it turns decays/ml/s into Bq/ml."""
     unit: str | None = None
     """The image's unit; Bq/ml by default where `calibration` is given."""
     position: Position | None = None

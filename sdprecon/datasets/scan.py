@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from datetime import timedelta
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +21,7 @@ from sdprecon.datasets.events.counting import Counted, count_events
 from sdprecon.datasets.readers import open_events, open_reader
 from sdprecon.datasets.readers.base import EventReader, Geometry, Reader, Wanted
 from sdprecon.datasets.readers.normalisation import NormalisationFolder
-from sdprecon.datasets.scale import calibration_of, is_rate, scale_of
+from sdprecon.datasets.scale import is_rate, norm_calibration, planned_scale, scale_of
 from sdprecon.datasets.terms import attenuation_map as maps
 from sdprecon.datasets.terms.base import Attenuation, Fused
 from sdprecon.datasets.terms.doubts import input_doubts, measurement_doubts
@@ -40,6 +41,11 @@ _CORRECTIONS = {
     "scatter": ("scatter",),
 }
 _MOST_COLUMNS = 32  # of an array of events
+_IN_MM = (
+    "input.calibration is taken to be for line integrals in mm, so that it holds on any grid. "
+    "Multiply one that was found from an image with STIR's values by that image's voxel size in "
+    "x; voxel_units: false confirms this"
+)
 
 
 class Scan:
@@ -71,7 +77,14 @@ class Scan:
         absolute = input.normalisation == "geometric" or bool(
             self._normalisation and self._normalisation.is_calibrated
         )
-        self.voxel_units = self._reader.voxel_units and not absolute
+        # STIR's values follow the voxel size, which an image in Bq/ml must not.
+        self.voxel_units = self._reader.voxel_units and not (absolute or input.calibration)
+        if input.calibration and config.voxel_units:
+            self._doubts.append(
+                "with voxel_units, input.calibration holds for only one size of voxel"
+            )
+        elif self._reader.voxel_units and input.calibration and not absolute:
+            self._doubts += [_IN_MM] if config.voxel_units is None else []
 
     def _shared_geometry(self) -> Geometry:
         if self.scanner.reverse_z and self._input.measured and not self._reader.has_own_axes:
@@ -86,11 +99,26 @@ class Scan:
                 )
         return geometry
 
+    @property
+    def branching_fraction(self) -> float | None:
+        """The share of the decays that give a positron, if the data's file states it."""
+        return self._reader.branching_fraction()
+
     def placement(self) -> Placement:
         """Give how the patient lay, without reading the values of any attenuation map."""
         if self._input.attenuation_map:
             return maps.scan_placement(self._input, self.geometry.stated)
         return self._input.placement(self.geometry.stated or self.geometry.usual)
+
+    def planned_scale(self, frame: Times | None, doubts: list[str]) -> Scale:
+        """Give what an image's values will stand for, without reading any counts."""
+        input, reader, layout = self._input, self._reader, self.geometry.layout
+        if not (input.measured or self._arrays):
+            raise InputError("input: needs counts or events")
+        rate = is_rate(input, reader, frame)
+        norm_calibration(input, reader, self._normalisation)  # refused before the terms are opened
+        efficiencies = self._terms.efficiencies
+        return planned_scale(input, reader, self._normalisation, layout, efficiencies, rate, doubts)
 
     def dataset(
         self, frame: Times | None = None, keep_terms: bool = False, scatter: Scatter | None = None
@@ -100,16 +128,14 @@ class Scan:
         With `keep_terms` the result also has each term on its own. `scatter` is an earlier estimate
         for the very same data, which then need not be made again.
         """
-        input, reader, layout = self._input, self._reader, self.geometry.layout
-        if not (input.measured or self._arrays):
-            raise InputError("input: needs counts or events")
-        rate = is_rate(input, reader, frame)
-        calibration = calibration_of(input, reader, self._normalisation)
+        input, layout, noted = self._input, self.geometry.layout, list[str]()
         check_scatter_inputs(input, layout, self.geometry.energy)
-        terms, attenuation, doubts = self._terms, self._attenuation, list(self._doubts)
-        counted = self._count(frame, rate, doubts)
-        scale = scale_of(input, reader, layout, terms.efficiencies, counted.spans_s, rate, doubts)
-        scale = replace(scale, calibration=calibration)
+        planned = self.planned_scale(frame, noted)
+        terms, attenuation, zero_s = self._terms, self._attenuation, self._zero_s
+        doubts = list(self._doubts)
+        counted = self._count(frame, planned.is_rate, doubts)
+        doubts += noted
+        scale = scale_of(planned, input, self._reader, layout, counted, doubts)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # it is checked next
             fused = terms.fused(counted, scale, attenuation, keep_terms, doubts)
         del counted
@@ -131,7 +157,7 @@ class Scan:
             energy=self.geometry.energy,
             terms=fused.parts,
             scale=scale,
-            exam=self._exam(scale, fused.has_randoms),
+            exam=self._exam(scale, zero_s, fused.has_randoms),
         )
         if attenuation and input.scatter == "estimate":
             dataset = with_scatter(dataset, input, attenuation.survival, scatter, self._threads)
@@ -174,15 +200,35 @@ class Scan:
         layout, stated = self.geometry.layout, self.geometry.stated
         return maps.placed_attenuation(self._input, layout, stated, self._doubts, self.grid)
 
+    @cached_property
+    def _zero_s(self) -> float:
+        """The stored time at which the events' clock reads 0."""
+        if not self._lists:
+            return 0.0
+        kind = type(self._lists[0])
+        with naming("events"):
+            alike = [each for each in self._event_readers if type(each) is kind]
+            return kind.start_clock(alike, self._doubts)
+
+    def _on_clock(self, periods: list[Times]) -> list[Times]:
+        """Periods that fit only the stored times of a list that begins late are taken as those."""
+        shift_s = 0.0
+        if self._zero_s and periods and periods[0][0] >= self._zero_s:
+            end_s = max(end for each in self._lists for _, end in each.tagged_spans_s([]))
+            shift_s = self._zero_s if self._zero_s >= end_s else 0.0
+        # A frame that begins at 0.1 + 0.2 s must hold the events of 0.3 s.
+        return [(round(start - shift_s, 9), round(end - shift_s, 9)) for start, end in periods]
+
     def _count(self, frame: Times | None, rate: bool, doubts: list[str]) -> Counted:
         if not (readers := self._event_readers):
             return Counted(None)
-        # A frame that begins at 0.1 + 0.2 s must hold the events of 0.3 s.
-        frame = frame and (round(frame[0], 9), round(frame[1], 9))
+        frame = frame and self._on_clock([frame])[0]
         columns = getattr(self._reader.source, "columns", None)
-        own_delayeds = not self._input.has_randoms
+        own_delayeds, acquisition = not self._input.has_randoms, self._input.acquisition
         wanted = Wanted(self.geometry.layout, self.scanner, frame, True, own_delayeds, columns)
-        return count_events(readers, wanted, self._input.acquisition, rate, self._threads, doubts)
+        return count_events(
+            readers, wanted, self._on_clock(acquisition), rate, self._threads, doubts
+        )
 
     def _check(self, fused: Fused, doubts: list[str]) -> None:
         data, source = fused.measurement, self._input.attenuation_map
@@ -198,15 +244,23 @@ class Scan:
                 data, found.survival, found.placement, in_scanner_frame(source.file)
             )
 
-    def _exam(self, scale: Scale, has_randoms: bool) -> Exam:
+    def _exam(self, scale: Scale, zero_s: float, has_randoms: bool) -> Exam:
         """`factors`, `background` and `additive` may hold anything, so they are no correction."""
         input = self._input
         done = [name for name, keys in _CORRECTIONS.items() if any(_acts(input, k) for k in keys)]
         done += ["randoms"] if has_randoms else []
         done += ["decay"] if scale.half_life_s else []
         frame_uid = maps.map_frame_uid(input.attenuation_map) if input.attenuation_map else None
-        found = Exam(times_s=scale.times_s, corrections=tuple(done), frame_uid=frame_uid)
-        return input.stated_exam().over(found.over(self._reader.exam()))
+        found = Exam(
+            times_s=scale.times_s,
+            corrections=tuple(done),
+            frame_uid=frame_uid,
+            total_of_s=None if scale.is_rate else scale.counted_s or None,
+            clock_start_s=scale.clock_start_s + zero_s or None,
+        )
+        if (own := self._reader.exam()).start:  # a file dates the 0 of its clock
+            own = replace(own, start=own.start + timedelta(seconds=scale.clock_start_s))
+        return input.stated_exam().over(found.over(own))
 
 
 def _may_be_sinogram(shape: tuple[int, ...], lines: tuple[int, ...]) -> bool:

@@ -1,19 +1,22 @@
 """The data of a request, measured or simulated, which is loaded one bed and one frame at a time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sdprecon.config.request import Request
 from sdprecon.config.schema import Config
-from sdprecon.corrections.scale import Times
+from sdprecon.corrections.scale import Scale, Times, common_unit
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.description import Named, beds_of, described, document_of, is_yaml
 from sdprecon.datasets.readers import recognise
 from sdprecon.datasets.scan import Scan
 from sdprecon.datasets.simulated import Simulated
 from sdprecon.datasets.stored.reading import read_scan, with_companions
+from sdprecon.datasets.stored.writing import EXAM
 from sdprecon.errors import InputError, naming
+from sdprecon.formats.exam import exam_from_record
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.layout import Layout
 from sdprecon.system.paths import find_path
@@ -77,6 +80,35 @@ class Source:
         with naming(_yaml_of(config) or ("" if config.origin else self._request.document.name)):
             dataset = read_scan(config, self._threads, frame, **options)
         return self.completed(dataset, bed)
+
+    def check_joinable(self, selections: Sequence[Selection]) -> None:
+        """Refuse bed positions whose images would not be in one unit. This reads no counts."""
+        if self.simulated:
+            return
+        configs = [self.description(each.bed) for each in selections]
+        names = [
+            config.origin or each.name for config, each in zip(configs, selections, strict=True)
+        ]
+        scales = []
+        for config, each, name in zip(configs, selections, names, strict=True):
+            with naming(name):
+                scales.append(self._planned_scale(config, each.frame_s))
+        common_unit(scales, names)
+
+    def _planned_scale(self, config: Config, frame: Times | None) -> Scale:
+        """A stored dataset's factors include its times, of which only its exam still tells."""
+        if config.tof_list or config.event_list:
+            scale = Scale(config.input.unit or "")
+        else:
+            scan = Scan(config, self._threads)
+            scale = scan.planned_scale(frame, [])
+            voxel_units = scan.voxel_units if config.voxel_units is None else config.voxel_units
+            if voxel_units and not scale.unit:
+                scale = replace(scale, unit="STIR's unit, which follows the voxel size")
+        exam = exam_from_record(config.provenance.get(EXAM))
+        if scale.is_rate or not exam.times_s:
+            return scale
+        return replace(scale, is_rate=not exam.total_of_s, half_life_s=exam.scale().half_life_s)
 
     def completed(self, dataset: Dataset, bed: int) -> Dataset:
         """Give the counts and terms of a bed with the images and the YAML that come with them."""

@@ -32,6 +32,10 @@ class Exam:
     corrections: tuple[str, ...] = ()
     frame_uid: str | None = None
     beds: tuple[tuple[float, float, float], ...] = ()
+    total_of_s: float | None = None
+    """The seconds of counting that the image is the total of, unless it is a rate."""
+    clock_start_s: float | None = None
+    """What the events' own clock read at the scan's start, unless that is 0."""
 
     def over(self, other: Exam) -> Exam:
         """Give these facts, completed by those of `other`.
@@ -49,7 +53,7 @@ class Exam:
         """Give as much of the scale of an image in `unit` as joining and exporting it need."""
         half_life_s = self.half_life_s if "decay" in self.corrections else None
         spans_s = (self.times_s,) if self.times_s else ()
-        return Scale(unit, spans_s, half_life_s=half_life_s, reference=self.start)
+        return Scale(unit, spans_s, False, half_life_s, self.start, self.clock_start_s or 0.0)
 
     def record(self) -> dict[str, Any]:
         """Give what is known as plain values, for run.json or a dataset YAML."""
@@ -81,6 +85,8 @@ def _value(name: str, stored: Any) -> Any:
             return tuple((float(z), *_times(start, end)) for z, start, end in stored)
         case "corrections":
             return tuple(word for word in get_args(Correction) if word in stored)
+        case "clock_start_s":
+            return _times(stored, stored)[0]
         case "frame_uid":
             return str(stored)
     if not 0 < float(stored) < 1e30:

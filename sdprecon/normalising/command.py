@@ -84,7 +84,9 @@ def _fitted(
 ) -> tuple[Fit, dict[str, Any]]:
     scanner, scatters = config.scanner or ScannerSection(), config.input.scatter == "estimate"
     plain = config.with_input(
-        normalisation="geometric", scatter=None if scatters else config.input.scatter
+        normalisation="geometric",
+        scatter=None if scatters else config.input.scatter,
+        branching_fraction=None,
     )
     if config.input.events:  # the efficiencies do not depend on TOF
         plain = plain.model_copy(update={"scanner": scanner.model_copy(update={"tof": False})})
@@ -93,8 +95,11 @@ def _fitted(
         with naming("scanner: normalise"):
             ring_crystals(scan.geometry.layout)
     dataset = scan.dataset(frame_s, keep_terms=True)
-    source = known_source(given, dataset)
+    source = known_source(
+        given, dataset, config.input.branching_fraction or scan.branching_fraction
+    )
     idle = ["no attenuation is modelled"] * isinstance(given, UniformSource)
+    idle += ["so the image has no unit"]
     idle += ["column is not used"] * bool(scanner.tof)
     doubts = [doubt for doubt in dataset.doubts if not any(words in doubt for words in idle)]
     if source.mu and dataset.attenuation is None and config.input.scatter is None:
@@ -112,6 +117,7 @@ def _fitted(
         fit = fit_detection(start, exposure, advance)
     facts = _facts(fit, start) | of_source
     return fit, facts | {
+        "branching_fraction": source.branching,
         "reverse_z": scanner.reverse_z,
         "energy": dataset.energy and asdict(dataset.energy),
         "doubts": doubts + _doubts(facts, dataset),

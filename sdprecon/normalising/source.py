@@ -34,6 +34,8 @@ class KnownSource(NamedTuple):
 
     decays: Image
     mu: Image | None
+    branching: float | None = None
+    """The branching fraction that turned its Bq into positrons, if one is known."""
 
 
 def parsed_activity(given: Path | str | dict) -> Path | UniformSource:
@@ -46,24 +48,32 @@ def parsed_activity(given: Path | str | dict) -> Path | UniformSource:
     return read_yaml(path).validate(UniformSource) if is_yaml(path) else path
 
 
-def known_source(given: Path | UniformSource, dataset: Dataset) -> KnownSource:
-    """Give the source in the patient's frame. A map that the scan has is used in any case."""
+def known_source(
+    given: Path | UniformSource, dataset: Dataset, branching: float | None
+) -> KnownSource:
+    """Give the source in the patient's frame. A map that the scan has is used in any case.
+
+    `branching` is the share of the decays that give a positron, as far as the scan tells it.
+    """
     if isinstance(given, Path):
         image = read_image(given, dataset.placement)
         if not (image.data.min() >= 0 and image.data.any()):
             raise InputError(f"{given}: an activity must not be negative, or 0 everywhere")
         factor = {"bq/ml": 1, "kbq/ml": 1e3, "decays/ml/s": 1}.get(image.unit.lower())
+        branching = branching if image.unit.lower().endswith("bq/ml") else None
         if factor:
+            factor *= branching or 1
             image = replace(image, data=image.data * np.float32(factor * _seconds(dataset, given)))
-        return KnownSource(image, dataset.attenuation)
+        return KnownSource(image, dataset.attenuation, branching)
     grid, shares = given.shares()
     affine = dataset.placement.affine(grid)
     volume_ml = shares.sum(dtype=float) * np.prod(grid.voxel_mm) / 1000
-    decays = given.bq * given.branching * _seconds(dataset, "--activity")
+    branching = given.branching if "branching" in given.model_fields_set else branching
+    decays = given.bq * (branching or 1) * _seconds(dataset, "--activity")
     mu = dataset.attenuation
     if mu is None and given.material == "water":
         mu = Image(shares * np.float32(WATER_PER_MM), affine, "1/mm")
-    return KnownSource(Image(shares * np.float32(decays / volume_ml), affine), mu)
+    return KnownSource(Image(shares * np.float32(decays / volume_ml), affine), mu, branching)
 
 
 def _seconds(dataset: Dataset, name: object) -> float:

@@ -3,50 +3,93 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdprecon.corrections.scale import delays_s, joining_factors
+from sdprecon.corrections.scale import TOTALS, delays_s, joining_factors
 from sdprecon.formats.exam import Exam, exam_from_record
 
 Record = dict[str, Any]
+_SAME = 0.01  # of a duration
+_ROUNDING_S = 1.0
 
 
-def joint_exam(
-    records: Sequence[Record], heights_mm: Sequence[float]
-) -> tuple[Exam, list[float], list[str]]:
-    """Return the facts of the whole scan, a factor for each bed's image, and any doubt.
+class Joint(NamedTuple):
+    """The facts of a whole scan, and what its bed positions' images need to be joined."""
 
-    Each bed is corrected for decay to its own start. Its factor takes it on to the earliest start.
-    `heights_mm` has the RAS z of each bed's middle.
+    exam: Exam
+    factors: list[float]
+    """These multiply the images."""
+    doubts: list[str]
+
+
+def joint_exam(records: Sequence[Record], heights_mm: Sequence[float]) -> Joint:
+    """Bring the beds onto one clock. `heights_mm` has the RAS z of each one's middle.
+
+    A rate is corrected for decay to its own start, and its factor takes it on to the earliest
+    start. A total's factor takes it to the duration of the middle bed.
     """
     exams = [exam_from_record(record.get("exam")) for record in records]
     scales = [exam.scale() for exam in exams]
     late_s = delays_s(scales)
     whole = exams[int(np.argmin(late_s))]
     for exam in exams:
-        whole = replace(exam, start=None, injection=None).over(whole)
+        whole = replace(exam, start=None, injection=None, clock_start_s=None).over(whole)
     done = tuple(name for name in whole.corrections if all(name in e.corrections for e in exams))
     beds = [
         (z, exam.times_s[0] + late, exam.times_s[1] + late) if exam.times_s else (z, 0.0, 0.0)
         for exam, late, z in zip(exams, late_s, heights_mm, strict=True)
     ]
     times = [bed[1:] for bed, exam in zip(beds, exams, strict=True) if exam.times_s]
+    factors, doubts = joining_factors(scales), []
+    totals_s = [
+        _total_of_s(exam, record["unit"]) for exam, record in zip(exams, records, strict=True)
+    ]
+    middle_s = totals_s[len(totals_s) // 2]
+    if all(totals_s):
+        factors = [middle_s / own_s for own_s in totals_s]
+        if max(totals_s) > (1 + _SAME) * min(totals_s):
+            doubts.append(
+                f"the bed positions lasted {min(totals_s):.4g} to {max(totals_s):.4g} s, so each "
+                f"image is scaled to a duration of {middle_s:.4g} s; input.half_life_s gives a rate"
+            )
+    dated = {exam.start is not None for exam in exams}
+    if "decay" in done and _overlap(times):
+        doubts.append(
+            "some bed positions seem to begin at the same time, or overlap in time, so the decay "
+            "between them is not corrected; give each its own input.exam.start"
+        )
+    elif "decay" in done and len(dated) > 1:
+        doubts.append(
+            "only some bed positions have a start, so the decay between them is corrected by the "
+            "times of their events; give each its own input.exam.start"
+        )
+    for doubt in doubts:
+        logging.getLogger(__name__).warning(doubt)
     whole = replace(
         whole,
         times_s=(min(t[0] for t in times), max(t[1] for t in times)) if times else None,
         corrections=done,
         beds=tuple(beds),
+        total_of_s=middle_s if all(totals_s) else None,
     )
-    doubts = []
-    if "decay" in done and len({start for start, _ in times}) < len(times):
-        doubts.append(
-            "some bed positions seem to begin at the same time, so the decay between them is not "
-            "corrected; give each its own input.exam.start"
-        )
-        logging.getLogger(__name__).warning(doubts[0])
-    return whole, joining_factors(scales), doubts
+    return Joint(whole, factors, doubts)
+
+
+def _total_of_s(exam: Exam, unit: str) -> float:
+    """0 for a rate. Of a bed that an earlier release finished, only the unit and the ends tell."""
+    ends_s = exam.times_s[1] - exam.times_s[0] if exam.times_s and unit in TOTALS else 0.0
+    return exam.total_of_s or ends_s
+
+
+def _overlap(times: Sequence[tuple[float, ...]]) -> bool:
+    """A start is stated to the second, so a little overlap means nothing."""
+    return any(
+        end - next_start > min(_ROUNDING_S, (end - start) / 2)
+        for (start, end), (next_start, _) in pairwise(sorted(times))
+    )
 
 
 def joint_placement(records: Sequence[Record]) -> Record | None:

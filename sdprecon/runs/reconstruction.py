@@ -104,6 +104,7 @@ def _run_each(
         resuming.check_beds(folder, len(selections))
         if run := resuming.finished_run(folder, request.config):
             return run
+    source.check_joinable(selections)
     runs: dict[Selection, Run] = {}
     middle = selections[len(selections) // 2]
     places = {each: Output(folder / each.name, RUN, output.inputs) for each in selections}

@@ -59,16 +59,18 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
     The grid is the first bed's, extended to hold them all. Each voxel is the beds' mean weighted by
     their sensitivities, sum(sensitivity * image) / sum(sensitivity). The reference, the truth and
     the ROIs are joined in the same way. Beds that began at different times are first corrected
-    for the decay since the earliest.
+    for the decay since the earliest, and totals are brought to one duration.
 
     In the joint log the objectives and the seconds add up, the data passes are the beds' mean, and
     the NRMSD is the root mean square of theirs, not that of the stitched image.
     """
     common_unit([Scale(run.record["unit"]) for run in runs], [run.folder for run in runs])
     sensitivities = [read_image(run.folder / "sensitivity.nii.gz") for run in runs]
-    canvas = _Canvas(sensitivities)
     heights_mm = [float(image.centre_ras_mm[2]) for image in sensitivities]
     exam, factors, unsure = joint_exam([run.record for run in runs], heights_mm)
+    # An image that is scaled up rests on so many fewer counts.
+    scaled = zip(sensitivities, factors, strict=True)
+    canvas = _Canvas([replace(image, data=image.data / by) for image, by in scaled])
 
     def blended_as(kind: str) -> Image:
         images = [getattr(run, kind)() for run in runs]

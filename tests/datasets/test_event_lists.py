@@ -57,7 +57,7 @@ def test_span_and_mashing_merge_bins(binned):
     assert np.argwhere(data.measurement.counts).tolist() == [[1, 30, 3]]
     assert data.measurement.tof.counts.tolist() == [3]
     assert data.measurement.tof.bins.tof_bin.tolist() == [2]
-    assert data.measurement.factors[0, 0].tolist() == [1, 2, 1, 2, 1, 2, 1, 2, 1]
+    assert data.measurement.factors[0, 0].tolist() == [2, 4, 2, 4, 2, 4, 2, 4, 2]
     assert "2 of 5 events" in data.doubts[0]
 
 

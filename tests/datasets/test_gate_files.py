@@ -44,7 +44,8 @@ def test_every_tof_bin_lies_on_the_source(tmp_path, monkeypatch, spelling, singl
         trees = {"Coincidences": as_pairs(spelling, places, times)}
     scanner = {"tof": {"fwhm_ps": 80}, "view_offset_deg": 20, "coincidence_window_ns": 3}
     dataset = read(write_root(tmp_path / "a.root", **trees), scanner)
-    assert dataset.exam.times_s == pytest.approx((3600, 3610), abs=0.01)
+    exam = dataset.exam
+    assert (exam.clock_start_s, *exam.times_s) == pytest.approx((3600, 0, 10), abs=0.01)
     data = dataset.measurement
     layout, bins = data.layout, data.tof.bins
     view, radial = np.divmod(np.repeat(np.arange(96 * 121), np.diff(bins.starts)), 121)

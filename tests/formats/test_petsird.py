@@ -48,12 +48,12 @@ CRYSTALS = [
 
 def read_events(header, frame=None):
     """The survey, and each kind's crystals and TOF from all the pieces."""
-    found, pieces = events.survey(header, frame), list(events.read_events(header, frame))
+    found, pieces = events.survey(header), list(events.read_events(header, frame))
     prompts, delayeds = (
         Pairs(*map(np.concatenate, zip(*kind, strict=True))) for kind in zip(*pieces, strict=True)
     )
     kinds = {"prompts": prompts[:3], "delayeds": delayeds[:3], "block_ms": prompts.block_ms}
-    return SimpleNamespace(**found._asdict(), **kinds)
+    return SimpleNamespace(survey=found, doubts=found.doubts, **kinds)
 
 
 @pytest.fixture
@@ -279,7 +279,8 @@ def test_events_are_those_that_the_package_reads(path, monkeypatch, piece):
             assert [part.dtype.str for part in pairs] == ["<i4", "<i4", "<f4"]
             truth = by_the_package(path, name, starts)
             np.testing.assert_allclose(np.column_stack(pairs), truth, rtol=1e-6, atol=1e-3)
-        assert (found.times_s, found.taken_s) == ((1.1, 1.7), taken)
+        assert found.survey.spans_s() == [(1.1, 1.7)]
+        assert found.survey.taken_s(frame or (0, 9)) == taken
     for word, doubt in zip(["bed", "gantry", "dead time", "9 triple"], found.doubts, strict=True):
         assert word in doubt
 
@@ -296,7 +297,7 @@ def test_the_generators_own_file_is_read_without_its_partial_tof(path, monkeypat
     np.testing.assert_array_equal(np.column_stack(found.prompts), truth * [1, 1, 0])
     assert (header.position, header.fwhm_ps, len(found.delayeds[0])) == ("HFS", None, 0)
     assert any("TOF is not used" in doubt for doubt in header.doubts)
-    assert found.times_s == (0, 0.006)
+    assert found.survey.spans_s() == [(0, 0.006)]
     assert "lists of no pair" in found.doubts[0]
 
 
@@ -324,9 +325,11 @@ def test_frames_of_a_written_polygon(path):
     np.testing.assert_allclose(np.column_stack(early.prompts), [[9, 1, -50], [12, 4, 75]], 1e-5)
     assert (len(early.delayeds[0]), early.doubts, early.block_ms.tolist()) == (0, [], [0, 1000])
     assert read_events(header, (2, np.inf)).delayeds[0].tolist() == [10]
-    assert events.survey(header, (2.5, 9))[:2] == ((0, 3), None)
+    assert (early.survey.spans_s(), early.survey.taken_s((2.5, 9))) == ([(0, 3)], None)
     write_blocks(path, polygon_header(SMALL), [event_block(0, 1000), event_block(3000, 4000)])
-    assert "last 2 s in all, but span 4 s" in read_events(read_header(path)).doubts[0]
+    assert read_events(read_header(path)).survey.spans_s() == [(0, 1), (3, 4)]
+    write_blocks(path, polygon_header(SMALL), [event_block(0, 3000), event_block(1000, 4000)])
+    assert "last 6 s in all, but span 4 s" in read_events(read_header(path)).doubts[0]
 
 
 def test_files_are_recognised_without_the_package(path, monkeypatch):

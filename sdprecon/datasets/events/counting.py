@@ -12,8 +12,17 @@ from sdprecon.compute.threads import run_parts
 from sdprecon.corrections.scale import Times
 from sdprecon.datasets.events.acceptance import Acceptance
 from sdprecon.datasets.events.chunks import EventChunk, PositionChunk, near_ring
-from sdprecon.datasets.events.periods import FileTimes, counted_spans, shared_spans
+from sdprecon.datasets.events.differences import Differences
+from sdprecon.datasets.events.periods import (
+    Coverage,
+    FileTimes,
+    found_coverage,
+    shared,
+    stated_coverage,
+    text_of,
+)
 from sdprecon.datasets.events.sinks import EventList, Histogram
+from sdprecon.datasets.events.timeline import Timeline
 from sdprecon.datasets.readers.base import EventReader, Wanted
 from sdprecon.errors import InputError, naming
 from sdprecon.geometry.layout import Layout
@@ -30,9 +39,13 @@ class Counted(NamedTuple):
     prompts: Any
     delayeds: Any = None
     spans_s: Sequence[Times] = ()
-    """When they were counted, as far as that is known."""
+    """When they were counted, on the events' clock, as far as that is known."""
+    start_s: float = 0.0
+    """When the whole scan began, on that clock."""
     window_ps: float = 0.0
-    """The longest time difference among the prompts."""
+    """Half of the coincidence window, as the prompts' time differences show it."""
+    length_mm: float = 0.0
+    """How far along z the photons were detected, if the events are positions."""
 
 
 class _Totals(NamedTuple):
@@ -55,19 +68,18 @@ class _Tally:
     """What has been seen of one file's prompts, in the frame or not."""
 
     name: str
+    tagged: bool
+    """Whether the file has time tags, so that its events need not show when it was counted."""
     events: int = 0
-    times_s: list[float] = field(default_factory=list)
-    window_ps: float = 0.0
+    timeline: Timeline = field(default_factory=Timeline)
     z_mm: list[float] = field(default_factory=list)
     radii_mm: list[tuple[float, int]] = field(default_factory=list)
     """The mean radius of each chunk, with its number of events."""
 
     def add(self, chunk: EventChunk) -> None:
         self.events += len(chunk)
-        if chunk.time_s is not None:
-            self.times_s += [float(chunk.time_s.min()), float(chunk.time_s.max())]
-        if chunk.tof_ps is not None:
-            self.window_ps = max(self.window_ps, float(np.abs(chunk.tof_ps).max()))
+        if chunk.time_s is not None and not self.tagged:
+            self.timeline.add(chunk.time_s)
         if isinstance(chunk, PositionChunk):
             self._add_positions(chunk.ends)
 
@@ -84,12 +96,14 @@ class _Tally:
             z = z[near_ring(ends_mm, usual_mm)]
         self.z_mm += [z.min(), z.max()]
 
-    def file_times(self) -> FileTimes | None:
-        if not self.times_s:
+    def file_times(self, tagged_s: Sequence[Times]) -> FileTimes | None:
+        if tagged_s:
+            return FileTimes(self.name, tagged_s)
+        if not (spans := self.timeline.spans_s()):
             return None
-        first, last = min(self.times_s), max(self.times_s)
         # A silence of 20 mean intervals means that the list has ended.
-        return FileTimes(self.name, (first, last), 20 * (last - first) / self.events)
+        counted_s = sum(end - start for start, end in spans)
+        return FileTimes(self.name, spans, 20 * counted_s / self.timeline.events)
 
 
 def count_events(
@@ -107,17 +121,21 @@ def count_events(
     layout, frame = wanted.layout, wanted.frame_s
     sink = EventList if layout.crystals else Histogram
     sinks = {False: sink(layout), True: sink(replace(layout, tof=None))}
-    spans = shared_spans(acquisition, frame) if acquisition else [frame] if frame else None
-    tallies = {each: _Tally(each.files()[-1].name) for each in readers if each.key == "events"}
+    if acquisition and frame and not shared([(acquisition[0][0], acquisition[-1][1])], [frame]):
+        raise InputError(f"input.frame_s: {text_of(frame)} lies outside input.acquisition_s")
     with naming("events"):
-        clocks = [each.clock(frame, doubts) for each in tallies]
-    chunks, lock = enumerate(source := _chunks(readers, wanted, tallies, doubts)), threading.Lock()
-
+        tallies = {
+            each: _Tally(each.files()[-1].name, bool(each.tagged_spans_s(doubts)))
+            for each in readers
+            if each.key == "events"
+        }
+    differences, lock = Differences(), threading.Lock()
+    chunks = enumerate(source := _chunks(readers, wanted, tallies, differences, doubts))
     acceptance = Acceptance(layout, wanted.scanner)
 
     def count(number: int, chunk: EventChunk) -> _Totals:
         framed = _within(chunk, [frame] if frame else None)
-        taken = _within(framed, spans if acquisition else None)
+        taken = _within(framed, acquisition or None)
         detected = taken.in_crystals(layout)
         accepted = acceptance.accepted(detected) if chunk.from_singles else detected
         sinks[chunk.delayed].add(number, accepted.located(layout))
@@ -141,28 +159,54 @@ def count_events(
 
     with progress_bar("events", None) as advance:
         prompt, delayed = map(_Totals._make, np.sum(run_parts(threads, work), axis=0).tolist())
-    times = [
-        FileTimes(tally.name, clock.whole_s, 0, clock) if clock else tally.file_times()
-        for tally, clock in zip(tallies.values(), clocks, strict=True)
-    ]
+    files = [tally.file_times(each.tagged_spans_s([])) for each, tally in tallies.items()]
+    tagged = [each for each, tally in tallies.items() if tally.tagged]
     with naming("events"):
-        spans = spans if acquisition else counted_spans(times, frame, is_rate, doubts)
+        if acquisition:
+            coverage = stated_coverage(acquisition, [*filter(None, files)], doubts)
+        else:
+            coverage = found_coverage([*filter(None, files)], bool(tagged), is_rate, doubts)
+        spans = _frame_spans(coverage, tagged, frame, doubts) if frame else coverage.whole()
     name = next((tally.name for tally in tallies.values()), "")
     doubts += left_out_doubts(prompt.taken, prompt.framed, "input.acquisition_s")
     doubts += _strays(name, prompt, layout)
     if wanted.delayeds:
         doubts += _unaccepted(name, prompt, delayed, layout)
     if not layout.crystals:
-        doubts += _misfits([*tallies.values()], layout, prompt.accepted, sinks[False].total)
+        doubts += _misfits([*tallies.values()], differences, layout, prompt, sinks[False].total)
     delayeds = sinks[True].finish(threads) if delayed.chunks else None
-    window_ps = max(tally.window_ps for tally in tallies.values()) if tallies else 0
+    z_mm = [z for tally in tallies.values() for z in tally.z_mm]
     return Counted(
-        sinks[False].finish(threads) if tallies else None, delayeds, spans or (), window_ps
+        sinks[False].finish(threads) if tallies else None,
+        delayeds,
+        spans,
+        coverage.start_s,
+        differences.window_ps(doubts if layout.tof else []),
+        float(np.ptp(z_mm)) if z_mm else 0.0,
     )
 
 
+def _frame_spans(
+    coverage: Coverage, tagged: Sequence[EventReader], frame: Times, doubts: list[str]
+) -> list[Times]:
+    """A frame in which nothing was counted keeps its own times, and has no events."""
+    if not coverage.spans_s:
+        return []
+    if not (spans := coverage.within(frame, doubts)):
+        return [frame]
+    if not tagged:
+        return spans
+    if not (ticks := [*filter(None, (each.ticks_s(frame) for each in tagged))]):
+        raise InputError(f"frame_s {text_of(frame)} holds no time tag or block of {coverage.name}")
+    return shared(coverage.spans_s, [(min(ticks)[0], max(end for _, end in ticks))])
+
+
 def _chunks(
-    readers: Sequence[EventReader], wanted: Wanted, tallies: dict[Any, _Tally], doubts: list[str]
+    readers: Sequence[EventReader],
+    wanted: Wanted,
+    tallies: dict[Any, _Tally],
+    differences: Differences,
+    doubts: list[str],
 ) -> Generator[EventChunk]:
     named = [(each.path, each.source.variable or each.source.key) for each in readers]
     wanted = wanted._replace(variables={(path.resolve(), name) for path, name in named if name})
@@ -180,6 +224,8 @@ def _chunks(
                     chunk = chunk.reversed_z(wanted.layout)
                 if not chunk.delayed:
                     tallies[reader].add(chunk)
+                if not chunk.delayed and chunk.tof_ps is not None:
+                    differences.add(chunk.tof_ps)
                 yield chunk
 
 
@@ -231,7 +277,9 @@ def _unaccepted(name: str, prompt: _Totals, delayed: _Totals, layout: Layout) ->
     ]
 
 
-def _misfits(tallies: list[_Tally], layout: Layout, accepted: int, kept: int) -> list[str]:
+def _misfits(
+    tallies: list[_Tally], differences: Differences, layout: Layout, prompt: _Totals, kept: int
+) -> list[str]:
     """Say how many events the rings do not cover, and where positions do not fit them."""
     name, scanner = tallies[0].name if tallies else "", layout.scanner
     z_mm, events = [z for tally in tallies for z in tally.z_mm], sum(t.events for t in tallies)
@@ -255,6 +303,6 @@ def _misfits(tallies: list[_Tally], layout: Layout, accepted: int, kept: int) ->
                 f"mm, but the scanner's length is from {-half_mm:.4g} to {half_mm:.4g} mm; "
                 "check scanner.rings and ring_pitch_mm"
             )
-    if layout.tof and any(tally.window_ps for tally in tallies):
+    if layout.tof and differences.longest_ps:
         limits.append("the TOF bins")
-    return doubts + left_out_doubts(kept, accepted, f"{', '.join(limits)} or the segments")
+    return doubts + left_out_doubts(kept, prompt.accepted, f"{', '.join(limits)} or the segments")

@@ -95,6 +95,10 @@ class Reader:
         """Give what the file says of the exam."""
         return Exam()
 
+    def branching_fraction(self) -> float | None:
+        """Give the share of the isotope's decays that emit a positron, if the file says."""
+        return None
+
     def geometry(self, scanner: ScannerSection, doubts: list[str]) -> Geometry:
         """Give the geometry, and add any assumptions to `doubts`. By default it is `scanner`'s."""
         if not scanner.given:
@@ -135,13 +139,6 @@ class Wanted(NamedTuple):
     """Each resolved file and `variable` that the scan names, which tells a reader what is used."""
 
 
-class Clock(NamedTuple):
-    """When a file's own time tags say that the scanner was counting: in all, and in the frame."""
-
-    whole_s: Times
-    frame_s: Times | None
-
-
 class EventReader(Reader):
     """An opened list of events."""
 
@@ -152,9 +149,21 @@ class EventReader(Reader):
     def has_times(self) -> bool:
         return True
 
-    def clock(self, frame_s: Times | None, doubts: list[str]) -> Clock | None:
-        """Read the file's time tags. Without any, the first and the last event mark the scan."""
-        return None
+    @classmethod
+    def start_clock(cls, readers: Sequence[Self], doubts: list[str]) -> float:
+        """Give the stored time that is 0 on the clock of a scan's lists, and count from it."""
+        return 0.0
+
+    def tagged_spans_s(self, doubts: list[str]) -> list[Times]:
+        """Give when its time tags say that the scanner was counting. Without any, its events do.
+
+        Pauses may be known only in the parts that have been read.
+        """
+        return []
+
+    def ticks_s(self, frame_s: Times) -> Times | None:
+        """Give the time that a frame's events really cover, since tags come in steps."""
+        return frame_s
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
         """Give the events in chunks of at most about `CHUNK`, with every value checked."""

@@ -18,9 +18,11 @@ from sdprecon.config.events import (
 )
 from sdprecon.config.scanner import TofSection
 from sdprecon.datasets.events.chunks import CHUNK, EventChunk, PositionChunk
+from sdprecon.datasets.events.differences import unit_doubts
 from sdprecon.datasets.readers.base import EventReader, Wanted
 from sdprecon.errors import InputError, naming, quoted, suggestion
 from sdprecon.formats.arrays import StoredArray
+from sdprecon.geometry.detectors import crystal_positions
 from sdprecon.geometry.layout import Layout
 
 _WORDS = {"tof_ps": "the time difference", "tof_bin": "TOF bin"}
@@ -31,6 +33,7 @@ _BOUNDS = {
     **{name: (1e12 * ticks, "no time") for name, ticks in TICKS_PER_S.items()},
 }
 _MOST_COUNTS = 2**24  # of a row; float32 holds no more exactly
+_SAMPLE = 5000  # rows that show the unit of the time differences
 _JITTER_S = 1e-3  # a scanner's own list may be out of order by less than this
 
 
@@ -64,15 +67,20 @@ class EventArray(EventReader):
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
         stored, delayed = self._stored, not wanted.prompts
-        tof, latest = bool(wanted.layout.tof) and not delayed, -np.inf
+        tof, latest = wanted.layout.tof if not delayed else None, -np.inf
+        samples, stride = [], stored.shape[0] // _SAMPLE + 1
         with naming(stored.path):
-            names = self._columns(wanted, tof, doubts)
+            names = self._columns(wanted, bool(tof), doubts)
             for start in range(0, stored.shape[0], CHUNK):
                 rows = stored.read((slice(start, start + CHUNK), slice(None)))
                 chunk = chunk_of_rows(rows, names, wanted, start)
                 if chunk.time_s is not None and latest < np.inf:
                     latest = self._follow_times(chunk.time_s, latest, start, doubts)
+                samples.append(rows[::stride].copy())
                 yield chunk
+            if tof and "tof_ps" in names and samples:
+                found = _tof_doubts(np.vstack(samples), names, wanted, tof.fwhm_ps)
+                doubts += [f"{self.path.name}: {doubt}" for doubt in found]
 
     def _follow_times(
         self, time_s: np.ndarray, latest: float, start: int, doubts: list[str]
@@ -164,6 +172,19 @@ def chunk_of_rows(
             ring, detector = values[f"ring{end}"], values[f"detector{end}"]
             values[f"crystal{end}"] = ring * layout.scanner.detectors + detector
     return EventChunk(np.stack([values[name] for name in CRYSTALS]), *rest)
+
+
+def _tof_doubts(
+    rows: np.ndarray, names: tuple[str, ...], wanted: Wanted, fwhm_ps: float
+) -> list[str]:
+    sample, layout = chunk_of_rows(rows, names, wanted), wanted.layout
+    assert sample.tof_ps is not None
+    ends_mm = sample.ends
+    if layout.crystals and ends_mm.ndim == 2:
+        ends_mm = layout.crystals.centres[ends_mm].swapaxes(1, 2)
+    elif ends_mm.ndim == 2:
+        ends_mm = crystal_positions(layout.scanner, ends_mm)
+    return unit_doubts(sample.tof_ps, ends_mm, fwhm_ps)
 
 
 def _ranges(names: list[str], wanted: Wanted) -> dict[str, tuple[int, int]]:

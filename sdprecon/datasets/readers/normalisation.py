@@ -31,6 +31,12 @@ class NormalisationFolder(Reader):
     def files(self) -> tuple[Path, ...]:
         return tuple(self.path / name for name in FILES)
 
+    @property
+    def positrons(self) -> bool:
+        """Whether its source's branching fraction was known, so that its scale is by positrons."""
+        with naming(self.key):
+            return bool(read_normalisation(self.path).record.get("branching_fraction"))
+
     def check_axes(self, reverse_z: bool) -> None:
         """Refuse a scan whose crystals are mirrored against the measured ones."""
         with naming(self.key):

@@ -11,7 +11,6 @@ from sdprecon.config.scanner import TABLE_KEYS, ScannerSection
 from sdprecon.corrections.scale import Times
 from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
 from sdprecon.datasets.readers.base import (
-    Clock,
     EventReader,
     Geometry,
     Reader,
@@ -20,7 +19,7 @@ from sdprecon.datasets.readers.base import (
 )
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.exam import Exam
-from sdprecon.formats.petsird.events import read_events, survey
+from sdprecon.formats.petsird.events import Survey, read_events, survey
 from sdprecon.formats.petsird.header import PetsirdHeader, read_header
 from sdprecon.formats.petsird.versions import is_petsird
 from sdprecon.geometry.crystals import crystals_from
@@ -82,16 +81,22 @@ class PetsirdFile(EventReader):
         detection = Detection(
             layout.crystals,
             header.efficiencies,
-            scale=header.calibration if header.has_pair_values else 1.0,
+            scale=header.calibration,
             modules=Modules(*header.pairs) if header.pairs else NO_MODULES,
             geometric=not header.has_pair_values,
         )
         return Geometry(layout, detection=detection)
 
-    def clock(self, frame_s: Times | None, doubts: list[str]) -> Clock:
-        found = survey(self._header, frame_s)
-        doubts += found.doubts
-        return Clock(found.times_s, found.taken_s)
+    @cached_property
+    def _survey(self) -> Survey:
+        return survey(self._header)
+
+    def tagged_spans_s(self, doubts: list[str]) -> list[Times]:
+        doubts += self._survey.doubts
+        return self._survey.spans_s()
+
+    def ticks_s(self, frame_s: Times) -> Times | None:
+        return self._survey.taken_s(frame_s)
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
         centres = self._header.centres

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from sdprecon.corrections.components import Components, check_components, compon
 from sdprecon.corrections.scale import Times
 from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
 from sdprecon.datasets.events.kernels import Ring
-from sdprecon.datasets.readers.base import Clock, EventReader, Geometry, Reader, Wanted
+from sdprecon.datasets.readers.base import EventReader, Geometry, Reader, Wanted
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.exam import Exam
 from sdprecon.formats.siemens import header as headers
@@ -34,6 +35,7 @@ from sdprecon.geometry.rebinning import rebinning
 
 # From this many words in a list, a voxel is so many bins wide and so many half pitches thick.
 _COARSENESS = {20e6: (2, 1), 2e6: (2, 2), 0: (3, 3)}
+_LATE_S = 1.0
 
 
 class SiemensFile(Reader):
@@ -62,6 +64,11 @@ class SiemensFile(Reader):
 
     def exam(self) -> Exam:
         return headers.stated_exam(self.raw.header)
+
+    def branching_fraction(self) -> float | None:
+        with suppress(InputError):
+            return headers.branching_fraction(self.raw.header)
+        return None
 
     def add_singles(self, singles: Singles) -> None:
         """Hand over the file's rates of singles."""
@@ -177,9 +184,10 @@ class SiemensNorm(SiemensFile):
 
         return Sinogram(name, read, 1, self.raw.files())
 
-    def calibration(self, data: SiemensFile) -> float:
-        """Give the Bq/ml of the isotope in `data` for 1 count/mm/s."""
-        return read_calibration(self.raw) / headers.branching_fraction(data.raw.header)
+    def calibration(self, data: SiemensFile, branching: float | None) -> float:
+        """Give the Bq/ml for 1 count/mm/s, by this `branching` fraction or else that in `data`."""
+        factor = read_calibration(self.raw)
+        return factor / (branching or headers.branching_fraction(data.raw.header))
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,16 +217,30 @@ class SiemensList(SiemensFile, EventReader):
     def add_singles(self, singles: Singles) -> None:
         singles.add_list(self._list)
 
-    def clock(self, frame_s: Times | None, doubts: list[str]) -> Clock | None:
+    @classmethod
+    def start_clock(cls, readers: Sequence[Self], doubts: list[str]) -> float:
+        """Time counts from the first tag, as in NiftyPET. One list in a hundred starts late."""
+        first_s = min((each._list.times_s[0] for each in readers if each._list.times_s), default=0)
+        for reader in readers if first_s else ():
+            reader._list = ListFile(reader.raw, round(first_s * 1000))
+        if first_s >= _LATE_S:
+            doubts.append(
+                f"{readers[0].path.name}: its first time tag is at {first_s:g} s, and not at 0. "
+                "That is taken as the header's study time, and frames and decay count from it"
+            )
+        return first_s
+
+    def tagged_spans_s(self, doubts: list[str]) -> list[Times]:
         doubts += self._list.doubts()
-        if (whole_s := self._list.times_s) is None:
-            if frame_s:
-                raise InputError(f"{self._list.path}: has no time tags, which frame_s needs")
-            return None
+        return self._list.spans_s()
+
+    def ticks_s(self, frame_s: Times) -> Times | None:
         words, taken_s = self._list.between(frame_s)
-        return Clock(whole_s, taken_s if words else None)
+        return taken_s if words else None
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
+        if wanted.frame_s and self.key == "events" and not self._list.times_s:
+            raise InputError(f"{self._list.path}: has no time tags, which frame_s needs")
         stored, layout = headers.stored_layout(self.raw.header), wanted.layout
         with naming(self.path):
             tables = None if layout.crystals else address_tables(stored, layout)

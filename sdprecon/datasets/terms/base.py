@@ -14,7 +14,8 @@ from sdprecon.geometry.image import Image
 from sdprecon.model.measurement import Measurement
 
 Efficiencies = Literal["none", "given", "depth", "geometric", "assumed", "measured"]
-"""The last three are absolute: an ideal detector's, stated or not, or a normalisation scan's."""
+ABSOLUTE = "geometric", "assumed", "measured"
+"""These give decays per ml: an ideal detector's, stated or not, or a normalisation scan's."""
 
 
 class Attenuation(NamedTuple):

@@ -73,6 +73,13 @@ class PairTerms:
                 modules = own.modules if len(own.modules.module) else self._detection.modules
                 self._detection = replace(own, modules=modules, response=self._detection.response)
             self.efficiencies = "depth" if self._layout.depth else self.efficiencies
+            if own and own.scale != 1:
+                self.efficiencies = "given"
+                doubts.append(
+                    f"the file's calibration factor of {own.scale:g} is applied. It has no tables "
+                    "for pairs of modules, so an ideal detector's solid angles stand in for them, "
+                    "and the image has no unit"
+                )
 
     def fused(
         self,
@@ -92,8 +99,7 @@ class PairTerms:
         if self.efficiencies == "depth" and not self.files:
             pattern = block_pattern(detection, layout, prompts)
             detection = replace(detection, efficiencies=detection.efficiencies * pattern)
-        # Randoms fill the window of coincidence, so the prompts' longest time is its edge.
-        window_ps, randoms = max(float(np.abs(prompts.tof_ps).max(initial=0)), 1.0), None
+        window_ps, randoms = max(counted.window_ps, 1.0), None
         if delayeds is not None:
             randoms = Randoms(singles_from_delayeds(detection, delayeds), window_ps)
         elif self._randoms:

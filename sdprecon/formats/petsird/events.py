@@ -13,6 +13,7 @@ from sdprecon.formats.petsird.header import PetsirdHeader
 from sdprecon.formats.petsird.stream_kernels import Pairs, Walk
 
 PIECE_BYTES = 2**20
+_LEAST_PAUSE_MS = 50  # a writer may leave out a short block that has no events
 _CHANGED = "changed while it was being read"
 _FAULTS = {
     stream.TRUNCATED: "is truncated or damaged: its time blocks run past the end of the file",
@@ -32,32 +33,44 @@ Times = tuple[float, float]
 
 
 class Survey(NamedTuple):
-    """`times_s` is the (start, end) of all the event blocks, from the start of the acquisition.
+    """`blocks_ms` has a row for each event block, in order: its start and its stop."""
 
-    `taken_s` is that of the blocks that start within the frame, or None if none does.
-    """
-
-    times_s: Times
-    taken_s: Times | None
+    blocks_ms: np.ndarray
     doubts: list[str]
 
+    def spans_s(self) -> list[Times]:
+        """Give the periods that the blocks cover, from the start of the acquisition."""
+        starts, stops = self.blocks_ms[:, 0], np.maximum.accumulate(self.blocks_ms[:, 1])
+        pauses = starts[1:] - stops[:-1] >= _LEAST_PAUSE_MS
+        edges = starts[np.append(True, pauses)] / 1000, stops[np.append(pauses, True)] / 1000
+        return list(zip(*(each.tolist() for each in edges), strict=True))
 
-def survey(header: PetsirdHeader, frame_s: Times | None = None) -> Survey:
+    def taken_s(self, frame_s: Times) -> Times | None:
+        """Give the start and the end of the blocks that start within a frame, if any do."""
+        taken = self.blocks_ms[slice(*np.searchsorted(self.blocks_ms[:, 0], _in_ms(frame_s)))]
+        return (int(taken[0, 0]) / 1000, int(taken[:, 1].max()) / 1000) if len(taken) else None
+
+
+def survey(header: PetsirdHeader) -> Survey:
     """Go through a file without decoding its events. One that has no event blocks is refused."""
-    walk = stream.new_walk()
+    walk = stream.new_walk(PIECE_BYTES)
     with naming(header.path):
-        for _ in _walk(header, walk, frame_s, fill=False):
-            pass
-        if not walk.blocks[stream.EVENTS]:
+        pieces = _walk(header, walk, None, fill=False)
+        blocks_ms = np.vstack([walk.times[: walk.state[0]["timed"]].copy() for _ in pieces])
+        if not len(blocks_ms):
             raise InputError("holds no blocks of events")
-    first, last, began, ended = (int(ms) / 1000 for ms in walk.times)
-    taken_s = (began, ended) if walk.state[0]["taken_blocks"] else None
-    return Survey((first, last), taken_s, [f"{header.path.name}: {d}" for d in _doubts(walk)])
+    found = Survey(blocks_ms[np.argsort(blocks_ms[:, 0], kind="stable")], [])
+    found.doubts.extend(f"{header.path.name}: {doubt}" for doubt in _doubts(walk, found))
+    return found
+
+
+def _in_ms(frame_s: Times) -> Times:
+    return round(1000.0 * frame_s[0], 6), round(1000.0 * frame_s[1], 6)
 
 
 def read_events(header: PetsirdHeader, frame_s: Times | None = None) -> Iterator[list[Pairs]]:
     """Give the [prompts, delayeds] of each piece, for the blocks that start within the frame."""
-    walk, fields = stream.new_walk(), [stream.PROMPTS, stream.DELAYEDS]
+    walk, fields = stream.new_walk(PIECE_BYTES), [stream.PROMPTS, stream.DELAYEDS]
     with naming(header.path):
         for rooms in _walk(header, walk, frame_s, fill=True):
             counts, walk.taken[fields] = walk.taken[fields], 0
@@ -75,8 +88,7 @@ def _walk(
     header: PetsirdHeader, walk: Walk, frame_s: Times | None, fill: bool
 ) -> Iterator[list[Pairs]]:
     """Go through the time blocks. After each piece, give the arrays that it was decoded into."""
-    start_s, end_s = frame_s or (0, math.inf)
-    frame_ms = round(1000.0 * start_s, 6), round(1000.0 * end_s, 6)
+    frame_ms = _in_ms(frame_s or (0, math.inf))
     data = np.empty(PIECE_BYTES + stream.MARGIN, np.uint8)
     rooms = [_room_for(len(data) // stream.LEAST_EVENT_BYTES if fill else 0) for _ in range(2)]
     state, place, status = walk.state[0], header.first_block, stream.MORE
@@ -90,7 +102,7 @@ def _walk(
                 file.seek(place)
                 if size < 0 or file.readinto(data.data[:size]) != size:
                     raise InputError(_CHANGED)
-            data[size : size + stream.MARGIN], state["at"] = 0, 0
+            data[size : size + stream.MARGIN], state["at"], state["timed"] = 0, 0, 0
             status = stream.walk_piece(
                 data, size, end - place, walk, frame_ms, header.numbering, fill, *rooms
             )
@@ -103,7 +115,7 @@ def _walk(
         raise InputError(f"is damaged: {end - place:,} bytes follow the end of its time blocks")
 
 
-def _doubts(walk: Walk) -> list[str]:
+def _doubts(walk: Walk, found: Survey) -> list[str]:
     doubts = [doubt for tag, doubt in _IGNORED_BLOCKS.items() if walk.blocks[tag]]
     if multiples := walk.items[stream.TRIPLES] + walk.items[stream.QUADRUPLES]:
         doubts.append(f"{multiples:,} triple or quadruple coincidences are ignored")
@@ -112,7 +124,8 @@ def _doubts(walk: Walk) -> list[str]:
     if strays := walk.state[0]["strays"]:
         # The package's own generator repeats a row of lists, and its own analysis skips that too.
         doubts.append(f"{strays:,} events are in lists of no pair of module types, and are ignored")
-    covered, span = walk.state[0]["taken_ms"], walk.times[3] - walk.times[2]
+    covered = int(np.diff(found.blocks_ms).sum())
+    span = 1000 * sum(end - start for start, end in found.spans_s())
     if abs(covered - span) > 0.01 * span:
         doubts.append(
             f"the event blocks have gaps or overlap: they last {covered / 1000:g} s in all, "

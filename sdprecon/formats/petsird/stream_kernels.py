@@ -13,7 +13,7 @@ import numpy as np
 from sdprecon.compute.jit import helper, kernel
 
 MARGIN = 512  # more bytes than any one step reads
-LEAST_EVENT_BYTES = 3
+LEAST_EVENT_BYTES = _LEAST_BLOCK_BYTES = 3
 _MOST_DIMENSIONS = 32
 _TOO_LARGE = 2**62
 
@@ -56,8 +56,7 @@ STATE = np.dtype(
             "events",  # events to decode
             "taking",  # whether this block lies in the frame
             "block_ms",  # when this block starts
-            "taken_blocks",
-            "taken_ms",  # the sum of the taken blocks' lengths
+            "timed",  # rows of `times` that are filled
             "strays",  # events in lists for pairs of module types that do not exist
             "culprit",  # the value that was refused
         )
@@ -99,14 +98,14 @@ class Walk(NamedTuple):
     blocks: np.ndarray  # by tag
     items: np.ndarray  # by field, in the whole file
     taken: np.ndarray  # by field, in the frame
-    times: np.ndarray  # first and last ms of all event blocks, and then of those in the frame
+    times: np.ndarray  # the start and the stop, in ms, of each event block of the piece
 
 
-def new_walk() -> Walk:
-    """Give the state before the first time block."""
+def new_walk(piece_bytes: int) -> Walk:
+    """Give the state before the first time block, for pieces of up to so many bytes."""
     counts = (np.zeros(size, np.int64) for size in (5, 5, 6, len(_FIELDS), len(_FIELDS)))
     lengths, places, blocks, items, taken = counts
-    times = np.array([_TOO_LARGE, 0, _TOO_LARGE, 0], np.int64)
+    times = np.empty((piece_bytes // _LEAST_BLOCK_BYTES + 1, 2), np.int64)
     return Walk(np.zeros(1, STATE), lengths, places, blocks, items, taken, times)
 
 
@@ -141,11 +140,8 @@ def _begin_block(data: np.ndarray, walk: Walk, frame_ms: tuple[float, float]) ->
         if not start <= stop < 2**32:
             state.culprit = start
             return BAD_TIMES
-        times[0], times[1] = min(times[0], start), max(times[1], stop)
-    if state.taking:
-        times[2], times[3] = min(times[2], start), max(times[3], stop)
-        state.taken_blocks += 1
-        state.taken_ms += stop - start
+        times[state.timed, 0], times[state.timed, 1] = start, stop
+        state.timed += 1
     return GOING
 
 

@@ -23,6 +23,7 @@ from sdprecon.geometry.layout import Layout
 PIECE_WORDS = 2**17
 _FIRST_LOOK, _LONGEST_LOOK = 2**12, 2**20  # words that are searched for a time tag at once
 _PROBES = 64
+_LEAST_PAUSE_MS = 50
 _BED_TAG, _BED_LOOK = 0xC4, 2**16  # words at each end of a list that are searched for it
 _MOST_BEYOND = 0.01  # of the events; more than this is no glitch
 _FORMAT = "%LM event and tag words format (bits)"
@@ -37,9 +38,13 @@ class Events(NamedTuple):
 
 
 class ListFile:
-    """A list of `words` words. What its header says of its length is checked but not trusted."""
+    """A list of `words` words. What its header says of its length is checked but not trusted.
 
-    def __init__(self, raw: RawFile) -> None:
+    Its time tags are read as counted from `zero_ms`.
+    """
+
+    def __init__(self, raw: RawFile, zero_ms: int = 0) -> None:
+        self._zero_ms, self._pauses_ms = zero_ms, set[tuple[int, int]]()
         header = self.header = raw.header
         if (bits := header.integer(_FORMAT)) != 32:
             header.refuse(_FORMAT, f"only 32-bit lists are read; convert this {bits}-bit one first")
@@ -66,6 +71,7 @@ class ListFile:
         limits, seen, beyond = address_limits(stored), 0, 0
         for start in words[::PIECE_WORDS]:
             piece = self.read(start, min(start + PIECE_WORDS, words.stop))
+            self._note_pauses(np.append(round(1000 * time_s), _tags_ms(piece)))
             addresses, times = np.empty((2, len(piece)), np.uint32), np.empty((2, len(piece)))
             *counts, bad, time_s = split_words(piece, float(time_s), limits, addresses, times)
             seen, beyond = seen + sum(counts) + bad, beyond + bad
@@ -80,7 +86,12 @@ class ListFile:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read the words from `start` up to `stop`, as uint32."""
-        return self._data.read(start, stop - start).astype(np.uint32, copy=False)
+        words = self._data.read(start, stop - start).astype(np.uint32, copy=False)
+        if self._zero_ms:
+            words, least = words.copy(), (TIME_TAG << TIME_BITS) + self._zero_ms
+            tags = _is_tag(words)
+            words[tags] = np.maximum(words[tags], least) - self._zero_ms
+        return words
 
     @cached_property
     def times_s(self) -> tuple[float, float] | None:
@@ -88,11 +99,28 @@ class ListFile:
         first = self._tag_from(0)[1]
         if math.isinf(first):
             return None
-        for stop in range(self.words, 0, -_LONGEST_LOOK):
-            words = self.read(max(stop - _LONGEST_LOOK, 0), stop)
-            if len(tags := words[words >> TIME_BITS == TIME_TAG]):
-                break
-        return first / 1000, (int(tags[-1]) % 2**TIME_BITS + self._tick_ms) / 1000
+        return first / 1000, (self._tag_before(self.words) + self._tick_ms) / 1000
+
+    def spans_s(self) -> list[tuple[float, float]]:
+        """Give `times_s` without the pauses, or missing tags, that have been met so far."""
+        if self.times_s is None:
+            return []
+        first, last = self.times_s
+        edges = [first]
+        for start, end in np.reshape(sorted(self._pauses_ms), (-1, 2)) / 1000:
+            if edges[-1] < start and end < last:  # unless the tags do not rise
+                edges += [float(start), float(end)]
+        return list(zip(edges[::2], [*edges[1::2], last], strict=True))
+
+    def _note_pauses(self, tags_ms: np.ndarray) -> None:
+        for at in np.flatnonzero(np.diff(tags_ms) > max(_LEAST_PAUSE_MS, 10 * self._step_ms)):
+            self._pauses_ms.add((int(tags_ms[at]) + self._step_ms, int(tags_ms[at + 1])))
+
+    @cached_property
+    def _step_ms(self) -> int:
+        """The usual time between two tags, which not every header states."""
+        steps = np.diff(_tags_ms(self.read(0, min(_LONGEST_LOOK // 4, self.words))))
+        return max(self._tick_ms, int(np.median(steps)) if len(steps) else 0)
 
     @cached_property
     def _bed_travel_mm(self) -> float:
@@ -135,6 +163,9 @@ class ListFile:
         if probes != sorted(probes):
             raise InputError(f"{self.path}: its time tags do not rise, so it has no time frames")
         (first, began), (last, ended) = (self._first_at(time) for time in frame_s)
+        for place, ms in ((first, began), (last, ended)):
+            if place < self.words:
+                self._note_pauses(np.array([min(self._tag_before(place), ms), ms]))
         began, ended = (min(ms / 1000, self.times_s[1]) for ms in (began, ended))
         first, last = (
             0 if at <= self.times_s[0] else n for n, at in ((first, began), (last, ended))
@@ -147,12 +178,30 @@ class ListFile:
             bisect.bisect_left(range(self.words), ms, key=lambda at: self._tag_from(at)[1])
         )
 
+    def _tag_before(self, stop: int) -> float:
+        """The time in ms of the last time tag before a place, or else infinity."""
+        size = _FIRST_LOOK
+        while stop > 0:
+            if len(tags_ms := _tags_ms(self.read(max(stop - size, 0), stop))):
+                return int(tags_ms[-1])
+            stop, size = stop - size, min(2 * size, _LONGEST_LOOK)
+        return math.inf
+
     def _tag_from(self, start: int) -> tuple[int, float]:
         """The place and the time in ms of the next time tag, or else the end and infinity."""
         size = _FIRST_LOOK
         while start < self.words:
             words = self.read(start, min(start + size, self.words))
-            if len(found := np.flatnonzero(words >> TIME_BITS == TIME_TAG)):
+            if len(found := np.flatnonzero(_is_tag(words))):
                 return start + int(found[0]), int(words[found[0]]) % 2**TIME_BITS
             start, size = start + size, min(2 * size, _LONGEST_LOOK)
         return self.words, math.inf
+
+
+def _is_tag(words: np.ndarray) -> np.ndarray:
+    """As signed numbers, the time tags are the lowest of all words."""
+    return words.view(np.int32) < ((TIME_TAG + 1) << TIME_BITS) - 2**32
+
+
+def _tags_ms(words: np.ndarray) -> np.ndarray:
+    return words[_is_tag(words)].astype(np.int64) % 2**TIME_BITS

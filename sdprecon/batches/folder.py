@@ -64,7 +64,8 @@ def note_error(job_folder: Path, error: str | None) -> None:
             write_text(job_folder / ERROR, f"{error}\n")
 
 
-def _noted_error(job_folder: Path) -> str | None:
+def noted_error(job_folder: Path) -> str | None:
+    """Return why a job failed when it was last tried, or None if it did not."""
     with suppress(OSError):
         if Output(job_folder, ERRORS).wrote(ERROR):
             return (job_folder / ERROR).read_text("utf-8", "replace")
@@ -91,7 +92,7 @@ def write_summary(
 def _row(job_folder: Path, job: Job, pending: dict[str, str | None]) -> dict[str, Any]:
     row, record, error = {"folder": job.name, **job.settings}, None, pending.get(job.name)
     try:
-        error = error or _noted_error(job_folder)
+        error = error or noted_error(job_folder)
         record = standing_record(job_folder)
     except InputError as damage:
         error = error or str(damage)
@@ -102,7 +103,9 @@ def _row(job_folder: Path, job: Job, pending: dict[str, str | None]) -> dict[str
     row |= {"status": "done", "stopped": record["stopped"], "beta": record["prior"]["beta"]}
     fit = record.get("fit") or {}
     causes = "; ".join(cause["cause"] for cause in fit.get("causes", ()))
-    return row | record["final"] | {"fit_ok": fit.get("ok"), "fit_causes": causes or None}
+    row |= record["final"] | {"fit_ok": fit.get("ok"), "fit_causes": causes or None}
+    doubts = dict.fromkeys(filter(None, record.get("doubts", ())))
+    return row | {"warnings": " | ".join(" ".join(doubt.split()) for doubt in doubts) or None}
 
 
 def _cell(value: Any) -> Cell:
@@ -117,5 +120,5 @@ def read_jobs(folder: Path) -> list[tuple[str, dict[str, Any], Run | None]]:
 
 def _finished(folder: Path) -> Run | None:
     """A job that failed, or is to be done again, may still hold an earlier result."""
-    record = None if _noted_error(folder) else standing_record(folder)
+    record = None if noted_error(folder) else standing_record(folder)
     return Run(folder, record) if record else None

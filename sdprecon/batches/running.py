@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -32,6 +33,7 @@ from sdprecon.system.progress import progress_bar
 from sdprecon.system.resources import choose_threads, memory_limit
 from sdprecon.system.signals import Signals, deferred_signals
 
+_NAMED_JOBS = 30
 _log = logging.getLogger(__name__)
 
 
@@ -120,9 +122,11 @@ def raise_unless_done(report: dict[str, Any], strict: bool = False) -> None:
         if report[state]
     ]
     if problems:
+        again = "goes on with them"
+        if report["failed"]:
+            again += ", once the cause of each failure is mended"
         raise RunError(
-            f"{stopped}{' and '.join(problems)}; see {report['summary']}. "
-            "The same command goes on with them"
+            f"{stopped}{' and '.join(problems)}; see {report['summary']}. The same command {again}"
         )
     if strict and (unfit := sum(not job["fit_ok"] for job in report["jobs"])):
         raise RunError(
@@ -178,19 +182,32 @@ def _finished(job: Job, folder: Path) -> bool:
 
 def _follow(outcomes: Iterator[Outcome], folder: Path, pending: dict[str, str | None]) -> None:
     """A job that succeeds leaves `pending`; one that fails stays, with its error."""
-    total, warned = len(pending), set()
-    with progress_bar("jobs", total) as advance:
-        for count, outcome in enumerate(outcomes, 1):
-            for warning in outcome.warnings:
-                if warning not in warned:
-                    _log.warning(f"{outcome.name}: {warning}")
-                warned.add(warning)
-            if outcome.error:
-                pending[outcome.name] = outcome.error
-                batch_folder.note_error(folder / outcome.name, outcome.error)
-                _log.warning(f"{outcome.name} failed: {outcome.error.splitlines()[0]}")
-            else:
-                del pending[outcome.name]
-                if not (sys.stderr and sys.stderr.isatty()):
-                    _log.info(f"{outcome.name} is done ({count} of {total})")
-            advance()
+    total, warned = len(pending), defaultdict[str, list[str]](list)
+    try:
+        with progress_bar("jobs", total) as advance:
+            for count, outcome in enumerate(outcomes, 1):
+                for warning in dict.fromkeys(outcome.warnings):
+                    if warning not in warned:
+                        _log.warning(f"{outcome.name}: {warning}")
+                    warned[warning].append(outcome.name)
+                if outcome.error:
+                    pending[outcome.name] = outcome.error
+                    batch_folder.note_error(folder / outcome.name, outcome.error)
+                    _log.warning(f"{outcome.name} failed: {outcome.error.splitlines()[0]}")
+                else:
+                    del pending[outcome.name]
+                    if not (sys.stderr and sys.stderr.isatty()):
+                        _log.info(f"{outcome.name} is done ({count} of {total})")
+                advance()
+    finally:
+        _say_whose(warned, total)
+
+
+def _say_whose(warned: dict[str, list[str]], total: int) -> None:
+    """A warning is shown at once for its first job. If others had it too, this names them all."""
+    for warning, names in warned.items():
+        if len(names) > 1:
+            listed = ", ".join(names[:_NAMED_JOBS])
+            if (more := len(names) - _NAMED_JOBS) > 0:
+                listed += f", and {more} more that {SUMMARY} shows"
+            _log.warning(f"{len(names)} of {total} jobs ({listed}): {warning}")

@@ -11,16 +11,17 @@ from sdprecon.config.fields import Positive, Section
 from sdprecon.errors import InputError, quoted
 from sdprecon.formats.exam import Correction, Exam
 
-# A date alone would pass for midnight, and a time zone could not be compared with DICOM's times.
-_MOMENT = re.compile(r"[12]\d{3}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?")
+# A date alone would pass for midnight. DICOM's time zones run from -12:00 to +14:00.
+_ZONE = r"Z|-(0\d|1[01]):?[0-5]\d|-12:?00|\+(0\d|1[0-3]):?[0-5]\d|\+14:?00"
+_MOMENT = re.compile(rf"([12]\d{{3}}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?) ?(?P<zone>{_ZONE})?")
 
 
 def _moment(value: object) -> str:
     with suppress(ValueError):
-        if _MOMENT.fullmatch(text := str(value).strip()):
-            return datetime.fromisoformat(text).isoformat(" ")
+        if found := _MOMENT.fullmatch(str(value).strip()):
+            return datetime.fromisoformat(found[1] + (found["zone"] or "")).isoformat(" ")
     raise InputError(
-        "expected a date and a time with no time zone, such as 2026-03-02 09:05:00, "
+        "expected a date and a time, such as 2026-03-02 09:05:00 or 2026-03-02 09:05:00+01:00, "
         f"not {quoted(str(value))}"
     )
 
@@ -32,9 +33,9 @@ class ExamSection(Section):
     """What `export` writes for SUV. It overrides a raw file's header."""
 
     start: Moment | None = None
-    """The date and time at which the scan began, such as 2026-03-02 10:00:00."""
+    """The date and time at which the scan began, as 2026-03-02 10:00:00, with any zone: +01:00."""
     injection: Moment | None = None
-    """The date and time of the injection, by the same clock; it needs `start`."""
+    """The date and time of the injection, by the same clock, or else both with a time zone."""
     dose_mbq: Annotated[Positive, Field(lt=1e5)] | None = None
     """The injected activity in MBq, at the time of the injection."""
     weight_kg: Annotated[Positive, Field(lt=1000)] | None = None
@@ -44,8 +45,8 @@ class ExamSection(Section):
 
     @model_validator(mode="after")
     def _one_clock(self) -> ExamSection:
-        if self.injection and not self.start:
-            raise InputError("injection needs start, read from the same clock")
+        if self.start and self.injection and self.exam().waited_s is None:
+            raise InputError("give both start and injection a time zone, or neither")
         return self
 
     def exam(self) -> Exam:

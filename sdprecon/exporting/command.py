@@ -10,6 +10,7 @@ from sdprecon.exporting import facts
 from sdprecon.exporting.destinations import DICOM, output_format, write_dicom, write_file
 from sdprecon.exporting.placing import placed
 from sdprecon.exporting.sources import open_source
+from sdprecon.exporting.suv import missing_for_suv
 from sdprecon.formats.dicom.pet_tags import dicom_unit
 from sdprecon.formats.dicom.subject import Subject, read_subject
 from sdprecon.formats.images import image_format
@@ -36,14 +37,14 @@ def export(
         other = None if like is None else _series(like)
         subject = other[1] if other else None
         source = placed(open_source(name), stated, other)
-        source = facts.completed(source, stated, subject.exam if subject else None)
+        source = facts.completed(source, stated, subject)
         for doubt in source.doubts:
             logging.getLogger(__name__).warning(doubt)
         unit, needs = source.images[0].unit, []
         if kind == DICOM:
-            facts.doubt_times(source.exams)
             files = write_dicom(path, source, subject, force)
-            unit, needs = dicom_unit(unit)[0], facts.missing_for_suv(source.exams[0], unit)
+            patient = (subject.tags if subject else {}) | source.build
+            unit, needs = dicom_unit(unit)[0], missing_for_suv(source, patient)
         else:
             files = write_file(path, kind, source, subject.files if subject else (), force)
     return {

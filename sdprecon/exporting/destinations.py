@@ -21,6 +21,7 @@ from sdprecon.system.destination import Inputs, Kind, Output
 from sdprecon.system.ledger import read_ledger
 from sdprecon.system.locks import claimed
 from sdprecon.system.outputs import check_output, output_beside
+from sdprecon.system.whole_folder import whole_folder
 
 DICOM = "DICOM"
 _SERIES = Kind("export")
@@ -43,12 +44,11 @@ class _SeriesFolder(Output):
         is_plain = path.is_file() and not path.is_symlink()
         return is_plain and name in self.listed and checksum(path) in self.listed[name]
 
-    def admit(self, path: Path) -> None:
-        self.check([path.name])  # `reserve` has removed any leftovers
-
-    def remove(self, name: str) -> None:
-        if self.may_write(name):
-            (self.folder / name).unlink(missing_ok=True)
+    def replaceable(self) -> list[str]:
+        """Give the names of our earlier files that are there, and are no input."""
+        return [
+            name for name in self.listed if (self.folder / name).exists() and self.may_write(name)
+        ]
 
 
 def output_format(out: Path | str) -> str:
@@ -88,8 +88,10 @@ def write_dicom(folder: Path, source: Source, like: Subject | None, force: bool)
         _refuse_other_series(output, names)
         frames = list(zip(source.images, source.exams, strict=True))
         position = source.placement.position if source.placement else None
-        with output.together(drop=lambda name: True):
-            write_series(folder, frames, position, like, source.path.resolve().name, source.method)
+        title, earlier = source.path.resolve().name, output.replaceable()
+        with whole_folder(folder, _SERIES.name, earlier) as staged:
+            write_series(staged, frames, position, like, title, source.method, source.build)
+            output.check([*names, *earlier])  # again, since the work may have taken long
     return [folder / name for name in names]
 
 

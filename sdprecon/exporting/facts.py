@@ -3,19 +3,21 @@
 import logging
 import math
 from dataclasses import replace
+from datetime import datetime, timedelta
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.document import Document
 from sdprecon.config.request import Changes, request_from
 from sdprecon.errors import InputError
 from sdprecon.exporting.sources import Source
-from sdprecon.formats.dicom.pet_tags import dicom_unit
+from sdprecon.formats.dicom.subject import Subject
 from sdprecon.formats.exam import Exam
 
 _KEYS = "exam", "half_life_s", "unit", "position", "origin_ras_mm"
 _NAMES = {"dose_mbq": "the dose in MBq", "weight_kg": "the weight", "half_life_s": "the half-life"}
 _SAME = 0.01  # relative
 _SAME_START_S = 600  # less than any two time zones differ by
+_PROMPT_S = 60  # a frame that begins within this time is its examination's first
 _log = logging.getLogger(__name__)
 
 
@@ -40,8 +42,8 @@ def _refuse_others(document: Document) -> None:
             raise InputError(f"{name}: cannot be set in an export, which takes only {allowed}")
 
 
-def completed(source: Source, stated: MeasuredInput, other: Exam | None) -> Source:
-    """Give the source with the `stated` facts over its own, and those of the `other` beneath."""
+def completed(source: Source, stated: MeasuredInput, like: Subject | None) -> Source:
+    """Give the source with the `stated` facts over its own, and those of `like` beneath."""
     own, unit = source.exams[0], source.images[0].unit
     used = own.scale().half_life_s
     if used and stated.half_life_s and _differ(used, stated.half_life_s):
@@ -52,10 +54,11 @@ def completed(source: Source, stated: MeasuredInput, other: Exam | None) -> Sour
     if stated.unit and unit and stated.unit != unit:
         _log.warning(f"{source.path}: its values, in {unit}, are now said to be in {stated.unit}")
     exams = [stated.stated_exam().over(exam) for exam in source.exams]
-    if other:
-        usable = _usable(other, exams[0])
-        exams = [_filled(exam, usable) for exam in exams]
     images = [replace(image, unit=stated.unit or unit) for image in source.images]
+    if like:
+        exams = [_in_zone_of(like, exam) for exam in exams]
+        usable = _usable(like, exams[0], float(images[0].centre_ras_mm[2]), len(exams) > 1)
+        exams = [_filled(exam, usable) for exam in exams]
     return replace(source, images=tuple(images), exams=tuple(exams))
 
 
@@ -63,52 +66,77 @@ def _differ(one: float, other: float) -> bool:
     return not math.isclose(one, other, rel_tol=_SAME)
 
 
-def _usable(other: Exam, own: Exam) -> Exam:
-    """The other series' facts, less an injection that may have been timed by another clock."""
+def _in_zone_of(like: Subject, own: Exam) -> Exam:
+    """Times that the user gave without a zone are those of the place where the series was made."""
+    start, injection = (
+        moment.replace(tzinfo=like.zone) if moment and not moment.tzinfo else moment
+        for moment in (own.start, own.injection)
+    )
+    return replace(own, start=start, injection=injection)
+
+
+def _usable(like: Subject, own: Exam, z_mm: float, is_dynamic: bool) -> Exam:
+    """The series' facts, with this scan's start, and less an injection timed by another clock."""
+    other = like.exam
     for key, name in _NAMES.items():
         ours, theirs = getattr(own, key), getattr(other, key)
         if ours and theirs and _differ(ours, theirs):
             _log.warning(f"--like: gives {name} as {theirs:g}, but the scan's {ours:g} is written")
-    if other.start and not own.start:
-        _log.warning(f"--like: the scan is taken to have begun when this did, at {other.start}")
-    elif other.start and own.start and abs(other.start - own.start).total_seconds() > _SAME_START_S:
+    if other.start is None:
+        return other
+    if own.start is None:
+        return replace(other, start=_start_by(like, other.start, own, z_mm, is_dynamic))
+    # A series without a zone is on the scan's own clock, if its times agree with that.
+    zone = other.start.tzinfo or own.start.tzinfo
+    began = [other.start, *(each.start for each in like.acquisitions)]
+    apart_s = min(abs(each.replace(tzinfo=zone) - own.start).total_seconds() for each in began)
+    if apart_s <= _SAME_START_S:
+        return replace(other, injection=other.injection and other.injection.replace(tzinfo=zone))
+    if not own.injection:
         _log.warning(
             f"--like: began at {other.start} and the scan at {own.start}, so its time of "
             "injection is not used"
         )
-        return replace(other, injection=None)
-    return other
+    return replace(other, injection=None)
+
+
+def _start_by(
+    like: Subject, whole: datetime, own: Exam, z_mm: float, is_dynamic: bool
+) -> datetime | None:
+    """When this scan began, from when the series' slices at its place were scanned.
+
+    The series may be a late frame or bed position of an examination that began at `whole`, and so
+    may this scan. Their durations tell which is which. If they do not, no start is taken.
+    """
+    first_bed = min(own.beds, key=lambda bed: bed[1], default=None)
+    z_mm, begin_s, end_s = first_bed or (z_mm, *(own.times_s or (0.0, 0.0)))
+    nearest = min(like.acquisitions, key=lambda each: abs(each.z_mm - z_mm), default=None)
+    there = [each for each in like.acquisitions if nearest and each.z_mm == nearest.z_mm]
+    frames = [((each.start - whole).total_seconds(), each.seconds) for each in there] or [(0, 0)]
+    same = [late - begin_s for late, seconds in frames if _as_long(seconds, end_s - begin_s)]
+    first_s, last_s = min(frames)[0], max(map(sum, frames))
+    if len(same) == 1:
+        late_s = same[0]
+    elif _as_long(last_s, end_s) or (begin_s and any(abs(late) <= _PROMPT_S for late in same)):
+        late_s = 0.0  # the scan has the whole examination's clock
+    elif first_s <= _PROMPT_S and (is_dynamic or not same):
+        late_s = first_s
+    else:
+        latest = whole + timedelta(seconds=max(frames)[0])
+        _log.warning(
+            f"--like: its examination began at {whole}, and its last frame here at {latest}. It "
+            "does not tell when this scan began; give input.exam.start"
+        )
+        return None
+    start = whole + timedelta(seconds=late_s)
+    _log.warning(f"--like: by its times, the scan is taken to have begun at {start}")
+    return start
+
+
+def _as_long(one_s: float, other_s: float) -> bool:
+    return one_s > 0 and abs(one_s - other_s) <= max(_SAME * one_s, min(1.0, one_s / 10))
 
 
 def _filled(own: Exam, other: Exam) -> Exam:
     both = own.over(other)
     return replace(both, injection=both.injection or other.injection)
-
-
-def missing_for_suv(exam: Exam, unit: str) -> list[str]:
-    """Say what a viewer would lack to show SUV, each with the key that supplies it."""
-    decay = exam.scale().half_life_s
-    needs = {
-        "a calibration to Bq/ml (input.calibration)": dicom_unit(unit)[0] == "BQML",
-        "a correction for attenuation (input.attenuation_map)": "attenuation" in exam.corrections,
-        "a correction for decay (input.half_life_s, with the scan's times)": decay,
-        "the scan's start (input.exam.start)": exam.start,
-        "the time of injection (input.exam.injection)": exam.injection,
-        "the dose (input.exam.dose_mbq)": exam.dose_mbq,
-        "the weight (input.exam.weight_kg)": exam.weight_kg,
-    }
-    return [what for what, present in needs.items() if not present]
-
-
-def doubt_times(exams: tuple[Exam, ...]) -> None:
-    """Warn of an injection that cannot have been this scan's, as from a slip in the date."""
-    exam = exams[-1]
-    if not (exam.start and exam.injection):
-        return
-    waited_s, end_s = (exam.start - exam.injection).total_seconds(), (exam.times_s or (0, 0))[1]
-    if waited_s + end_s < 0 or waited_s > 10 * (exam.half_life_s or math.inf):
-        when = "after the scan" if waited_s < 0 else "over ten half-lives before the scan"
-        _log.warning(
-            f"The injection, at {exam.injection}, is {when}, which began at {exam.start}; SUV "
-            "will be wrong unless both are right"
-        )

@@ -1,17 +1,20 @@
 """Opens what is to be exported: a run, a batch of time frames, or an image file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
-from sdprecon.batches.folder import read_jobs
+from sdprecon.batches.folder import noted_error, read_jobs
 from sdprecon.corrections.scale import common_unit
 from sdprecon.errors import InputError, naming, reading
-from sdprecon.formats.exam import Exam, exam_from_record
+from sdprecon.exporting.earlier_runs import corrected_twice, exam_as_meant
+from sdprecon.formats.dicom.pet_tags import suv_type
+from sdprecon.formats.dicom.subject import read_build, read_frame_exams
+from sdprecon.formats.exam import Exam
 from sdprecon.formats.folders import BATCH, DATASET, IMAGE, RECORD, has_checkpoint
-from sdprecon.formats.images import image_files, in_scanner_frame, read_image
+from sdprecon.formats.images import image_files, image_format, in_scanner_frame, read_frames
 from sdprecon.geometry.grid import Placement, Position, triple
 from sdprecon.geometry.image import Image
 from sdprecon.runs.folder import Run, open_run
@@ -26,6 +29,8 @@ class Source:
 
     `placement` says where the scanner was in the images' coordinates, if that is known. `files` are
     those that were read, and `doubts` are what the user should know before passing the image on.
+    `not_for_suv` has what the values lack for SUV that their facts do not show, and `build` has
+    the patient's size and sex, if the values were normalised by them.
     """
 
     path: Path
@@ -35,6 +40,8 @@ class Source:
     files: tuple[Path, ...]
     method: str = ""
     doubts: tuple[str, ...] = ()
+    not_for_suv: tuple[str, ...] = ()
+    build: dict[str, str] = field(default_factory=dict)
 
 
 def open_source(name: Path | str) -> Source:
@@ -50,21 +57,34 @@ def open_source(name: Path | str) -> Source:
         raise InputError(f"{path}: holds an unfinished run; `reconstruct --resume` finishes it")
     if (path / DATASET).is_file():
         raise InputError(f"{path}: holds a dataset, not an image; reconstruct it first")
-    image = read_image(path)
-    position = _position_of(image) if in_scanner_frame(path) else None
-    placement = Placement(position) if position else None
-    return Source(path, (image,), (Exam(),), placement, image_files(path))
+    images = tuple(read_frames(path))
+    position = _position_of(images[0]) if in_scanner_frame(path) else None
+    placement, exams, build = Placement(position) if position else None, [Exam()] * len(images), {}
+    if image_format(path) == "DICOM":
+        exams = read_frame_exams(path)
+        build = {} if suv_type(images[0].unit) in (None, "BW") else read_build(path)
+    return Source(path, images, tuple(exams), placement, image_files(path), build=build)
 
 
 def _of_run(run: Run) -> Source:
     image, record, place = run.image(), run.record, run.folder / RECORD
     with naming(place), reading(place, "a run's record"):
-        exam, placement = exam_from_record(record.get("exam")), _placement(record, image)
+        exam, placement = exam_as_meant(run), _placement(record, image)
         method = f"{record['stages'][-1]['name']}, beta {record['prior']['beta']:.3g}"
         failed = (record.get("fit") or {}).get("ok") is False
+        lacks = _lacks(run, exam)
     doubt = f"{run.folder}: this image failed its test of fit, so its values may be wrong"
     files = run.folder / IMAGE, place
-    return Source(run.folder, (image,), (exam,), placement, files, method, (doubt,) * failed)
+    doubts = (doubt,) * failed
+    return Source(run.folder, (image,), (exam,), placement, files, method, doubts, lacks)
+
+
+def _lacks(run: Run, exam: Exam) -> tuple[str, ...]:
+    if corrected_twice(run):
+        return ("a new reconstruction, since release 0.2.0 corrected these beds for decay twice",)
+    if "decay" in exam.corrections and exam.beds_overlap:
+        return ("the decay between the bed positions (input.exam.start of each)",)
+    return ()
 
 
 def _placement(record: dict[str, Any], image: Image) -> Placement | None:
@@ -99,7 +119,7 @@ def _of_frames(folder: Path) -> Source:
     frames = []
     for name, settings, run in jobs:
         if run is None:
-            raise InputError(f"{folder / name}: is not finished; `sdprecon batch` finishes it")
+            raise InputError(f"{folder / name}: {_why_not_done(folder / name)}")
         frame = _of_run(run)
         if frame.exams[0].times_s is None and _FRAME in settings:
             start, end = np.ravel(settings[_FRAME]).tolist()
@@ -120,4 +140,14 @@ def _of_frames(folder: Path) -> Source:
         (folder / BATCH, *(file for frame in frames for file in frame.files)),
         frames[0].method if len(methods) == 1 else frames[0].method.partition(",")[0],
         tuple(doubt for frame in frames for doubt in frame.doubts),
+        tuple(dict.fromkeys(lack for frame in frames for lack in frame.not_for_suv)),
     )
+
+
+def _why_not_done(job: Path) -> str:
+    if error := noted_error(job):
+        return (
+            f"this job failed: {error.partition('\n')[0]}. Mend that, or leave its frame out of "
+            "the batch, and run `sdprecon batch` again"
+        )
+    return "is not finished; `sdprecon batch` finishes it"

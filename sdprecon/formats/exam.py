@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
+from itertools import pairwise
 from typing import Any, Literal, get_args
 
 from sdprecon.corrections.scale import Scale
@@ -15,9 +16,12 @@ Correction = Literal["attenuation", "decay", "normalisation", "randoms", "scatte
 class Exam:
     """The facts that a viewer needs beside an image. Whatever is not known is None or empty.
 
-    `start` is the clock's reading at time 0. The counts were taken over `times_s`, counted from
-    then, and an image that has "decay" among its `corrections` shows the activity at time 0.
-    `dose_mbq` is the activity at `injection`, which is a reading of the same clock as `start`.
+    `start` is the date and time at which the scan began, which is time 0. The counts were taken
+    over `times_s`, counted from then, and an image that has "decay" among its `corrections` shows
+    the activity at time 0.
+
+    `dose_mbq` is the activity at `injection`. A date and time may have a time zone, as a header's
+    has. Two can be compared only if both have one, or neither: see `comparable`.
 
     `frame_uid` is the DICOM frame of reference of the CT that placed the scan. In a stitched image,
     `beds` has each position's RAS z in mm, followed by its own two times.
@@ -40,14 +44,31 @@ class Exam:
     def over(self, other: Exam) -> Exam:
         """Give these facts, completed by those of `other`.
 
-        The start and the injection come from only one of the two, since their clocks may differ: a
-        Siemens header counts in GMT, and people in local time.
+        Another start sets the other's injection aside, unless time zones tell how the two clocks
+        differ: a Siemens header counts in GMT, and people in local time.
         """
         own = {key: value for key, value in vars(self).items() if value}
-        if self.start:
+        zoned = all(moment and moment.tzinfo for moment in (self.start, other.injection))
+        if self.start and other.start and self.start != other.start and not zoned:
             own["injection"] = self.injection
         own["corrections"] = tuple(sorted({*self.corrections, *other.corrections}))
         return replace(other, **own)
+
+    @property
+    def waited_s(self) -> float | None:
+        """How long after the injection the scan began, if both were timed by comparable clocks."""
+        if self.start and self.injection and comparable(self.start, self.injection):
+            return (self.start - self.injection).total_seconds()
+        return None
+
+    @property
+    def beds_overlap(self) -> bool:
+        """Whether bed positions seem to have been scanned at once, beyond any rounding."""
+        times = sorted(bed[1:] for bed in self.beds if bed[2] > bed[1])
+        return any(
+            end - next_start > min(1.0, (end - start) / 2)
+            for (start, end), (next_start, _) in pairwise(times)
+        )
 
     def scale(self, unit: str = "") -> Scale:
         """Give as much of the scale of an image in `unit` as joining and exporting it need."""
@@ -60,6 +81,11 @@ class Exam:
         known = {key: value for key, value in asdict(self).items() if value}
         times = {key: str(value) for key, value in known.items() if isinstance(value, datetime)}
         return {"format_version": FORMAT_VERSION, **known, **times}
+
+
+def comparable(*moments: datetime) -> bool:
+    """Tell whether all of these have a time zone, or none of them."""
+    return len({moment.tzinfo is None for moment in moments}) <= 1
 
 
 def exam_from_record(record: object) -> Exam:
@@ -78,7 +104,7 @@ def exam_from_record(record: object) -> Exam:
 def _value(name: str, stored: Any) -> Any:
     match name:
         case "start" | "injection":
-            return datetime.fromisoformat(stored).replace(tzinfo=None)
+            return datetime.fromisoformat(stored)
         case "times_s":
             return _times(*stored)
         case "beds":

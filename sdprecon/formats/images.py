@@ -8,7 +8,7 @@ import numpy as np
 
 from sdprecon.errors import InputError
 from sdprecon.formats import itk, nifti
-from sdprecon.formats.dicom.image import read_dicom
+from sdprecon.formats.dicom.image import read_dicom, stacked, time_frames
 from sdprecon.formats.dicom.series import files_by_depth, is_dicom, series
 from sdprecon.formats.folders import IMAGE
 from sdprecon.formats.interfile.header import read_header
@@ -67,7 +67,23 @@ def read_image(path: Path | str, placement: Placement | None = None) -> Image:
     `placement`.
     """
     path = _image_path(resolve_path(path))
-    image = _read(path, placement, values=True)
+    return _finite(path, _read(path, placement, values=True))
+
+
+def read_frames(path: Path | str, placement: Placement | None = None) -> list[Image]:
+    """Read each time frame of a 4D NIfTI file or a dynamic DICOM series, or else the one image."""
+    path = _image_path(resolve_path(path))
+    match image_format(path):
+        case "NIfTI":
+            images = nifti.read_nifti_frames(path)
+        case "DICOM":
+            images = [stacked(path, slices) for slices in time_frames(path)]
+        case _:
+            images = [_read(path, placement, values=True)]
+    return [_finite(path, image) for image in images]
+
+
+def _finite(path: Path, image: Image) -> Image:
     if not np.isfinite(image.data).all():
         voxel = tuple(np.argwhere(~np.isfinite(image.data))[0].tolist())
         raise InputError(f"{path}: voxel {voxel} is {image.data[voxel]}; values must be finite")

@@ -60,14 +60,24 @@ def read_nifti(path: Path, values: bool = True) -> Image:
     a warning. The image's unit comes from a description of the form "unit: Bq/ml", as `write_nifti`
     writes it. If `values` is false, the image holds zeros and the file may have several volumes.
     """
+    return _volumes(path, values, several=not values)[0]
+
+
+def read_nifti_frames(path: Path) -> list[Image]:
+    """Read each volume along the fourth axis, as `read_nifti` reads one. They share one array."""
+    return _volumes(path, values=True, several=True)
+
+
+def _volumes(path: Path, values: bool, several: bool) -> list[Image]:
     with reading(path, "NIfTI"):
         file = _open(path)
-        if values and math.prod(file.shape[3:]) != 1:
-            raise InputError(f"{path}: has shape {file.shape}; one volume is expected")
+        if values and math.prod(file.shape[4 if several else 3 :]) != 1:
+            expected = "at most four axes are" if several else "one volume is"
+            raise InputError(f"{path}: has shape {file.shape}; {expected} expected")
         shape = (*file.shape, 1, 1)[:3]
-        if min(shape) < 1:
+        if min(file.shape, default=0) < 1:
             raise InputError(f"{path}: has shape {file.shape}, and so no voxels")
-        data = file.get_fdata(dtype=np.float32).reshape(shape) if values else None
+        data = file.get_fdata(dtype=np.float32).reshape(*shape, -1, order="F") if values else None
         header, affine = file.header, np.array(file.affine, float)
     if not header["sform_code"] and not header["qform_code"]:
         _log.warning(
@@ -77,9 +87,9 @@ def read_nifti(path: Path, values: bool = True) -> Image:
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: its affine is singular or not finite")
     if data is None:
-        return Image.blank(shape, affine)
+        return [Image.blank(shape, affine)]
     unit = re.fullmatch(r"unit: (.*)", header["descrip"].item().decode(errors="replace"))
-    return Image(data, affine, unit[1] if unit else "")
+    return [Image(volume, affine, unit[1] if unit else "") for volume in np.moveaxis(data, 3, 0)]
 
 
 def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:

@@ -1,6 +1,7 @@
 """An image array kept together with its affine, the matrix that says where its voxels lie."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -153,6 +154,17 @@ class Image:
         nx, ny, nz = turned.data.shape
         centre = (turned.centre_ras_mm - placement.origin_ras_mm) * placement.signs
         return Grid((nx, ny, nz), triple(turned.voxel_mm), triple(centre))
+
+
+def mean_image(frames: Sequence[Image], weights: Sequence[float] | None = None) -> Image:
+    """Return the mean of some time frames on one grid, weighted by their durations if given."""
+    if len(frames) == 1:
+        return frames[0]
+    shares = np.ones(len(frames)) if weights is None else np.array(weights, float)
+    total = np.zeros(frames[0].data.shape, np.float32)
+    for frame, share in zip(frames, shares / shares.sum(), strict=True):
+        total += np.float32(share) * frame.data
+    return replace(frames[0], data=total)
 
 
 def _directions(affine: np.ndarray) -> np.ndarray:

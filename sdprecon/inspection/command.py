@@ -25,8 +25,9 @@ from sdprecon.errors import InputError, naming
 from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
 from sdprecon.evaluation.scanner_picture import scanner_png
 from sdprecon.formats.arrays import StoredArray, array_names, is_array_file, open_array
+from sdprecon.formats.dicom.subject import read_frame_exams
 from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
-from sdprecon.formats.images import image_format, read_image
+from sdprecon.formats.images import image_format, read_frames
 from sdprecon.formats.interfile.header import read_header
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.normalisation import is_normalisation, read_normalisation
@@ -35,9 +36,11 @@ from sdprecon.formats.siemens.header import model_of
 from sdprecon.formats.siemens.norm import read_components
 from sdprecon.formats.siemens.sinogram import check_uncompressed
 from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.image import mean_image
 from sdprecon.inspection.facts import (
     Facts,
     dataset_facts,
+    frames_facts,
     geometry_facts,
     image_facts,
     value_facts,
@@ -223,8 +226,12 @@ def _config(document: Document) -> _Found | Request:
 
 
 def _image(path: Path) -> _Found:
-    image = read_image(path)
-    facts = {"format": image_format(path), **image_facts(image)}
+    frames = read_frames(path)
+    image = mean_image(frames)
+    facts = {"format": image_format(path), **frames_facts(frames)}
+    if facts["format"] == "DICOM" and len(frames) > 1:
+        times = [exam.times_s for exam in read_frame_exams(path)]
+        facts["frames_s"] = times if all(times) else None
     doubts = [] if image.unit else ["its unit is not stated"]
     if facts["format"] == "Interfile":
         header = read_header(path)

@@ -1,7 +1,7 @@
 """Describes a geometry, a dataset, an image or an array in plain values."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -131,4 +131,17 @@ def image_facts(image: Image) -> Facts:
         "affine": image.affine.tolist(),
         "unit": image.unit,
         "values": value_facts([image.data]),
+    }
+
+
+def frames_facts(frames: Sequence[Image]) -> Facts:
+    """Describe an image as `image_facts` does. Several time frames give its shape a fourth axis."""
+    facts = image_facts(frames[0])
+    if len(frames) == 1:
+        return facts
+    return facts | {
+        "shape": [*facts["shape"], len(frames)],
+        "values": value_facts(frame.data for frame in frames),
+        "frames": len(frames),
+        "frame_means": [float(frame.data.mean(dtype=np.float64)) for frame in frames],
     }

@@ -3,17 +3,16 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdprecon.corrections.scale import TOTALS, delays_s, joining_factors
-from sdprecon.formats.exam import Exam, exam_from_record
+from sdprecon.errors import InputError
+from sdprecon.formats.exam import Exam, comparable, exam_from_record
 
 Record = dict[str, Any]
 _SAME = 0.01  # of a duration
-_ROUNDING_S = 1.0
 
 
 class Joint(NamedTuple):
@@ -33,6 +32,11 @@ def joint_exam(records: Sequence[Record], heights_mm: Sequence[float]) -> Joint:
     """
     exams = [exam_from_record(record.get("exam")) for record in records]
     scales = [exam.scale() for exam in exams]
+    if not comparable(*(exam.start for exam in exams if exam.start)):
+        raise InputError(
+            "the starts of some bed positions have a time zone, as a header's has, and others "
+            "none; give each input.exam.start its zone, as in 10:00:00+01:00"
+        )
     late_s = delays_s(scales)
     whole = exams[int(np.argmin(late_s))]
     for exam in exams:
@@ -56,7 +60,7 @@ def joint_exam(records: Sequence[Record], heights_mm: Sequence[float]) -> Joint:
                 f"image is scaled to a duration of {middle_s:.4g} s; input.half_life_s gives a rate"
             )
     dated = {exam.start is not None for exam in exams}
-    if "decay" in done and _overlap(times):
+    if "decay" in done and Exam(beds=tuple(beds)).beds_overlap:
         doubts.append(
             "some bed positions seem to begin at the same time, or overlap in time, so the decay "
             "between them is not corrected; give each its own input.exam.start"
@@ -82,14 +86,6 @@ def _total_of_s(exam: Exam, unit: str) -> float:
     """0 for a rate. Of a bed that an earlier release finished, only the unit and the ends tell."""
     ends_s = exam.times_s[1] - exam.times_s[0] if exam.times_s and unit in TOTALS else 0.0
     return exam.total_of_s or ends_s
-
-
-def _overlap(times: Sequence[tuple[float, ...]]) -> bool:
-    """A start is stated to the second, so a little overlap means nothing."""
-    return any(
-        end - next_start > min(_ROUNDING_S, (end - start) / 2)
-        for (start, end), (next_start, _) in pairwise(sorted(times))
-    )
 
 
 def joint_placement(records: Sequence[Record]) -> Record | None:

@@ -20,6 +20,7 @@ from typing import IO
 from sdprecon.errors import InputError, RunError
 from sdprecon.system.atomic import cause_of, is_full, is_in_use
 
+LOCK = ".lock"
 _ATTEMPTS = 20
 _POLL_SECONDS = 0.05
 
@@ -115,7 +116,7 @@ def claimed(folder: Path, wait: bool = False) -> Iterator[None]:
     The folder is made if needed. If another process has it, this raises `Busy`, or waits if `wait`
     is true. Work that fails before it has written anything leaves no lock file and no new folder.
     """
-    lock = folder / ".lock"
+    lock = folder / LOCK
     # Unlike Path.exists, this does not raise where a parent cannot be read.
     new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     still_open = False

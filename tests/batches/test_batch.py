@@ -24,7 +24,8 @@ from support import SMALL_2D, SMALL_3D, cli, write_config
 import sdprecon
 from sdprecon import InputError
 from sdprecon.batches import local_pool
-from sdprecon.batches.jobs import Task, run_task
+from sdprecon.batches.jobs import Outcome, Task, run_task
+from sdprecon.batches.running import _follow
 from sdprecon.datasets.description import load_request
 from sdprecon.system.resources import memory_limit
 
@@ -45,6 +46,25 @@ def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     config = write_config(folder, SMALL_2D | {"sweep": SWEEP})
     return config, sdprecon.batch(config, out=folder / "batch")
+
+
+def test_a_warning_names_all_its_jobs(tmp_path, caplog):
+    outcomes = [
+        Outcome("a", None, ("few counts",)),
+        Outcome("b"),
+        Outcome("c", None, ("few counts",)),
+    ]
+    _follow(iter(outcomes), tmp_path, dict.fromkeys("abc"))
+    warnings = [each.message for each in caplog.records if each.levelno == logging.WARNING]
+    assert warnings == ["a: few counts", "2 of 3 jobs (a, c): few counts"]
+
+
+def test_the_summary_has_each_job_s_warnings(finished, tmp_path):
+    config, folder = finished[0], shutil.copytree(finished[1], tmp_path / "batch")
+    path = folder / NAMES[1] / "run.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"doubts": ["one", "and\ntwo"]}))
+    sdprecon.batch(config, out=folder)
+    assert [row["warnings"] for row in summary(folder).values()] == ["", "one | and two", "", ""]
 
 
 def test_each_job_is_the_run_that_reconstruct_gives(finished, tmp_path):

@@ -106,3 +106,23 @@ def suv_factor(file):
         waited.total_seconds() / tracer.RadionuclideHalfLife
     )
     return 1000 * file.PatientWeight / left_bq
+
+
+def strict_suv_factor(file):
+    """The same by the rules of the Image Biomarker Standardisation Initiative, as Z-Rad has them.
+
+    They take the time that decay is corrected to from the frame's own times, and refuse a scan
+    that began before its injection, or two half-lives after it.
+    """
+    tracer, form = file.RadiopharmaceuticalInformationSequence[0], "%Y%m%d%H%M%S.%f"
+    acquired = datetime.strptime(file.AcquisitionDate + file.AcquisitionTime, form)
+    injected = datetime.strptime(tracer.RadiopharmaceuticalStartDateTime, form)
+    waited_s, rate = (acquired - injected).total_seconds(), np.log(2) / tracer.RadionuclideHalfLife
+    if (file.AcquisitionDate, file.AcquisitionTime) != (file.SeriesDate, file.SeriesTime):
+        lost = rate * file.ActualFrameDuration / 1000
+        assert file.FrameReferenceTime >= 0
+        waited_s += np.log(lost / (1 - np.exp(-lost))) / rate - file.FrameReferenceTime / 1000
+    assert 0 <= waited_s < 2 * tracer.RadionuclideHalfLife
+    factor = 1000 * file.PatientWeight / (tracer.RadionuclideTotalDose * np.exp(-rate * waited_s))
+    assert factor == pytest.approx(suv_factor(file), rel=1e-5)
+    return factor

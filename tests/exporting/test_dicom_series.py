@@ -1,9 +1,13 @@
+import itertools
+import os
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 from exported import (
     EXAM,
@@ -21,6 +25,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import sdprecon
+from sdprecon.formats.dicom.series import is_dicom
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -179,7 +184,8 @@ def test_what_cannot_be_exported_is_refused_and_leaves_nothing(command, monkeypa
         ([run, "--set", "input.exam.dose_mbq=3.7e8"], "dose_mbq"),
         ([run, "--set", "input.exam.start=10:00"], "expected a date and a time"),
         ([run, "--set", "input.exam.start=2026-02-30 10:00"], "expected a date and a time"),
-        ([run, "--set", f"input.exam.injection={EXAM['injection']}"], "injection needs start"),
+        ([run, "--set", "input.exam.start=2026-03-02 10:00+15:00"], "expected a date and a time"),
+        ([run, "--set", f"input.exam={EXAM | {'start': '2026-03-02 10:00Z'}}"], "or neither"),
         ([save(one), "--set", "input.position=FFS"], "cannot move it"),
     ):
         assert message in command.refusal("export", *arguments, "--out", "out")
@@ -188,3 +194,42 @@ def test_what_cannot_be_exported_is_refused_and_leaves_nothing(command, monkeypa
     monkeypatch.setitem(sys.modules, "pydicom", None)
     assert ".[dicom]" in command.refusal("export", run, "--out", "out")
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("others", [False, True])
+def test_a_killed_export_never_leaves_a_mixed_series(command, others):
+    """The process is killed at each of its changes to the file system in turn."""
+    old, new = save(np.ones((2, 2, 3)), name="old.nii"), save(np.ones((2, 2, 2)))
+    for step in itertools.count():
+        sdprecon.export(old, out="dicom", force=True)
+        assert not list(Path().rglob("*.partial"))
+        if others:
+            Path("dicom/notes.txt").write_text("mine")
+        if not killed_at(step, lambda: sdprecon.export(new, out="dicom", force=True)):
+            break
+        files = [pydicom.dcmread(file) for file in Path("dicom").rglob("*") if is_dicom(file)]
+        assert len({file.SeriesInstanceUID for file in files}) <= 1
+        if others:
+            assert Path("dicom/notes.txt").read_text() == "mine"
+        else:
+            assert all(file.NumberOfSlices == len(files) for file in files)
+    assert step > 5
+    assert len(headers("dicom")) == 2
+
+
+def killed_at(step, work):
+    with warnings.catch_warnings(action="ignore"):  # that other tests have left threads
+        child = os.fork()
+    if child == 0:
+        changes = itertools.count()
+
+        def watch(event, _):
+            if event in ("os.rename", "os.remove", "os.mkdir") and next(changes) == step:
+                os._exit(9)
+
+        sys.addaudithook(watch)
+        try:
+            work()
+        finally:
+            os._exit(0)
+    return os.waitpid(child, 0)[1] != 0

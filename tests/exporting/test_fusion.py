@@ -131,7 +131,8 @@ def test_a_pet_series_gives_what_the_run_lacks_for_suv(command):
     err = command.ok(*arguments, "--set", "input.exam.weight_kg=70").err
     assert "gives the weight as 60, but the scan's 70 is written" in err
     assert suv_factor(headers("own")[0]) == pytest.approx(70e3 / 2e8 / decayed)
-    assert command.json(*arguments, "--set", f"input.exam.start={EXAM['start']}")["suv"]
+    (need,) = command.json(*arguments, "--set", f"input.exam.start={EXAM['start']}")["suv_needs"]
+    assert "two half-lives or more" in need
     for other_clock in ("2026-03-02 01:15:30", "2026-03-01 23:45:30"):
         made = command.json(*arguments, "--set", f"input.exam.start={other_clock}")
         assert made["suv_needs"] == ["the time of injection (input.exam.injection)"]

@@ -258,7 +258,8 @@ def test_a_siemens_header_gives_the_times_and_the_dose_unless_overridden(command
 
 def test_a_real_siemens_header(shared_data):
     exam = stated_exam(open_raw(shared_data / "mmr-listmode/PET_ACQ_small.l.hdr.STIR").header)
-    assert (str(exam.injection), str(exam.start)) == ("2017-03-27 16:07:00", "2017-03-27 17:00:35")
+    assert str(exam.injection) == "2017-03-27 16:07:00+00:00"
+    assert str(exam.start) == "2017-03-27 17:00:35+00:00"
     assert (exam.dose_mbq, exam.half_life_s) == (46.5, 6586.2)
 
 

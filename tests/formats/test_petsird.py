@@ -26,6 +26,7 @@ from petsird_files import (
 )
 
 from sdprecon.errors import InputError
+from sdprecon.formats.exam import Exam
 from sdprecon.formats.petsird import efficiencies, events, versions
 from sdprecon.formats.petsird.header import read_header
 from sdprecon.formats.petsird.stream_kernels import Pairs
@@ -245,7 +246,7 @@ def test_absent_efficiencies_count_one(path):
     bare = header_of(path, polygon_header(SMALL, calibration=0.0))
     assert (bare.pairs, bare.has_pair_values, bare.calibration) == (None, False, 1)
     assert bare.efficiencies.tolist() == [1] * 16
-    assert (bare.fwhm_ps, bare.tof_bin_ps, bare.half_life_s, bare.position) == (None,) * 4
+    assert (bare.fwhm_ps, bare.tof_bin_ps, bare.exam.half_life_s, bare.position) == (None,) * 4
     assert bare.doubts == ()
     groups = np.roll(np.eye(4, dtype=int), 2, axis=0) - 1
     opposite = header_of(path, polygon_header(SMALL, groups=groups))
@@ -253,14 +254,30 @@ def test_absent_efficiencies_count_one(path):
     assert not opposite.has_pair_values
 
 
+def test_the_exam_gives_the_times_the_dose_and_the_weight(path):
+    stored = polygon_header(SMALL, position="HFS", fluorine=True)
+    assert header_of(path, stored).exam == Exam(half_life_s=6586.2)
+    stored.exam.start_of_acquisition = petsird.DateTime.parse("2026-03-02T10:00:00")
+    stored.exam.patient.patients_weight = 70.1
+    (tracer,) = stored.exam.radiopharmaceuticals
+    tracer.radiopharmaceutical_start_date_time = petsird.DateTime.parse("2026-03-02T09:00:00")
+    tracer.radionuclide_total_dose = 350
+    exam = header_of(path, stored).exam
+    assert (str(exam.start), exam.waited_s) == ("2026-03-02 10:00:00+00:00", 3600)
+    assert (exam.dose_mbq, exam.weight_kg) == (350, 70.1)
+    stored.exam.radiopharmaceuticals *= 2
+    header = header_of(path, stored)
+    assert (header.exam.dose_mbq, "several injections" in str(header.doubts)) == (None, True)
+
+
 def test_the_exam_gives_position_and_half_life(path):
     stored = polygon_header(SMALL, position="FFP", fluorine=True)
     header = header_of(path, stored)
-    assert (header.position, header.half_life_s) == ("FFP", pytest.approx(109.77 * 60))
+    assert (header.position, header.exam.half_life_s) == ("FFP", pytest.approx(109.77 * 60))
     stored.exam.radiopharmaceuticals[0].radionuclide_code_sequence.code_value = "1"
     stored.scanner.gantry_alignment = transform(shift=(0, 0, 700))
     header = header_of(path, stored)
-    assert header.half_life_s is None
+    assert header.exam.half_life_s is None
     assert "isotope is unknown" in header.doubts[0] and "alignment" in header.doubts[1]
 
 

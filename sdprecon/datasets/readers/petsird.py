@@ -43,7 +43,7 @@ class PetsirdFile(EventReader):
         return read_header(self.path)
 
     def exam(self) -> Exam:
-        return Exam(half_life_s=self._header.half_life_s)
+        return self._header.exam
 
     def geometry(self, scanner: ScannerSection, doubts: list[str]) -> Geometry:
         header, name = self._header, self.path.name

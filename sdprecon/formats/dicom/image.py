@@ -29,12 +29,37 @@ def read_dicom(path: Path, values: bool = True) -> Image:
     CT, and 0 otherwise. Unevenly spaced slices are refused, and so is a dynamic series unless
     `values` is false, which gives an image of zeros.
     """
-    slices = read_slices(path)
+    frames = time_frames(path)
+    if values and len(frames) > 1:
+        raise InputError(f"{path}: several slices share a position; give one time frame")
+    return stacked(path, frames[0], values)
+
+
+def time_frames(path: Path) -> list[list[Slice]]:
+    """Give the slices of each time frame of a series, earliest first. A static one has one."""
+    places = defaultdict(list)
     with reading(path, "DICOM"):
-        for one in slices:
+        for one in read_slices(path):
             _check_slice(one)
-        if not values:
-            slices = list({tuple(_corner(one)): one for one in slices}.values())
+            places[tuple(np.round(_corner(one), 3))].append(one)
+        in_time = [sorted(slices, key=_when) for slices in places.values()]
+    if len(counts := sorted({len(slices) for slices in in_time})) > 1:
+        raise InputError(
+            f"{path}: several slices share a position: {counts[0]} to {counts[-1]} in each, so it "
+            "is neither one image nor whole time frames"
+        )
+    return [list(frame) for frame in zip(*in_time, strict=True)]
+
+
+def _when(one: Slice) -> tuple[list[str], list[float]]:
+    clocks = "FrameAcquisitionDateTime", "AcquisitionDate", "AcquisitionTime"
+    counters = "TemporalPositionIndex", "FrameReferenceTime", "ImageIndex", "InstanceNumber"
+    return [str(one.tags.get(n, "")) for n in clocks], [float(one.tags.get(n, 0)) for n in counters]
+
+
+def stacked(path: Path, slices: list[Slice], values: bool = True) -> Image:
+    """Give one of the `time_frames` of the series at `path`, as `read_dicom` gives an image."""
+    with reading(path, "DICOM"):
         slices, affine = _stack(path, slices)
         first = slices[0].tags
         shape, unit = (int(first["Columns"]), int(first["Rows"]), len(slices)), _unit(first)
@@ -86,6 +111,8 @@ def _unit(tags: Mapping[str, Any]) -> str:
     if _is_mapped(tags) and "MeasurementUnitsCodeSequence" in tags:
         return str(tags["MeasurementUnitsCodeSequence"][0].get("CodeValue") or "")
     stated = str(tags.get("Units", ""))
+    if stated == "GML" and (kind := str(tags.get("SUVType", "BW")).strip().upper()) != "BW":
+        return f"g/ml ({kind})"
     return _UNITS.get(stated, stated)
 
 

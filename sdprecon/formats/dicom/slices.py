@@ -16,7 +16,8 @@ _USED = """
     ImageOrientationPatient PixelSpacing SliceThickness RescaleSlope RescaleIntercept Units
     RealWorldValueSlope RealWorldValueIntercept MeasurementUnitsCodeSequence PixelPaddingValue
     PixelPaddingRangeLimit PatientPosition DataCollectionCenterPatient KVP FrameOfReferenceUID
-    Manufacturer ImageType SeriesDescription ImageComments
+    Manufacturer ImageType SeriesDescription ImageComments SUVType AcquisitionDate AcquisitionTime
+    TemporalPositionIndex FrameAcquisitionDateTime FrameReferenceTime ImageIndex InstanceNumber
 """
 
 

@@ -2,13 +2,23 @@
 
 import logging
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
 from sdprecon.errors import InputError, reading
+from sdprecon.formats.dicom.image import time_frames
+from sdprecon.formats.dicom.pet_exam import (
+    Acquisition,
+    acquisitions,
+    examination,
+    first_item,
+    frame_exams,
+    text_of,
+    weight_kg,
+    zone_of,
+)
 from sdprecon.formats.dicom.series import series
 from sdprecon.formats.exam import Exam
 
@@ -17,11 +27,11 @@ _IDENTITY = "PatientName", "PatientID", "StudyInstanceUID", "FrameOfReferenceUID
 _DETAILS = """
     IssuerOfPatientID PatientBirthDate PatientSex PatientAge PatientSize StudyDate StudyTime
     StudyID StudyDescription AccessionNumber ReferringPhysicianName PositionReferenceIndicator
-    Laterality TimezoneOffsetFromUTC
+    Laterality
 """
+BUILD = "PatientSize", "PatientSex"
 _ENDS = {"102540008": "HF", "F-10470": "HF", "102541007": "FF", "F-10480": "FF"}
 _SIDES = {"40199007": "S", "F-10340": "S", "1240000": "P", "F-10310": "P"}
-_LEAST_BQ = 1e4  # enhanced PET gives the dose in MBq, and so do some writers of the plain kind
 _log = logging.getLogger(__name__)
 
 
@@ -31,6 +41,7 @@ class Subject:
 
     `tags` has the attributes that every series of the study repeats, as text by their keywords.
     `exam` has the weight, and for PET the times and the dose. `position` is such as FFS.
+    `acquisitions` says when each PET slice was scanned, and `zone` is that of all its times.
     """
 
     tags: dict[str, str]
@@ -39,6 +50,8 @@ class Subject:
     position: str | None
     tracer: str
     files: tuple[Path, ...]
+    acquisitions: tuple[Acquisition, ...]
+    zone: tzinfo | None
 
 
 def read_subject(path: Path) -> Subject:
@@ -48,27 +61,32 @@ def read_subject(path: Path) -> Subject:
     first = headers[0]
     with reading(path, "DICOM"), warnings.catch_warnings(action="ignore"):
         for name in ("StudyInstanceUID", "FrameOfReferenceUID"):
-            stated = {_text(header, name) for header in headers}
+            stated = {text_of(header, name) for header in headers}
             if "" in stated or len(stated) > 1:
                 cause = "has no" if stated == {""} else "has more than one"
                 raise InputError(f"{path}: {cause} {name}, so no series can be fused with it")
-        tags = {name: _text(first, name) for name in _IDENTITY}
+        tags = {name: text_of(first, name) for name in _IDENTITY}
         tags |= {name: text for name in _DETAILS.split() if (text := _valid(path, first, name))}
-        tracer, modality = _item(first, "RadiopharmaceuticalInformationSequence"), first.Modality
-        exam = _of_pet(headers, tracer) if modality == "PT" else Exam()
-        exam = replace(
-            exam, weight_kg=_positive(first, "PatientWeight"), frame_uid=tags["FrameOfReferenceUID"]
+        tracer, modality = (
+            first_item(first, "RadiopharmaceuticalInformationSequence"),
+            first.Modality,
         )
+        times: tuple[Acquisition, ...] = ()
+        exam = Exam(weight_kg=weight_kg(first))
+        if modality == "PT":
+            exam, times = examination(headers), acquisitions(headers)
+        exam = replace(exam, frame_uid=tags["FrameOfReferenceUID"])
         name = _valid(path, tracer, "Radiopharmaceutical")
-        return Subject(tags, exam, str(modality), _position(first), name, tuple(files))
+        return Subject(
+            tags, exam, str(modality), _position(first), name, tuple(files), times, zone_of(first)
+        )
 
 
-def _item(holder: Any, name: str) -> Any:
-    return (holder.get(name) or [{}])[0]
-
-
-def _text(holder: Any, name: str) -> str:
-    return str(holder.get(name) or "")
+def read_build(path: Path) -> dict[str, str]:
+    """Read the patient's size and sex, without which an SUV by lean mass or area is not defined."""
+    first = next(iter(series(path).values()))
+    with reading(path, "DICOM"), warnings.catch_warnings(action="ignore"):
+        return {name: text for name in BUILD if (text := _valid(path, first, name))}
 
 
 def _valid(path: Path, holder: Any, name: str) -> str:
@@ -76,7 +94,7 @@ def _valid(path: Path, holder: Any, name: str) -> str:
     from pydicom import DataElement, config, datadict
 
     try:
-        if text := _text(holder, name):
+        if text := text_of(holder, name):
             DataElement(name, datadict.dictionary_VR(name), text, validation_mode=config.RAISE)
     except ValueError, TypeError, OverflowError:
         _log.warning(f"{path}: its {name} is not valid DICOM, and is left out")
@@ -84,53 +102,19 @@ def _valid(path: Path, holder: Any, name: str) -> str:
     return text
 
 
-def _positive(holder: Any, name: str) -> float | None:
-    with suppress(ValueError, TypeError):
-        number = float(holder.get(name))
-        return number if 0 < number < 1e30 else None
-    return None
-
-
 def _position(header: Any) -> str | None:
     """PET gives the position as codes, where CT has a word."""
-    lying = _item(header, "PatientOrientationCodeSequence")
-    side = _item(lying, "PatientOrientationModifierCodeSequence").get("CodeValue")
-    end = _item(header, "PatientGantryRelationshipCodeSequence").get("CodeValue")
+    lying = first_item(header, "PatientOrientationCodeSequence")
+    side = first_item(lying, "PatientOrientationModifierCodeSequence").get("CodeValue")
+    end = first_item(header, "PatientGantryRelationshipCodeSequence").get("CodeValue")
     coded = _ENDS[end] + _SIDES[side] if end in _ENDS and side in _SIDES else None
-    return _text(header, "PatientPosition").strip().upper() or coded
+    return text_of(header, "PatientPosition").strip().upper() or coded
 
 
-def _of_pet(headers: list[Any], tracer: Any) -> Exam:
-    """A series that was reconstructed later may bear that time, so the earliest time counts."""
-    times = [
-        _moment(_text(header, f"{event}Date"), _text(header, f"{event}Time"))
-        for header in headers
-        for event in ("Series", "Acquisition")
-    ]
-    start = min(filter(None, times), default=None)
-    dose = _positive(tracer, "RadionuclideTotalDose")
-    return Exam(
-        start,
-        _injection(tracer, start) if start else None,
-        dose / 1e6 if dose and dose >= _LEAST_BQ else dose,
-        half_life_s=_positive(tracer, "RadionuclideHalfLife"),
-    )
-
-
-def _injection(tracer: Any, start: datetime) -> datetime | None:
-    whole = _text(tracer, "RadiopharmaceuticalStartDateTime")
-    if stated := _moment(whole[:8], whole[8:].replace("-", "+").partition("+")[0]):
-        return stated
-    same_day = _moment(f"{start:%Y%m%d}", _text(tracer, "RadiopharmaceuticalStartTime"))
-    # A dynamic scan may begin just before its injection; any later time was on the day before.
-    if same_day and same_day - start > timedelta(hours=1):
-        return same_day - timedelta(days=1)
-    return same_day
-
-
-def _moment(date: str, time: str) -> datetime | None:
-    from pydicom.valuerep import DA, TM
-
-    with suppress(ValueError, TypeError):
-        return datetime.combine(DA(date), TM(time.replace(":", "")))
-    return None
+def read_frame_exams(path: Path) -> list[Exam]:
+    """Read what a series says of the values of each of its time frames; only PET says anything."""
+    headers = series(path)
+    frames = [[headers[one.file] for one in frame] for frame in time_frames(path)]
+    with reading(path, "DICOM"), warnings.catch_warnings(action="ignore"):
+        is_pet = frames[0][0].get("Modality") == "PT"
+        return frame_exams(frames) if is_pet else [Exam()] * len(frames)

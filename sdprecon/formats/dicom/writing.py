@@ -1,5 +1,6 @@
 """Writes images as a DICOM PET series, with one file for each slice of each time frame."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from datetime import datetime
@@ -15,7 +16,7 @@ from sdprecon.formats.dicom.subject import Subject
 from sdprecon.formats.exam import Exam
 from sdprecon.geometry.grid import Position
 from sdprecon.geometry.image import LPS_TO_RAS, Image
-from sdprecon.system.atomic import replacing
+from sdprecon.system.atomic import writing
 from sdprecon.system.progress import progress_bar
 from sdprecon.version import __version__
 
@@ -46,22 +47,27 @@ def write_series(
     like: Subject | None,
     title: str,
     method: str,
+    build: dict[str, str],
 ) -> None:
-    """Write the frames, which share one grid and unit, into `folder` under their `series_names`.
+    """Write the frames, which share one grid and unit, into an empty `folder`, as `series_names`.
 
     The voxels are reordered, but not resampled, into axial slices from the feet to the head, as
     viewers show them. Several frames make a dynamic series. The patient, the study and the frame
     of reference are those of `like`. `title` names the series, and `method` its reconstruction.
+    `build` has the patient's size and sex, where the values were normalised by them.
     """
     pydicom = import_extra("pydicom", "dicom", folder)
     names = iter(series_names(frames[0][0], len(frames)))
     images = [image.turned_like(LPS_TO_RAS) for image, _ in frames]
-    first, (units, factor) = images[0], pet_tags.dicom_unit(images[0].unit)
-    exam, now, slices = frames[0][1], datetime.now(), first.data.shape[2]
+    first, factor, start = images[0], pet_tags.dicom_unit(images[0].unit)[1], frames[0][1].start
+    zone = (like and like.zone) or (start.tzinfo if start else None)
+    exams = [pet_tags.in_zone(exam, zone) for _, exam in frames]
+    exam, now, slices = exams[0], datetime.now(zone), first.data.shape[2]
     shared = {
         **pet_tags.study_tags(exam, like.tags if like else {}),
+        **build,
         **pet_tags.position_tags(position),
-        **pet_tags.exam_tags(exam, units, like.tracer if like else "", now),
+        **pet_tags.exam_tags(exam, first.unit, like.tracer if like else "", now),
         **pet_tags.moment_tags("Content", now),
         **_series_tags(first, len(frames), bool(exam.beds)),
         **_origin_tags(title, method, first.unit),
@@ -73,7 +79,7 @@ def write_series(
                 corner = (LPS_TO_RAS @ first.affine @ [0, 0, k, 1])[:3]
                 middle = first.affine @ [*(np.array(first.data.shape[:2]) - 1) / 2, k, 1]
                 own = {
-                    **pet_tags.timing_tags(frames[frame][1], middle[2]),
+                    **pet_tags.timing_tags(exams[frame], middle[2]),
                     "SOPInstanceUID": pydicom.uid.generate_uid(None),
                     "InstanceNumber": frame * slices + k + 1,
                     "ImageIndex": frame * slices + k + 1,
@@ -159,8 +165,10 @@ def _write_slice(path: Path, tags: Tags, stored: np.ndarray) -> None:
         file.set_pixel_data(
             np.ascontiguousarray(stored), "MONOCHROME2", 16, generate_instance_uid=False
         )
-        with replacing(path) as stream:
+        with writing(path), path.open("xb") as stream:
             file.save_as(stream, enforce_file_format=True)
+            stream.flush()
+            os.fsync(stream.fileno())
 
 
 def _dataset(tags: Tags) -> Any:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sdprecon.errors import InputError, naming
+from sdprecon.formats.exam import Exam
 from sdprecon.formats.petsird.crystals import ModuleType, module_types, place_crystals
 from sdprecon.formats.petsird.decoding import decode_header
 from sdprecon.formats.petsird.efficiencies import PairTable, merge_efficiencies
-from sdprecon.formats.petsird.exam import half_life_s, patient_position
+from sdprecon.formats.petsird.exam import patient_position, stated_exam
 from sdprecon.formats.petsird.stream_kernels import Numbering
 from sdprecon.formats.petsird.timing import read_timing
 
@@ -45,7 +46,7 @@ class PetsirdHeader:
     fwhm_ps: float | None
     tof_bin_ps: float | None
     energy: dict[str, float]
-    half_life_s: float | None
+    exam: Exam
     position: str | None
     doubts: tuple[str, ...]
     first_block: int = field(repr=False)
@@ -64,8 +65,8 @@ def read_header(path: Path) -> PetsirdHeader:
         timing = read_timing(scanner, types, merged.live)
         energy, energy_doubts = _energy(scanner)
         position, position_doubts = patient_position(header.exam)
-        half_life, isotope_doubts = half_life_s(header.exam)
-        doubts = merged.doubts + timing.doubts + energy_doubts + position_doubts + isotope_doubts
+        exam, exam_doubts = stated_exam(header.exam)
+        doubts = merged.doubts + timing.doubts + energy_doubts + position_doubts + exam_doubts
         alignment = scanner.gantry_alignment
         if alignment and not np.allclose(alignment.matrix, np.eye(3, 4), atol=1e-6):
             doubts.append("the alignment of the PET gantry with another gantry is ignored")
@@ -84,7 +85,7 @@ def read_header(path: Path) -> PetsirdHeader:
         fwhm_ps=timing.fwhm_ps,
         tof_bin_ps=timing.bin_ps,
         energy=energy,
-        half_life_s=half_life,
+        exam=exam,
         position=position,
         doubts=tuple(f"{path.name}: {doubt}" for doubt in doubts),
         first_block=first_block,

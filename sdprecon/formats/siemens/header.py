@@ -160,7 +160,7 @@ def branching_fraction(header: Header) -> float:
 
 
 def stated_exam(header: Header) -> Exam:
-    """Give the start, the injection, the dose and the half-life. The header's times are in GMT.
+    """Give the start, the injection, the dose and the half-life. The times have their keys' zones.
 
     An image can be made without these, so what cannot be read counts as not known.
     """
@@ -175,10 +175,17 @@ def stated_exam(header: Header) -> Exam:
 
 
 def _moment(header: Header, event: str) -> datetime | None:
-    keys = f"%{event} date (yyyy:mm:dd)", f"%{event} time (hh:mm:ss GMT+00:00)"
-    with suppress(ValueError):
-        moment = datetime.strptime(" ".join(map(header.text, keys)), "%Y:%m:%d %H:%M:%S")
-        return moment if 1970 < moment.year < 3000 else None  # a clock at 0 was never set
+    """The key of the time names its zone, as in `%study time (hh:mm:ss GMT+01:00)`."""
+    start = re.escape(f"%{event}time(hh:mm:ss".replace(" ", ""))
+    for key in header.entries:
+        if found := re.fullmatch(rf"{start}(gmt([+-](?:0\d|1[0-4]):[0-5]\d)?)?\)", key):
+            with suppress(ValueError):
+                text = f"{header.text(f'%{event} date (yyyy:mm:dd)')} {header.text(key)}"
+                moment = datetime.strptime(text, "%Y:%m:%d %H:%M:%S")
+                if found[1]:
+                    zone = datetime.strptime(found[2] or "+00:00", "%z").tzinfo
+                    moment = moment.replace(tzinfo=zone)
+                return moment if 1970 < moment.year < 3000 else None  # a clock at 0 was never set
     return None
 
 

@@ -81,7 +81,7 @@ def _of_run(run: Run) -> Source:
 
 def _lacks(run: Run, exam: Exam) -> tuple[str, ...]:
     if corrected_twice(run):
-        return ("a new reconstruction, since release 0.2.0 corrected these beds for decay twice",)
+        return ("`reconstruct --force`, since release 0.2.0 corrected these beds for decay twice",)
     if "decay" in exam.corrections and exam.beds_overlap:
         return ("the decay between the bed positions (input.exam.start of each)",)
     return ()

@@ -1,5 +1,7 @@
 """The parts of `auto` that follow the counts: its snapshot, its subsets and its heavy lines."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from geometries import distance
@@ -84,7 +86,7 @@ def test_fewer_counts_get_fewer_subsets_unless_they_are_given(tmp_path):
         )
         return run.record["stages"][0]["subsets"]
 
-    assert 4 <= subsets(500) < subsets(1e6)
+    assert 1 <= subsets(500) <= 2 < subsets(1e6)
     assert subsets(500, subsets=11) == 11
 
 
@@ -119,3 +121,31 @@ def test_every_row_of_the_log_has_the_objective_of_its_image(kind):
         state = solver.iterate(state)
     found, expected = np.transpose(values)
     np.testing.assert_allclose(found, expected, rtol=1e-4 if kind == "tof" else 1e-6)
+
+
+@pytest.mark.parametrize(("kind", "counts"), [("3d", 150), ("tof", 300)])
+def test_a_nearly_empty_scan_reaches_its_minimiser_sooner_without_many_subsets(kind, counts):
+    case = Case(kind, counts=counts)
+    problem = case.problem()
+
+    def passes(subsets):
+        solver, system = Auto(problem.objective, subsets), problem.likelihood.system
+        state, before = solver.start(problem.pilot.image), system.views_projected
+        while distance(state.image, case.minimiser) > 0.01:
+            state = solver.iterate(state)
+            assert state.iteration < 100
+        return system.data_passes(system.views_projected - before)
+
+    assert passes(None) < 0.75 * passes(4)
+
+
+def test_two_subsets_give_way_to_one_if_the_objective_rises():
+    case = Case("3d", counts=300)
+    solver = Auto((problem := case.problem()).objective)
+    state = iterated(solver, problem.pilot.image, 3)
+    assert (state.subsets, solver.remaining(state).whole < 1) == (2, True)
+    state = solver.iterate(replace(state, value=-np.inf, half_rise=np.inf))
+    assert (state.subsets, state.step_scale, solver.remaining(state).whole) == (1, 1, np.inf)
+    for _ in range(20):
+        state = solver.iterate(state)
+    assert distance(state.image, case.minimiser) < 0.003

@@ -22,10 +22,11 @@ from sdprecon.model.likelihood import dot
 from sdprecon.model.objective import Objective
 from sdprecon.model.system import golden_order, subset_views
 from sdprecon.solvers.auto.kernels import Curvature, Estimate, Iterates, momentum_update
-from sdprecon.solvers.auto.snapshot import Snapshot, take_snapshot
+from sdprecon.solvers.auto.snapshot import Snapshot, take_plain_snapshot, take_snapshot
 from sdprecon.solvers.auto.state import (
     AutoState,
     fresh_state,
+    many_subsets,
     noise_factors,
     step_schedule,
     subiterations,
@@ -92,12 +93,17 @@ class Auto(Solver[AutoState]):
         return Distance(whole, body, doubt)
 
     def open_iteration(self, state: AutoState) -> float:
-        return self._snapshot_at(state.image).value
+        return self._snapshot_at(state).value
 
-    def _snapshot_at(self, image: np.ndarray) -> Snapshot:
-        if self._snapshot is None or self._snapshot.image is not image:
+    def _snapshot_at(self, state: AutoState) -> Snapshot:
+        if self._snapshot is None or self._snapshot.image is not state.image:
             self._snapshot = None  # its memory is needed
-            self._snapshot = take_snapshot(self.objective, image, self._snapshot_integrals)
+            arguments = self.objective, state.image, self._snapshot_integrals
+            subsets = state.subsets or self._subsets
+            if subsets == 1:
+                self._snapshot = take_plain_snapshot(*arguments)
+            else:
+                self._snapshot = take_snapshot(*arguments, not subsets or many_subsets(subsets))
         return self._snapshot
 
     def _half_slope(self, snapshot: Snapshot, move: np.ndarray) -> float:
@@ -111,7 +117,7 @@ class Auto(Solver[AutoState]):
         """
         if state.previous is state.image:
             return state
-        new = self._snapshot_at(state.image)
+        new = self._snapshot_at(state)
         far = relative_change(state.image, state.previous) > _NEAR
         if far:
             rise = new.value - state.value
@@ -121,27 +127,38 @@ class Auto(Solver[AutoState]):
             )
         if rise <= 0:
             return replace(state, step_scale=min(1.0, state.step_scale * _RECOVERY))
+        if not many_subsets(state.subsets):
+            # Short iterations move little until the momentum is back, which is no sign of the end.
+            state = replace(state, moves=state.moves * math.nan)
+            if state.subsets > 1 and not self._subsets:  # their noise is the likely cause
+                self._snapshot = replace(new, noise=np.zeros_like(new.noise), body_noise=0.0)
+                return replace(state, partner=state.image, subsets=1)
         step_scale = state.step_scale * _BACK_OFF
         image = state.previous if far else state.image
         if not far:  # steps that fell faster than 1 / iteration could stop short of the minimiser
             step_scale = min(state.step_scale, max(step_scale, 2 / state.iteration))
         return replace(
-            state, image=image, ahead=image, momentum_count=0, step_scale=step_scale, restarted=True
+            state,
+            image=image,
+            partner=image,
+            momentum_count=0,
+            step_scale=step_scale,
+            restarted=True,
         )
 
     def iterate(self, state: AutoState, watch: Watcher | None = None) -> AutoState:
         state = self._safeguarded(state)
-        snapshot = self._snapshot_at(state.image)
+        snapshot = self._snapshot_at(state)
         views = self.objective.likelihood.system.layout.views
         tof = self.objective.likelihood.uses_tof
         subsets = state.subsets or self._subsets or subsets_by_counts(snapshot, views, tof)
-        image, ahead = self._run_subiterations(replace(state, subsets=subsets), snapshot, watch)
+        image, partner = self._run_subiterations(replace(state, subsets=subsets), snapshot, watch)
         moves = relative_changes(image, state.image, state.previous) / state.step_scale
         return replace(
             state,
             image=image,
             iteration=state.iteration + 1,
-            ahead=ahead,
+            partner=partner,
             previous=state.image,
             moves=np.append(state.moves, [moves], axis=0),
             subsets=subsets,
@@ -155,11 +172,11 @@ class Auto(Solver[AutoState]):
     def _run_subiterations(
         self, state: AutoState, snapshot: Snapshot, watch: Watcher | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The subiterations of one iteration, and the x and y that they end at."""
+        """The subiterations of one iteration, and the image and partner that they end at."""
         objective, likelihood = self.objective, self.objective.likelihood
-        at = Iterates(
-            state.image.copy(), state.ahead.copy(), state.image, state.ahead - state.image
-        )
+        many = many_subsets(state.subsets)
+        x, y = (state.image, state.partner) if many else (state.partner, state.image)
+        at = Iterates(x.copy(), y.copy(), state.image, y - state.image)
         stiffness = np.zeros_like(state.image)
         curve = Curvature(noise_factors(state, snapshot), self._offset, stiffness, self._slack)
         views = likelihood.system.layout.views
@@ -169,7 +186,7 @@ class Auto(Solver[AutoState]):
         for n, step_and_momentum in enumerate(schedule):
             subset = subsets[order[(state.iteration * len(schedule) + n) % state.subsets]]
             share, ratios = len(subset) / views, snapshot.ratios
-            if n == 0 and state.ahead is state.image:
+            if n == 0 and y is state.image:
                 correction = np.zeros_like(ratios)
             else:
                 correction = likelihood.ratio_change(at.move, subset, self._snapshot_integrals)
@@ -184,4 +201,4 @@ class Auto(Solver[AutoState]):
                 watch(at.ahead, share * (likelihood.sensitivity - ratios) - correction)
             estimate = Estimate(likelihood.sensitivity, ratios, 1 / share, correction)
             self.each_voxel(momentum_update, at, estimate, curve, step_and_momentum)
-        return at.image, at.ahead
+        return (at.image, at.ahead) if many else (at.ahead, at.image)

@@ -15,10 +15,10 @@ from sdprecon.solvers.auto.snapshot import Snapshot
 from sdprecon.solvers.base import State
 
 _FIRST_MOMENTUM_COUNT = 14
-_RENAMED_FIELDS = {"age": "momentum_count", "caution": "step_scale"}  # since release 0.2.0
+# Since release 0.2.0.
+_RENAMED_FIELDS = {"age": "momentum_count", "caution": "step_scale", "ahead": "partner"}
 
-
-_LEAST_SUBSETS, _USUAL_SUBSETS, _MOST_SUBSETS = 4, 36, 48
+_MANY_SUBSETS, _USUAL_SUBSETS, _MOST_SUBSETS = 4, 36, 48
 _TOF_SUBSETS = 24  # with TOF, a voxel in the air depends on fewer counts
 _LEAST_VIEWS = 4  # in a subset
 _BODY_NOISE = 0.035  # the most that a subset should have, on average
@@ -27,6 +27,10 @@ _HALVING_NOISE = 0.06  # a subset's noise that halves a voxel's steps
 _UPDATES = 24  # the usual number of subiterations in an iteration
 _MOST_VISITS = 4  # of one subset in an iteration
 _VISITED = 0.8  # the share of the usual subsets that an iteration visits
+_FEW_UPDATES = {1: 4, 2: 6, 3: 6}  # in an iteration, by the number of subsets
+_FEW_HALVING_NOISE = 0.2
+_LEAST_BY_COUNTS = 6  # where the counts allow fewer subsets, two do better
+_TWO_SUBSETS_NOISE = 0.2  # of the whole scan; with more, one does better still
 _UNIT_GAIN_COUNT = 45  # the momentum count at which the noise is taken as it is
 _FULL_GAIN_COUNT = 130  # beyond this count, its amplification stops growing
 
@@ -38,7 +42,10 @@ _LAG, _NOISY_LAG, _MOST_MOMENTUM = 7, 4, 0.98
 
 @dataclass(frozen=True, eq=False)
 class AutoState(State):
-    """The state of `Auto` between iterations; `image` is the x of its formula.
+    """The state of `Auto` between iterations.
+
+    `image` is the x of its formula, and `partner` is y. Without `many_subsets` they change places,
+    so that the snapshot at `image` serves the first subiteration too.
 
     `subsets` is 0 until the first iteration has chosen it. `momentum_count` is the k of Nesterov's
     momentum k / (k + lag). It grows by one in each subiteration, and restarts at 0 when the
@@ -53,8 +60,8 @@ class AutoState(State):
     iteration and over two, scaled to the full step.
     """
 
-    ahead: np.ndarray  # y
-    previous: np.ndarray  # x, an iteration ago
+    partner: np.ndarray
+    previous: np.ndarray  # the image, an iteration ago
     moves: np.ndarray
     subsets: int = 0
     momentum_count: int = _FIRST_MOMENTUM_COUNT
@@ -74,7 +81,7 @@ def fresh_state(image: np.ndarray, iteration: int = 0) -> AutoState:
 def upgraded_state(fields: dict[str, Any]) -> dict[str, Any]:
     """Turn the fields of a state that an earlier release stored into those of today's.
 
-    Those of other solvers stay as they are, and two of `auto`'s have new names. In release 0.1.0
+    Those of other solvers stay as they are, and some of `auto`'s have new names. In release 0.1.0
     `auto` took other steps, so it goes on from the stored image alone, to the same minimiser. Its
     estimate of the distance returns after two or three iterations.
     """
@@ -83,17 +90,30 @@ def upgraded_state(fields: dict[str, Any]) -> dict[str, Any]:
     return dict(vars(fresh_state(fields["image"], fields["iteration"])))
 
 
+def many_subsets(subsets: int) -> bool:
+    """Whether so many subsets need heavy lines, falling steps and long iterations.
+
+    Those tame the subsets' noise. A scan that is too sparse for them does better with short
+    iterations of steady steps, and the sparsest with one subset, which has no noise.
+    """
+    return subsets >= _MANY_SUBSETS
+
+
 def subsets_by_counts(snapshot: Snapshot, views: int, tof: bool) -> int:
     """Return the most subsets that the views and the counts allow."""
     usual = _TOF_SUBSETS if tof else _USUAL_SUBSETS
     quiet = _MOST_SUBSETS * snapshot.noise.max() < _PEAK_NOISE
-    by_counts = max(_BODY_NOISE / max(snapshot.body_noise, 1e-30), _LEAST_SUBSETS)
+    by_counts = _BODY_NOISE / max(snapshot.body_noise, 1e-30)
+    if by_counts < _LEAST_BY_COUNTS:
+        by_counts = 2 if snapshot.body_noise < _TWO_SUBSETS_NOISE else 1
     most = min(_MOST_SUBSETS if quiet else usual, views // _LEAST_VIEWS, by_counts)
     return max(1, int(most))
 
 
 def subiterations(subsets: int) -> int:
     """Return the number of subiterations in an iteration, which need not visit every subset."""
+    if not many_subsets(subsets):
+        return _FEW_UPDATES[subsets]
     visited = _VISITED if subsets <= _USUAL_SUBSETS else 0.5
     return min(max(_UPDATES, round(visited * subsets)), _MOST_VISITS * subsets)
 
@@ -104,7 +124,9 @@ def noise_factors(state: AutoState, snapshot: Snapshot) -> np.ndarray:
     Momentum amplifies the noise, so the factor grows with `momentum_count`.
     """
     gain = min(state.momentum_count + _UPDATES, _FULL_GAIN_COUNT) / _UNIT_GAIN_COUNT
-    return 1 + np.float32(gain * state.subsets / _HALVING_NOISE) * snapshot.noise
+    if many_subsets(state.subsets):
+        return 1 + np.float32(gain * state.subsets / _HALVING_NOISE) * snapshot.noise
+    return 1 + np.float32(gain * (state.subsets - 1) / _FEW_HALVING_NOISE) * snapshot.noise
 
 
 def step_schedule(state: AutoState, snapshot: Snapshot) -> list[StepAndMomentum]:
@@ -114,8 +136,10 @@ def step_schedule(state: AutoState, snapshot: Snapshot) -> list[StepAndMomentum]
     k / (k + lag), where k is `momentum_count`. The lag is longer where the counts are few.
     """
     count = subiterations(state.subsets)
-    lag = _LAG + _NOISY_LAG * min(state.subsets * snapshot.body_noise / _BODY_NOISE, 1)
-    steps = _STEP * (1 + _FALL * (1 - 2 * np.arange(count) / count))
+    lag, steps = float(_LAG), np.full(count, _STEP)
+    if many_subsets(state.subsets):
+        lag += _NOISY_LAG * min(state.subsets * snapshot.body_noise / _BODY_NOISE, 1)
+        steps *= 1 + _FALL * (1 - 2 * np.arange(count) / count)
     return [
         StepAndMomentum(
             state.step_scale * step,

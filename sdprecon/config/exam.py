@@ -3,12 +3,14 @@
 import re
 from contextlib import suppress
 from datetime import datetime
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from sdprecon.config.fields import Positive, Section
-from sdprecon.errors import InputError, quoted
+from sdprecon.config.fields import FilePath, Positive, Section
+from sdprecon.errors import InputError, naming, quoted
+from sdprecon.formats.bids import fields_of_scan, read_fields
 from sdprecon.formats.exam import Correction, Exam
 
 # A date alone would pass for midnight. DICOM's time zones run from -12:00 to +14:00.
@@ -29,6 +31,18 @@ def _moment(value: object) -> str:
 Moment = Annotated[str, BeforeValidator(_moment)]
 
 
+def _fields(given: dict[str, Any] | Path | None) -> dict[str, Any]:
+    if not isinstance(given, Path):
+        return fields_of_scan(given or {})
+    with naming(given):
+        return fields_of_scan(read_fields(given), drop_others=True)
+
+
+def _checked_fields(given: dict[str, Any] | Path | None) -> dict[str, Any] | Path | None:
+    _fields(given)
+    return given
+
+
 class ExamSection(Section):
     """What `export` writes for SUV. It overrides a raw file's header."""
 
@@ -42,6 +56,8 @@ class ExamSection(Section):
     """The weight of the patient, or of a phantom's filling."""
     corrections: tuple[Correction, ...] = ()
     """What your own terms already cover, of attenuation, decay, normalisation, randoms, scatter."""
+    bids: Annotated[dict[str, Any] | FilePath | None, AfterValidator(_checked_fields)] = None
+    """Other fields for a dynamic run's sidecar, such as TracerName; or a sidecar to copy."""
 
     @model_validator(mode="after")
     def _one_clock(self) -> ExamSection:
@@ -54,4 +70,11 @@ class ExamSection(Section):
         start, injection = (
             datetime.fromisoformat(text) if text else None for text in (self.start, self.injection)
         )
-        return Exam(start, injection, self.dose_mbq, self.weight_kg, corrections=self.corrections)
+        return Exam(
+            start,
+            injection,
+            self.dose_mbq,
+            self.weight_kg,
+            corrections=self.corrections,
+            bids=_fields(self.bids),
+        )

@@ -125,10 +125,12 @@ class Companions(Section):
     """An image of weights for the prior."""
     truth: FilePath | None = None
     """The true image."""
+    true_curves: FilePath | None = None
+    """The true mean of each ROI over time, in the form of a dynamic run's curves.csv."""
     reference: FilePath | None = None
     """A converged image."""
     rois: dict[str, FilePath] = {}  # noqa: RUF012 (pydantic copies defaults)
-    """Masks by name."""
+    """Masks by name. In a dynamic run, an image of labels gives NAME_N for each label N."""
     petric: PetricSection | FilePath | None = None
     """The prior of a PETRIC problem, or the PETRIC folder whose prior and images are taken."""
 

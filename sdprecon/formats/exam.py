@@ -1,6 +1,6 @@
 """What is known of a scan besides its counts: its times, the dose, and what has been corrected."""
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import datetime
 from itertools import pairwise
 from typing import Any, Literal, get_args
@@ -36,6 +36,8 @@ class Exam:
     corrections: tuple[str, ...] = ()
     frame_uid: str | None = None
     beds: tuple[tuple[float, float, float], ...] = ()
+    bids: dict[str, Any] = field(default_factory=dict, hash=False)
+    """Other facts of the tracer and the scanner, by the names of a BIDS sidecar's fields."""
     total_of_s: float | None = None
     """The seconds of counting that the image is the total of, unless it is a rate."""
     clock_start_s: float | None = None
@@ -52,6 +54,7 @@ class Exam:
         if self.start and other.start and self.start != other.start and not zoned:
             own["injection"] = self.injection
         own["corrections"] = tuple(sorted({*self.corrections, *other.corrections}))
+        own["bids"] = other.bids | self.bids
         return replace(other, **own)
 
     @property
@@ -95,7 +98,7 @@ def exam_from_record(record: object) -> Exam:
     try:
         if (version := record["format_version"]) > FORMAT_VERSION:
             raise InputError(f"format version {version} is newer than this sdprecon reads")
-        names = [field.name for field in fields(Exam) if record.get(field.name) is not None]
+        names = [each.name for each in fields(Exam) if record.get(each.name) is not None]
         return Exam(**{name: _value(name, record[name]) for name in names})
     except (TypeError, ValueError) as error:
         raise InputError(f"exam: {error}") from None
@@ -113,6 +116,8 @@ def _value(name: str, stored: Any) -> Any:
             return tuple(word for word in get_args(Correction) if word in stored)
         case "clock_start_s":
             return _times(stored, stored)[0]
+        case "bids":
+            return dict(stored)
         case "frame_uid":
             return str(stored)
     if not 0 < float(stored) < 1e30:

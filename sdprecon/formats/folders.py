@@ -11,6 +11,7 @@ from sdprecon.system.ledger import ledger_files
 
 DATASET, BATCH, NORMALISATION = "dataset.yaml", "batch.json", "normalisation.json"
 RECORD, CHECKPOINT, IMAGE, PREVIEW = "run.json", "checkpoint.npz", "image.nii.gz", "preview.png"
+SIDECAR, CURVES, TRUE_CURVES = "image.json", "curves.csv", "true_curves.csv"
 LONGEST_ROI_BYTES = 100  # a longer name's file gets a number, since some systems allow only 143
 
 # How the files of release 0.1.0 begin, by the end of their names. The first match counts.
@@ -19,6 +20,7 @@ _BEGINNINGS = {
     ".png": rb"\x89PNG.{20}\x08\x02.{11}IDAT",  # 8-bit RGB, with no other chunk before the pixels
     ".npy": rb"\x93NUMPY\x01\0..\{'descr': '<(f4|i8|u2)', 'fortran_order': False",
     "summary.csv": rb"folder,.*status,",
+    "curves.csv": rb"start_s,end_s",
     ".csv": rb"iteration,data_passes,seconds,objective,",
     "": rb"",
 }

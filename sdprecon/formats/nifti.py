@@ -5,6 +5,9 @@ import io
 import logging
 import math
 import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,7 @@ SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
 MAX_DEFLATE_RATIO = 1032  # the format cannot compress further
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_DATA_OFFSET = 352  # after the header, and four bytes that say that it has no extension
 _log = logging.getLogger(__name__)
 
 
@@ -92,16 +96,28 @@ def _volumes(path: Path, values: bool, several: bool) -> list[Image]:
     return [Image(volume, affine, unit[1] if unit else "") for volume in np.moveaxis(data, 3, 0)]
 
 
-def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:
-    """Write an image as NIfTI-1 with values of `dtype`, compressed if the name ends in .gz.
+def write_nifti_frames(path: Path, frames: Sequence[Image]) -> None:
+    """Write frames on one grid as a 4D .nii or .nii.gz file, holding only one at a time."""
+    first = frames[0]
+    shape = (*first.data.shape, len(frames))
+    file = _file_of(replace(first, data=np.broadcast_to(np.float32(0), shape)), np.float32, False)
+    file.update_header()
+    file.header.set_xyzt_units("mm", "sec")
+    file.header.set_zooms((*file.header.get_zooms()[:3], 0))  # the frames' lengths may differ
+    file.header.set_slope_inter(1, 0)
+    file.header.set_data_offset(_DATA_OFFSET)
+    with replacing(path) as stream, ExitStack() as stack:
+        sink: Any = stream
+        if path.suffix.lower() == ".gz":
+            sink = stack.enter_context(gzip.GzipFile("", "wb", 1, stream, mtime=0))
+        sink.write(file.header.binaryblock.ljust(_DATA_OFFSET, b"\0"))
+        for frame in frames:
+            sink.write(np.asarray(frame.data, np.float32).tobytes("F"))
 
-    The affine is stored as both qform and sform, and the unit goes into the description. The same
-    image always gives the same bytes. A name that ends in .hdr gets its values in an .img beside
-    it. A fourth axis holds time frames.
-    """
+
+def _file_of(image: Image, dtype: type, is_pair: bool) -> Any:
     import nibabel
 
-    is_pair = path.suffix.lower() == ".hdr"
     kind: Any = nibabel.Nifti1Pair if is_pair else nibabel.Nifti1Image
     file = kind(np.asarray(image.data, dtype), image.affine)
     file.set_qform(image.affine, "scanner")
@@ -109,9 +125,21 @@ def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:
     file.header.set_xyzt_units("mm")
     if image.unit:
         file.header["descrip"] = f"unit: {image.unit}".encode()[:79]
+    return file
+
+
+def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:
+    """Write an image as NIfTI-1 with values of `dtype`, compressed if the name ends in .gz.
+
+    The affine is stored as both qform and sform, and the unit goes into the description. The same
+    image always gives the same bytes. A name that ends in .hdr gets its values in an .img beside
+    it. A fourth axis holds time frames.
+    """
+    is_pair = path.suffix.lower() == ".hdr"
+    file = _file_of(image, dtype, is_pair)
     if is_pair:
         parts = {"image": io.BytesIO(), "header": io.BytesIO()}
-        file.to_file_map(kind.make_file_map(parts))
+        file.to_file_map(file.make_file_map(parts))
         write_bytes(path.with_suffix(".img"), parts["image"].getvalue())
         write_bytes(path, parts["header"].getvalue())
         return

@@ -43,7 +43,7 @@ class Image:
     @property
     def centre_ras_mm(self) -> np.ndarray:
         """The RAS coordinates of the middle of the whole array."""
-        return (self.affine @ [*(np.array(self.data.shape) - 1) / 2, 1])[:3]
+        return (self.affine @ [*(np.array(self.data.shape[:3]) - 1) / 2, 1])[:3]
 
     def turned_like(self, affine: np.ndarray) -> Image:
         """Return this image with its axes swapped and flipped to run most nearly as `affine`'s do.

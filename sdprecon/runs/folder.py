@@ -2,18 +2,27 @@
 
 import csv
 import json
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sdprecon.compute.threads import run_all
 from sdprecon.errors import InputError, RunError, reading
 from sdprecon.evaluation.preview import preview_png
 from sdprecon.evaluation.table import csv_text
-from sdprecon.formats.folders import CHECKPOINT, IMAGE, LONGEST_ROI_BYTES, PREVIEW, RECORD
-from sdprecon.formats.images import read_image, read_image_grid, write_image, write_mask
+from sdprecon.formats.curves import read_curves
+from sdprecon.formats.folders import CHECKPOINT, CURVES, IMAGE, LONGEST_ROI_BYTES, PREVIEW, RECORD
+from sdprecon.formats.images import (
+    read_frames,
+    read_image,
+    read_image_grid,
+    write_image,
+    write_mask,
+)
 from sdprecon.formats.json_text import json_text
 from sdprecon.geometry.image import Image
 from sdprecon.system.atomic import cause_of, write_bytes, write_text
@@ -45,9 +54,25 @@ class Run:
 
         Its `data` is float32 with three axes, also in 2D, and its `affine` takes voxel indices to
         RAS mm. The axes are the scanner's (x, y, z), unless the setting `image.like` named an image
-        whose axis order it takes.
+        whose axis order it takes. The image of a dynamic run has a fourth axis, for its frames.
         """
-        return read_image(self.folder / IMAGE)
+        frames = self.frames()
+        if "frames" not in self.record:
+            return frames[0]
+        return replace(frames[0], data=np.stack([frame.data for frame in frames], axis=3))
+
+    def frames(self) -> list[Image]:
+        """Return a 3D image for each time frame, earliest first. A static run has one."""
+        return read_frames(self.folder / IMAGE)
+
+    def curves(self) -> dict[str, list[float]]:
+        """Return the columns of a dynamic run's curves.csv by name, with a value for each frame.
+
+        `start_s` and `end_s` count from the scan's start, and the others are the ROIs' means.
+        """
+        if "frames" not in self.record:
+            raise InputError(f"{self.folder}: is a static run, which has no curves")
+        return read_curves(self.folder / CURVES).columns()
 
     def log(self) -> dict[str, list[float]]:
         """Return the columns of log.csv by name, as lists in which an empty cell is nan.
@@ -81,7 +106,12 @@ class Run:
 
         They hold the numbers 1 inside and 0 outside, so index an array with `roi.data > 0`.
         """
-        return {name: read_image(self.folder / file) for name, file in self.record["rois"].items()}
+        rois = {name: read_image(self.folder / file) for name, file in self.record["rois"].items()}
+        for name, file in self.record.get("labels", {}).items():
+            labels = read_image(self.folder / file)
+            for number in np.unique(labels.data[labels.data > 0]):
+                rois[f"{name}_{number:.0f}"] = replace(labels, data=labels.data == number)
+        return rois
 
     def _companion(self, name: str) -> Image | None:
         return read_image(self.folder / f"{name}.nii.gz") if name in self.record["images"] else None
@@ -139,6 +169,9 @@ class Results:
     fit_picture: Callable[[], bytes | None] = lambda: None
 
 
+type Writer = Callable[[Path, Results], None]
+
+
 def log_text(rows: list[dict[str, float]]) -> str:
     """Return the rows of a log as CSV text, with an empty cell where a row lacks a column."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
@@ -156,7 +189,7 @@ def _write_fit_picture(path: Path, results: Results) -> None:
 
 
 # The files of every run besides its record. A line here has one checked, written and replaced.
-_FILES: dict[str, Callable[[Path, Results], None]] = {
+_FILES: dict[str, Writer] = {
     IMAGE: lambda path, results: write_image(path, results.image),
     PREVIEW: _write_preview,
     FIT_PICTURE: _write_fit_picture,
@@ -176,25 +209,26 @@ def _roi_files(rois: Collection[str]) -> dict[str, str]:
     return files | {n: f"roi_{n}.nii.gz" for n in plain if len(n.encode()) <= LONGEST_ROI_BYTES}
 
 
-def write_run(output: Output, results: Results) -> Run:
+def write_run(output: Output, results: Results, own: Mapping[str, Writer] | None = None) -> Run:
     """Write the results in place of all the files of an earlier run, and return the run.
 
     Nothing is replaced until everything is written, so a full disk leaves earlier results whole.
     The old run.json is removed first and the new one arrives last, so a folder that has one is
-    consistent. The checkpoint stays.
+    consistent. The checkpoint stays. `own` has writers by the names of their files, which add to
+    the usual ones or replace them.
     """
     folder, rois = output.folder, _roi_files(results.rois)
     record = {"format_version": FORMAT_VERSION, **results.record}
     text = json_text(record | {"images": list(results.companions), "rois": rois})
 
+    files = _FILES | dict(own or {})
+
     def write_usual(names: list[str]) -> None:
         for name in names:
-            _FILES[name](folder / name, results)
+            files[name](folder / name, results)
 
     # Matplotlib is not made for threads, so one draws all the pictures.
-    writers = [
-        partial(write_usual, names) for names in ([n for n in _FILES if n != IMAGE], [IMAGE])
-    ]
+    writers = [partial(write_usual, names) for names in ([n for n in files if n != IMAGE], [IMAGE])]
     writers += [
         partial(write_image, folder / f"{k}.nii.gz", v) for k, v in results.companions.items()
     ]

@@ -5,7 +5,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from sdprecon.errors import InputError
-from sdprecon.formats.folders import CHECKPOINT, IMAGE, PREVIEW, RECORD, as_first_written
+from sdprecon.formats.folders import (
+    CHECKPOINT,
+    CURVES,
+    IMAGE,
+    PREVIEW,
+    RECORD,
+    SIDECAR,
+    TRUE_CURVES,
+    as_first_written,
+)
 from sdprecon.runs.folder import FIT_PICTURE, LOG, SUPERSEDED, read_record
 from sdprecon.system.destination import Kind
 from sdprecon.system.ledger import ledger_files
@@ -28,9 +37,18 @@ def recorded_files(folder: Path) -> list[str]:
         record = read_record(folder) or {}
         if record["versions"]["sdprecon"]:
             images = {"reference", "truth", "sensitivity"}.intersection(record["images"])
-            rois = [Path(name).name for name in record["rois"].values() if name.startswith("roi_")]
+            others = [
+                Path(name).name for name in record["rois"].values() if name.startswith("roi_")
+            ]
             pictures = [PREVIEW, FIT_PICTURE] if record.get("fit") else [PREVIEW]
-            return [RECORD, IMAGE, LOG, *pictures, *(f"{kind}.nii.gz" for kind in images), *rois]
+            if "frames" in record:
+                others += [
+                    SIDECAR,
+                    CURVES,
+                    *(Path(name).name for name in record["labels"].values()),
+                ]
+                others += [TRUE_CURVES] if record["true_curves"] else []
+            return [RECORD, IMAGE, LOG, *pictures, *(f"{kind}.nii.gz" for kind in images), *others]
     return []
 
 

@@ -253,7 +253,12 @@ def test_a_siemens_header_gives_the_times_and_the_dose_unless_overridden(command
     with pytest.raises(sdprecon.InputError, match="has its own times"):
         exam(duration_s=5)
     siemens_files.write_list(tmp_path, words, **dict.fromkeys(keys, "unknown"))
-    assert exam().record().keys() == {"format_version", "times_s", "total_of_s", "corrections"}
+    assert exam().record().keys() - {"bids"} == {
+        "format_version",
+        "times_s",
+        "total_of_s",
+        "corrections",
+    }
 
 
 def test_a_real_siemens_header(shared_data):

@@ -171,7 +171,18 @@ def stated_exam(header: Header) -> Exam:
         injection if start else None,
         dose_bq and dose_bq / 1e6,
         half_life_s=_stated(header, "isotope gamma halflife (sec)"),
+        bids=_names(header),
     )
+
+
+def _names(header: Header) -> dict[str, str]:
+    """The scanner and the tracer, as the fields of a BIDS sidecar."""
+    names = {"Manufacturer": "Siemens"}
+    with suppress(InputError):
+        names["ManufacturersModelName"] = model_of(header).name
+        names["TracerName"] = header.text("radiopharmaceutical", "")
+        names["TracerRadionuclide"] = header.text("isotope name", "").replace("-", "")
+    return {field: name for field, name in names.items() if name}
 
 
 def _moment(header: Header, event: str) -> datetime | None:

@@ -1,5 +1,6 @@
 """The schema of every config and dataset YAML. A field's docstring is its entry in the manual."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -26,6 +27,7 @@ Algorithm = Literal["auto", "osem", "bsrem", "sdp-p1", "sdp-p2", "sdp-m1", "sdp-
 Fraction = Annotated[NonNegative, Field(lt=1)]
 Width = Annotated[NonNegative, Field(le=100)]
 Widths = Width | tuple[Width, Width, Width]
+Activity = Annotated[NonNegative, Field(le=1e12)]
 Total = Annotated[Positive, Field(le=1e13)]
 
 _SCHEDULE, _RATIONAL, _WEIGHTS = ("lambda0", "a"), ("rho", "delta1", "delta2"), ("nu1", "nu2")
@@ -45,6 +47,27 @@ class GridSection(ImageSection):
     """An image whose grid the reconstruction takes instead."""
 
 
+class CurvesSection(Section):
+    """The activity of the phantom's regions over time, which makes the scan a dynamic study."""
+
+    times_s: Annotated[tuple[NonNegative, ...], Field(min_length=2)]
+    """Rising times, from 0 to the scan's end. The curves are straight between them."""
+    bq_ml: Annotated[dict[str, tuple[Activity, ...]], Field(min_length=1, max_length=200)]
+    """Each ROI's mean at those times, without decay; the name rest stands for all other voxels."""
+
+    @model_validator(mode="after")
+    def _one_value_a_time(self) -> CurvesSection:
+        times = self.times_s
+        if times[0] or times[-1] > 1e6 or any(a >= b for a, b in pairwise(times)):
+            raise InputError("times_s must begin with 0 and rise, to at most 1e6")
+        for name, values in self.bq_ml.items():
+            if len(values) != len(times):
+                raise InputError(f"bq_ml.{name} has {len(values)} values for {len(times)} times")
+        if not any(map(any, self.bq_ml.values())):
+            raise InputError("bq_ml is 0 at all times")
+        return self
+
+
 class Simulation(Section):
     """How the phantom becomes counts."""
 
@@ -52,6 +75,8 @@ class Simulation(Section):
     """Expected prompts in a bed position, or a list with one total for each."""
     activity_bq_ml: Annotated[Positive, Field(ge=1e-6, le=1e12)] | None = None
     """Calibrates the scan: the Bq/ml, at its start, that a value of 1 in the phantom stands for."""
+    curves: CurvesSection | None = None
+    """Makes a dynamic study, of events with times, instead of `activity_bq_ml`."""
     scatter_fraction: Fraction = 0.25
     """Scatter / (trues + scatter)."""
     scatter_model: Literal["blurred", "compton"] = "blurred"
@@ -79,6 +104,10 @@ class Simulation(Section):
     def _one_total_a_bed(self) -> Simulation:
         if isinstance(self.counts, tuple) and len(self.counts) != self.beds:
             raise InputError(f"counts lists {len(self.counts)} totals for {self.beds} beds")
+        if self.curves and (self.beds > 1 or self.activity_bq_ml):
+            raise InputError(
+                "curves give the Bq/ml of one bed position; leave out beds and activity_bq_ml"
+            )
         return self
 
 
@@ -86,7 +115,7 @@ class Input(MeasuredInput):
     """The data: a phantom, a dataset, or measured arrays."""
 
     phantom: Annotated[str | Path, WordOrFile(*NAMES)] | None = None
-    """What to simulate: brain, uniform, acr, nema, torso, or an image file."""
+    """What to simulate: brain, uniform, acr, nema, torso, head, or an image file."""
     slice: Whole | None = None
     """For 2D, the image file's axial slice, counted from the feet; the middle by default."""
     simulation: Simulation = Simulation()
@@ -100,9 +129,11 @@ class Input(MeasuredInput):
     def _nothing_unused(self) -> Input:
         terms = [name for name in MeasuredInput.model_fields if getattr(self, name) is not None]
         terms = [key for key in terms if key not in ("attenuation_map", "half_life_s", "exam")]
+        terms = [key for key in terms if not (key == "frame_s" and self.simulation.curves)]
         if terms and self.phantom and not self.data:
             hints = {
                 "counts": "; the simulated total is simulation.counts",
+                "frame_s": "; simulation.curves makes it change with time",
                 "calibration": "; simulation.activity_bq_ml calibrates a simulation",
             }
             raise InputError(

@@ -11,7 +11,7 @@ from sdprecon.geometry.grid import Grid
 FORMAT_VERSION = 1
 PREPARED_VERSION = 2  # it adds the keys that `prepare` writes
 LISTMODE_VERSION = 3  # it adds `event_list`
-DEPTH_VERSION = 4  # it adds deep crystals, and their response by angle
+DEPTH_VERSION = 4  # it adds deep crystals, their response by angle, and dynamic studies
 
 
 def check_version(value: object) -> object:

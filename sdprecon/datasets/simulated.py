@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -120,24 +121,27 @@ class Simulated:
         phantom, whole = self._phantom
         return Image(phantom.attenuation_per_mm, whole.affine(self._whole), "1/mm")
 
-    def _compton(self, bed: int) -> Scatter | None:
+    def _compton(self, bed: int, values: np.ndarray) -> Scatter | None:
         if self._energy is None:
             return None
-        (phantom, whole), placement = self._phantom, self._placement(bed)
-        activity, mu = Image(phantom.activity, whole.affine(self._whole)), self.attenuation_map()
+        whole, placement = self._phantom[1], self._placement(bed)
+        activity, mu = Image(values, whole.affine(self._whole)), self.attenuation_map()
         return single_scatter(self.layout, activity, mu, placement, self._energy, self._threads)
 
-    def _acquire(self, bed: int) -> Acquisition | ListModeAcquisition:
-        settings, (phantom, _), part = self._settings, self._phantom, self._slices(bed)
-        physics = Physics(
+    def _physics(self, bed: int) -> Physics:
+        settings = self._settings
+        return Physics(
             self.counts_of(bed), settings.scatter_fraction, settings.random_fraction,
             settings.psf_fwhm_mm, settings.attenuation, settings.efficiency_spread, settings.noise,
         )  # fmt: skip
+
+    def _acquire(self, bed: int) -> Acquisition | ListModeAcquisition:
+        phantom, part, physics = self._phantom[0], self._slices(bed), self._physics(bed)
         with naming(self._request.document.where(("input", "phantom"))):
             return (ListModeAcquisition if self.layout.crystals else Acquisition)(
                 self.layout, self.grid, phantom.activity[..., part],
                 phantom.attenuation_per_mm[..., part], physics, self._threads, self._scale,
-                self._compton(bed),
+                self._compton(bed, phantom.activity),
             )  # fmt: skip
 
     def load(self, bed: int) -> Dataset:
@@ -147,6 +151,12 @@ class Simulated:
         puts it in Bq/ml. The placement moves with the bed, so that the images of all positions lie
         in one patient frame.
         """
+        if self._settings.curves:
+            raise self._request.error(
+                "input.simulation.curves",
+                "a dynamic study is a list of events; `sdprecon simulate` writes it, and its "
+                "folder can then be given as DATA",
+            )
         if self._scale is None and bed != self.beds // 2:
             self._acquire_middle()
         acquisition = self._acquire(bed) if bed != self.beds // 2 else self._acquire_middle()
@@ -165,15 +175,47 @@ class Simulated:
             truth=Image(phantom.activity[..., part] * np.float32(acquisition.scale), affine, unit),
             rois={name: Image(mask, affine) for name, mask in masks.items() if mask.any()},
             files=self._files(),
-            provenance={
-                "sdprecon": __version__,
-                "phantom": str(given.phantom),
-                **({"attenuation_map": str(mu.file)} if (mu := given.attenuation_map) else {}),
-                "slice": given.slice,
-                "simulation": self._settings.model_dump(mode="json"),
-            },
+            provenance=self.provenance(),
             exam=given.stated_exam().over(exact),
         )
+
+    def provenance(self) -> dict[str, Any]:
+        """Give what a dataset records of how it was simulated."""
+        given, unused = self._request.config.input, set() if self._settings.curves else {"curves"}
+        return {
+            "sdprecon": __version__,
+            "phantom": str(given.phantom),
+            **({"attenuation_map": str(mu.file)} if (mu := given.attenuation_map) else {}),
+            "slice": given.slice,
+            "simulation": self._settings.model_dump(mode="json", exclude=unused),
+        }
+
+    @property
+    def phantom(self) -> Phantom:
+        """The whole phantom, which for Compton scatter reaches beyond the bed positions."""
+        return self._phantom[0]
+
+    @property
+    def placement(self) -> Placement:
+        """Where the middle of the whole phantom lies."""
+        return self._phantom[1]
+
+    def whole_image(self, values: np.ndarray) -> Image:
+        """Give an array of the whole phantom's shape its place."""
+        return Image(values, self.placement.affine(self._whole))
+
+    def scanned(self, values: np.ndarray, unit: str = "") -> Image:
+        """Give the slices of such an array that a scan of one bed position covers."""
+        return Image(values[..., self._slices(0)], self.placement.affine(self.grid), unit)
+
+    def acquire(self, decays_ml: np.ndarray, whole: Acquisition | None = None) -> Acquisition:
+        """Scan such an array with rings. It may be a part of the activity of a `whole` scan."""
+        activity, mu = (self.scanned(a).data for a in (decays_ml, self.phantom.attenuation_per_mm))
+        with naming(self._request.document.where(("input", "phantom"))):
+            return Acquisition(
+                self.layout, self.grid, activity, mu, self._physics(0), self._threads, 1.0,
+                self._compton(0, decays_ml), whole,
+            )  # fmt: skip
 
     def _acquire_middle(self) -> Acquisition | ListModeAcquisition:
         self._scale = self._settings.activity_bq_ml

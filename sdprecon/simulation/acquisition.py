@@ -71,8 +71,12 @@ class Acquisition:
 
     By default `scale` is chosen to give the counts that `physics` asks for. If `scale` is given, as
     it is when bed positions must share one, the factors change instead, as a longer scan would
-    change them.
+    change them. With the acquisition of a `whole` phantom, this one is of a part of its activity.
+    It then has the whole's scale, its share of the trues and the scatter, and no randoms.
     """
+
+    scale: float
+    _gains: tuple[float, float]
 
     def __init__(
         self,
@@ -84,6 +88,7 @@ class Acquisition:
         threads: int = 1,
         scale: float | None = None,
         compton: Scatter | None = None,
+        whole: Acquisition | None = None,
     ) -> None:
         self._layout, self._grid, self._physics, self._threads = layout, grid, physics, threads
         self._sharp = Psf(layout, grid, physics.psf_fwhm_mm, threads).forward(activity)
@@ -96,18 +101,26 @@ class Acquisition:
             self.scatter = np.empty_like(self.factors)
         self._project(attenuation_per_mm)
 
+        if whole:
+            self.scale, self._gains = whole.scale, whole._gains
+        else:
+            self._gains = self._gains_for(physics)
+            self.scale = self._gains[0] if scale is None else scale
+        self.factors *= self._gains[0] / self.scale
+        self.trues *= self._gains[0]
+        self.scatter *= self._gains[1]
+        self.randoms = 0.0 if whole else physics.counts * physics.random_fraction / self.trues.size
+
+    def _gains_for(self, physics: Physics) -> tuple[float, float]:
+        """The factors that bring the trues and the scatter to their totals."""
         trues, scatter = (float(a.sum(dtype=np.float64)) for a in (self.trues, self.scatter))
         if trues <= 0:
             raise InputError("the phantom has no activity in the scanner's field of view")
         if scatter <= 0:
             raise InputError("the phantom has no matter near the scanner, so nothing scatters")
         coincident = physics.counts * (1 - physics.random_fraction)
-        needed = coincident * (1 - physics.scatter_fraction) / trues
-        self.scale = needed if scale is None else scale
-        self.factors *= needed / self.scale
-        self.trues *= needed
-        self.scatter *= coincident * physics.scatter_fraction / scatter
-        self.randoms = physics.counts * physics.random_fraction / self.trues.size
+        share = physics.scatter_fraction
+        return coincident * (1 - share) / trues, coincident * share / scatter
 
     def _project(self, attenuation_per_mm: np.ndarray) -> None:
         layout, physics = self._layout, self._physics

@@ -35,6 +35,14 @@ def prompt_rows(data: Measurement, random: np.random.Generator) -> np.ndarray:
     return _rows(cells, layout, random)
 
 
+def random_rows(layout: Layout, count: int, random: np.random.Generator) -> np.ndarray:
+    """Return the rows of random coincidences, which are as likely in every line and TOF bin."""
+    pairs, tof_bins = ring_pairs(layout), layout.tof.bins if layout.tof else 1
+    plane = random.choice(layout.planes, count, p=pairs / pairs.sum())
+    line = random.integers(layout.views * layout.bins, size=count) * layout.planes + plane
+    return _rows(line * tof_bins + random.integers(tof_bins, size=count), layout, random)
+
+
 def _rows(cells: np.ndarray, layout: Layout, random: np.random.Generator) -> np.ndarray:
     """`cells` index the flat (view, bin, plane, TOF bin). Each takes any one of its bin's lines."""
     detectors, rings = detector_pairs(layout), pairs_by_plane(layout)

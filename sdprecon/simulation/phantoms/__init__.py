@@ -5,6 +5,7 @@ from sdprecon.geometry.grid import Grid
 from sdprecon.simulation.phantoms.acr import acr
 from sdprecon.simulation.phantoms.brain import brain
 from sdprecon.simulation.phantoms.from_image import phantom_from_image
+from sdprecon.simulation.phantoms.head import head
 from sdprecon.simulation.phantoms.nema import nema
 from sdprecon.simulation.phantoms.phantom import Phantom
 from sdprecon.simulation.phantoms.torso import torso
@@ -12,7 +13,14 @@ from sdprecon.simulation.phantoms.uniform import uniform
 
 __all__ = ["NAMES", "Phantom", "make_phantom", "phantom_from_image"]
 
-_MAKERS = {"brain": brain, "uniform": uniform, "acr": acr, "nema": nema, "torso": torso}
+_MAKERS = {
+    "brain": brain,
+    "uniform": uniform,
+    "acr": acr,
+    "nema": nema,
+    "torso": torso,
+    "head": head,
+}
 NAMES = tuple(_MAKERS)
 
 

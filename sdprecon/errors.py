@@ -19,6 +19,10 @@ class InputError(ValueError):
     """
 
 
+class NoCounts(InputError):
+    """The data hold nothing to reconstruct. Of a time frame, that is no mistake."""
+
+
 class RunError(RuntimeError):
     """A run that started and could not finish, for which a command exits with status 1."""
 

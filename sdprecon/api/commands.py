@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sdprecon.batches import running as batches
+from sdprecon.batches.frames import on_workers
 from sdprecon.comparison import evaluating as evaluation
 from sdprecon.config.request import Change, as_changes
 from sdprecon.datasets import preparing
@@ -111,6 +112,8 @@ def reconstruct(
     force: bool = False,
     threads: int | None = None,
     strict: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Run:
     """Reconstruct an image into a run folder, and return the finished `Run`.
 
@@ -134,10 +137,14 @@ def reconstruct(
     work on arrays in memory rather than on files, see `solve`.
 
     With `strict`, a failed test of fit raises `RunError`, after the run has been written.
+
+    Several frames in the setting "input.frame_s" make a dynamic study, whose image has four axes.
+    They are solved here, or else on up to `workers` local processes or on the Dask `scheduler`.
     """
     request = load_request(config, data, as_changes(settings))
+    spread = on_workers(workers, scheduler, threads)
     run = reconstruction.reconstruct(
-        request, _folder(out), resume=resume, force=force, threads=threads
+        request, _folder(out), resume=resume, force=force, threads=threads, spread=spread
     )
     if strict:
         enforce(run)

@@ -3,6 +3,7 @@
 import traceback
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from sdprecon.config.request import Request
 from sdprecon.errors import InputError, RunError
@@ -27,6 +28,12 @@ class Task:
     threads: int
     version: str = field(default_factory=lambda: __version__)
 
+    def run(self) -> Any:
+        """Do the work, and give whatever is to be sent back."""
+        if not (self.folder.parent / BATCH).is_file():
+            raise RunError(f"the worker cannot see {self.folder.parent}; it must be shared")
+        reconstruct(self.request, self.folder, resume=True, threads=self.threads, wait=True)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -39,6 +46,14 @@ class Outcome:
     error: str | None = None
     warnings: tuple[str, ...] = ()
     needed_bytes: float = 0.0
+    result: Any = None
+
+
+def check_workers(workers: int | None, scheduler: str | None) -> None:
+    """Refuse a number of local workers that is too low, or is given beside a scheduler."""
+    if workers is not None and (workers < 1 or scheduler):
+        cause = "Dask decides that" if scheduler else f"must be at least 1, not {workers}"
+        raise InputError(f"--workers: {cause}")
 
 
 def run_task(task: Task, memory_bytes: float | None = None) -> Outcome:
@@ -48,18 +63,16 @@ def run_task(task: Task, memory_bytes: float | None = None) -> Outcome:
     raises `Interrupted`. The call is safe to repeat: a second attempt waits for the first, and then
     continues or keeps its work.
     """
-    error = None
+    error = result = None
     with collected_warnings() as warnings, memory_limit(memory_bytes) as needs:
         try:
             if task.version != __version__:
                 raise RunError(f"the worker has sdprecon {__version__}, not {task.version}")
-            if not (task.folder.parent / BATCH).is_file():
-                raise RunError(f"the worker cannot see {task.folder.parent}; it must be shared")
-            reconstruct(task.request, task.folder, resume=True, threads=task.threads, wait=True)
+            result = task.run()
         except Interrupted:
             raise
         except (InputError, RunError, OSError, MemoryError) as failure:
             error = str(failure) or "out of memory"
         except Exception as failure:  # a fault of ours must not stop the other jobs either
             error = f"{failure!r}\n{traceback.format_exc()}"
-    return Outcome(task.folder.name, error, tuple(warnings), max(needs, default=0.0))
+    return Outcome(task.folder.name, error, tuple(warnings), max(needs, default=0.0), result)

@@ -12,7 +12,7 @@ from typing import Any
 
 from sdprecon.batches import folder as batch_folder
 from sdprecon.batches.dask_pool import connected, run_on_dask
-from sdprecon.batches.jobs import Outcome, Task
+from sdprecon.batches.jobs import Outcome, Task, check_workers
 from sdprecon.batches.local_pool import run_locally
 from sdprecon.batches.own_files import SUMMARY
 from sdprecon.batches.sweep import Job, expand
@@ -57,9 +57,7 @@ def run_batch(
     """
     # Not the CPUs at hand: the number of threads decides an image's last bits.
     threads = choose_threads(1 if threads is None else threads)
-    if workers is not None and (workers < 1 or scheduler):
-        cause = "Dask decides that" if scheduler else f"must be at least 1, not {workers}"
-        raise InputError(f"--workers: {cause}")
+    check_workers(workers, scheduler)
     folder = folder or Path(request.config.output.folder or f"batches/{request.name}").expanduser()
     part, jobs = _shard(shard), expand(request)
     with memory_limit(math.inf if scheduler else None):

@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +14,8 @@ from typing import Any
 
 from sdprecon.config.document import Document
 from sdprecon.config.request import Request
-from sdprecon.datasets.description import frames_of, request_of
+from sdprecon.datasets.description import request_of
+from sdprecon.datasets.sources import Source
 from sdprecon.errors import InputError, naming, quoted
 from sdprecon.formats.yaml_syntax import Key, as_key
 from sdprecon.runs.fingerprint import digest
@@ -99,7 +101,8 @@ def _frames(request: Request, axes: list[_Axis]) -> list[_Axis]:
         return []
     frames = given.frames
     if all(axis.key != "input.data" for axis in axes):
-        frames = frames_of(request.config)
+        with suppress(InputError):  # bad data is reported when it is read
+            frames = Source(request, 1).frames(0)
     if len(frames) < (2 if axes else 1):
         return []
     values = [[int(time) if time.is_integer() else time for time in frame] for frame in frames]

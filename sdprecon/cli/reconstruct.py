@@ -42,6 +42,21 @@ def reconstruct(
         ),
     ] = None,
     threads: options.Threads = None,
+    workers: Annotated[
+        int | None,
+        option(
+            "--workers",
+            "N",
+            "Solve a study's frames in up to this many processes, with one thread each unless "
+            "--threads gives more.",
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        option(
+            "--scheduler", "ADDRESS", "Solve a study's frames on this Dask scheduler's workers."
+        ),
+    ] = None,
     resume: Annotated[
         bool, option("--resume", None, "Continue a stopped run, or extend a finished one.")
     ] = False,
@@ -54,13 +69,16 @@ def reconstruct(
 
     This writes a run folder, which is runs/NAME by default. It holds the image, a preview, a log of
     the iterations, and a test of whether the image explains the counts. If the config describes a
-    phantom and no DATA is given, its scan is simulated first.
+    phantom and no DATA is given, its scan is simulated first. Several time frames in
+    input.frame_s make a dynamic study, with a 4D image and the curves of its regions.
 
     \b
     Example:
       sdprecon reconstruct --config brain_high.yaml
       sdprecon reconstruct datasets/brain_low --noise 0.1 --out runs/smooth
+      sdprecon reconstruct scan.yaml --set "input.frame_s=12x5, 6x10, 6x30"
     """
+    from sdprecon.batches.frames import on_workers
     from sdprecon.config.request import Change
     from sdprecon.datasets.description import load_request
     from sdprecon.runs import reconstruction
@@ -74,7 +92,10 @@ def reconstruct(
     if (iterations is None) != (tolerance is None):
         changes.insert(0, Change(f"algorithm.{'iterations' if tolerance else 'tolerance'}", None))
     request = load_request(config, data, changes)
-    run = reconstruction.reconstruct(request, out, resume=resume, force=force, threads=threads)
+    spread = on_workers(workers, scheduler, threads)
+    run = reconstruction.reconstruct(
+        request, out, resume=resume, force=force, threads=threads, spread=spread
+    )
     if json:
         print_json({"folder": run.folder, **run.record})
     else:
@@ -85,9 +106,11 @@ def reconstruct(
 
 def _summary(run: Run) -> str:
     final, nrmsd = run.record["final"], run.record["final"]["nrmsd"]
-    fit = run.record.get("fit")
+    fit, frames = run.record.get("fit"), run.record.get("frames")
+    frames = f"{len(frames)} frames, " if frames else ""
     return (
-        f"{run.folder}: {run.record['stages'][-1]['name']}, beta {run.record['prior']['beta']:g}, "
+        f"{run.folder}: {frames}{run.record['stages'][-1]['name']}, "
+        f"beta {run.record['prior']['beta']:g}, "
         f"{final['iteration']} iterations, {final['data_passes']:.1f} data passes, "
         f"{final['seconds']:.2f} s, objective {final['objective']:.2f}"
         + ("" if nrmsd is None else f", NRMSD {nrmsd:.2%}")

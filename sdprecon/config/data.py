@@ -1,6 +1,7 @@
 """The `image` section, and the part of `input` that describes measured data."""
 
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -10,6 +11,7 @@ from sdprecon.config.attenuation_map import AttenuationMap
 from sdprecon.config.events import EventSources
 from sdprecon.config.exam import ExamSection
 from sdprecon.config.fields import Count, NonNegative, Number, Positive, Section
+from sdprecon.config.frames import LATEST_S, checked_text, frames_in, periods_in
 from sdprecon.errors import InputError
 from sdprecon.formats.exam import Exam
 from sdprecon.geometry.grid import Grid, Placement, Position, default_grid
@@ -23,12 +25,9 @@ def _across(value: object) -> object:
     return [value, value]
 
 
-def _each_frame(given: Any) -> list[Any]:
-    return list(given) if given and isinstance(given[0], tuple) else [given]
-
-
 Times = tuple[NonNegative, ...]
 _WORD_FIRST = Field(union_mode="left_to_right")
+_FRAMES = BeforeValidator(checked_text)
 _TWO_OR_THREE = Field(min_length=2, max_length=3)
 Shape = Annotated[tuple[Count, ...], _TWO_OR_THREE, BeforeValidator(_across)]
 Lengths = Annotated[tuple[Positive, ...], _TWO_OR_THREE, BeforeValidator(_across)]
@@ -86,8 +85,8 @@ class MeasuredInput(Section):
     """The prompts, with no correction applied: an array, or a Siemens sinogram."""
     events: EventSources | None = None
     """Instead of `counts`: a Siemens list, a GATE or PETSIRD file, or an array of events."""
-    frame_s: Times | tuple[Times, ...] | None = None
-    """The [start, end] of the events to take, in s on their clock, or a list of those."""
+    frame_s: Annotated[Times | tuple[Times, ...] | str | Path | None, _FRAMES] = None
+    """[Time frames](dynamic.md#frames): [start, end], a list, "12x5, 6x10", or a BIDS sidecar."""
     acquisition_s: Times | tuple[Times, ...] | None = None
     """When the scanner was counting: [start, end], or a list of those. The image is then a rate."""
     duration_s: Positive | None = None
@@ -142,8 +141,8 @@ class MeasuredInput(Section):
     @field_validator("frame_s", "acquisition_s")
     @classmethod
     def _rising(cls, given: Any) -> Any:
-        for frame in () if given is None else _each_frame(given):
-            if len(frame) != 2 or not frame[0] < frame[1] < 1e12:
+        for frame in (periods_in(given) or [()]) if isinstance(given, tuple) else ():
+            if len(frame) != 2 or not frame[0] < frame[1] < LATEST_S:
                 times = ", ".join(f"{seconds:g}" for seconds in frame[:3])
                 raise InputError(
                     f"expected [start, end] in seconds with start < end, not [{times}]"
@@ -153,7 +152,7 @@ class MeasuredInput(Section):
     @field_validator("acquisition_s")
     @classmethod
     def _in_order(cls, given: Any) -> Any:
-        for before, after in pairwise(() if given is None else _each_frame(given)):
+        for before, after in pairwise(periods_in(given)):
             if after[0] < before[1]:
                 raise InputError(
                     f"{after[0]:g} s comes before the end of the last, {before[1]:g} s"
@@ -187,14 +186,14 @@ class MeasuredInput(Section):
     @property
     def frames(self) -> list[tuple[float, float]]:
         """The start and end of each time frame: none, one or several."""
-        return _each_frame(self.frame_s) if self.frame_s else []
+        return frames_in(self.frame_s).times_s
 
     @property
     def acquisition(self) -> list[tuple[float, float]]:
         """The periods in which the scanner is said to have been counting, if any are given."""
         if self.duration_s:
             return [(0.0, self.duration_s)]
-        return _each_frame(self.acquisition_s) if self.acquisition_s else []
+        return periods_in(self.acquisition_s)
 
     def stated_exam(self) -> Exam:
         """Give what `exam` and `half_life_s` say."""

@@ -15,6 +15,9 @@ from sdprecon.geometry.scanner import Energy
 from sdprecon.model.lazy import Values
 from sdprecon.model.measurement import Measurement, dead_lines
 
+TIME_FRAME = "time_frame"
+"""The key in `Dataset.provenance` of data that may be one point of a curve of activity."""
+
 
 @dataclass(frozen=True)
 class PetricPrior:

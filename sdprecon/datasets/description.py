@@ -1,7 +1,6 @@
 """Turns a command's DATA, config and changes into a request, and finds the beds that it names."""
 
 import re
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -138,10 +137,3 @@ def beds_of(data: Named, level: int = 0) -> list[Named]:
             raise InputError(f"{document.name}: its datasets name each other in a circle")
     named = described(data).datasets
     return [bed for each in named for bed in beds_of(each, level + 1)] if named else [data]
-
-
-def frames_of(config: Config) -> list[tuple[float, float]]:
-    """Give the time frames that a config lists, or else those of its first bed position."""
-    with suppress(InputError):  # bad data is reported when it is read
-        return config.input.frames or described(beds_of(config)[0]).input.frames
-    return []

@@ -1,5 +1,6 @@
 """Works out a measured scan's `Scale` from its `input` section and its reader."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -153,9 +154,7 @@ def scale_of(
     if not spans_s:
         start_s = input.acquisition[0][0] if input.acquisition else 0.0
         spans_s = input.acquisition or _stated_span(reader, planned.is_rate)
-    # Rounding keeps a frame that ends at 0.3 s from ending at 0.30000000000001 s.
-    spans = tuple((round(a - start_s, 9), round(b - start_s, 9)) for a, b in spans_s)
-    scale = replace(planned, spans_s=spans, clock_start_s=start_s)
+    scale = timed(planned, spans_s, start_s)
     if scale.is_rate and scale.times_s is None:
         raise InputError("input: the scan's duration is unknown, so its image cannot be a rate")
     if scale.times_s and not _LEAST_SECONDS < scale.seconds < 1 / _LEAST_SECONDS:
@@ -175,6 +174,13 @@ def scale_of(
         )
         return replace(scale, unit=input.unit or "")
     return scale
+
+
+def timed(scale: Scale, spans_s: Sequence[Times], start_s: float) -> Scale:
+    """Give a scale its periods, which are on a clock that read `start_s` at the scan's start."""
+    # Rounding keeps a frame that ends at 0.3 s from ending at 0.30000000000001 s.
+    spans = tuple((round(a - start_s, 9), round(b - start_s, 9)) for a, b in spans_s)
+    return replace(scale, spans_s=spans, clock_start_s=start_s)
 
 
 def _stated_span(reader: Reader, rate: bool) -> list[Times]:

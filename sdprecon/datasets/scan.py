@@ -1,9 +1,11 @@
 """A scan, opened once: its readers, its geometry and its terms, from which frames are assembled."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,10 @@ from sdprecon.corrections.map_advice import map_doubts
 from sdprecon.corrections.outline import lines_in_air
 from sdprecon.corrections.scale import Scale, Times
 from sdprecon.corrections.scatter import Scatter
-from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.dataset import TIME_FRAME, Dataset
 from sdprecon.datasets.events.counting import Counted, count_events
+from sdprecon.datasets.events.spool import Spool
+from sdprecon.datasets.events.start import start_of
 from sdprecon.datasets.readers import open_events, open_reader
 from sdprecon.datasets.readers.base import EventReader, Geometry, Reader, Wanted
 from sdprecon.datasets.readers.normalisation import NormalisationFolder
@@ -33,6 +37,7 @@ from sdprecon.formats.exam import Exam
 from sdprecon.formats.images import image_files, in_scanner_frame
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Placement
+from sdprecon.model.listmode.binning import Randoms
 
 _CORRECTIONS = {
     "attenuation": ("attenuation_factors", "attenuation_correction", "attenuation_map"),
@@ -48,6 +53,15 @@ _IN_MM = (
 )
 
 
+class Assembled(NamedTuple):
+    """A dataset, and what a dynamic study needs besides to make its frames."""
+
+    dataset: Dataset
+    frames_s: Sequence[Sequence[Times]]
+    """When each frame was counted, on the events' clock."""
+    pair_randoms: Randoms | None
+
+
 class Scan:
     """One bed position of measured data. Opening it reads headers, and no array.
 
@@ -58,7 +72,7 @@ class Scan:
     def __init__(
         self, config: Config, threads: int, arrays: dict[str, Sinogram] | None = None
     ) -> None:
-        self._input, self._threads, self._arrays = config.input, threads, arrays or {}
+        self.input, self._threads, self._arrays = config.input, threads, arrays or {}
         self.scanner, input = config.scanner or ScannerSection(), config.input
         self._doubts: list[str] = []
         self._lists = open_events("events", each_source(input.events))
@@ -87,7 +101,7 @@ class Scan:
             self._doubts += [_IN_MM] if config.voxel_units is None else []
 
     def _shared_geometry(self) -> Geometry:
-        if self.scanner.reverse_z and self._input.measured and not self._reader.has_own_axes:
+        if self.scanner.reverse_z and self.input.measured and not self._reader.has_own_axes:
             raise InputError(
                 "scanner: reverse_z goes only with a GATE or PETSIRD file, or an array of events"
             )
@@ -106,13 +120,13 @@ class Scan:
 
     def placement(self) -> Placement:
         """Give how the patient lay, without reading the values of any attenuation map."""
-        if self._input.attenuation_map:
-            return maps.scan_placement(self._input, self.geometry.stated)
-        return self._input.placement(self.geometry.stated or self.geometry.usual)
+        if self.input.attenuation_map:
+            return maps.scan_placement(self.input, self.geometry.stated)
+        return self.input.placement(self.geometry.stated or self.geometry.usual)
 
     def planned_scale(self, frame: Times | None, doubts: list[str]) -> Scale:
         """Give what an image's values will stand for, without reading any counts."""
-        input, reader, layout = self._input, self._reader, self.geometry.layout
+        input, reader, layout = self.input, self._reader, self.geometry.layout
         if not (input.measured or self._arrays):
             raise InputError("input: needs counts or events")
         rate = is_rate(input, reader, frame)
@@ -128,16 +142,30 @@ class Scan:
         With `keep_terms` the result also has each term on its own. `scatter` is an earlier estimate
         for the very same data, which then need not be made again.
         """
-        input, layout, noted = self._input, self.geometry.layout, list[str]()
+        dataset = self.assembled(frame, keep_terms).dataset
+        if (survival := self.survival_for_scatter()) is not None:
+            dataset = with_scatter(dataset, self.input, survival, scatter, self._threads)
+        return dataset if keep_terms else replace(dataset, terms={})
+
+    def assembled(
+        self, frame: Times | None = None, keep_terms: bool = False, spool: Spool | None = None
+    ) -> Assembled:
+        """Give the `dataset` without any estimate of scatter.
+
+        With a `spool` it is that of the sum of the spool's frames, whose events are sorted into it.
+        """
+        input, layout, noted = self.input, self.geometry.layout, list[str]()
+        frame = (spool.frames[0][0], spool.frames[-1][1]) if spool else frame
         check_scatter_inputs(input, layout, self.geometry.energy)
         planned = self.planned_scale(frame, noted)
         terms, attenuation, zero_s = self._terms, self._attenuation, self._zero_s
         doubts = list(self._doubts)
-        counted = self._count(frame, planned.is_rate, doubts)
+        counted = self._count(frame, planned.is_rate, spool, doubts)
         doubts += noted
         scale = scale_of(planned, input, self._reader, layout, counted, doubts)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # it is checked next
             fused = terms.fused(counted, scale, attenuation, keep_terms, doubts)
+        frames_s = counted.frames_s
         del counted
         self._check(fused, doubts)
         least = attenuation.survival.min(axis=2) if attenuation else fused.least_survival
@@ -158,15 +186,35 @@ class Scan:
             terms=fused.parts,
             scale=scale,
             exam=self._exam(scale, zero_s, fused.has_randoms),
+            provenance={TIME_FRAME: True} if frame or input.duration_s else {},
         )
-        if attenuation and input.scatter == "estimate":
-            dataset = with_scatter(dataset, input, attenuation.survival, scatter, self._threads)
-        return dataset if keep_terms else replace(dataset, terms={})
+        return Assembled(dataset, frames_s, fused.pair_randoms)
+
+    def survival_for_scatter(self) -> np.ndarray | None:
+        """Give each line's survival through the map, if the scatter is to be estimated."""
+        wanted = self.input.scatter == "estimate"
+        return self._attenuation.survival if wanted and self._attenuation else None
+
+    def live_shares(self, frames_s: Sequence[Sequence[Times]]) -> list[float]:
+        """Give what dead time leaves of each of some frames, over what it leaves of them all."""
+        return self._terms.live_shares(frames_s)
+
+    @property
+    def has_delayed_events(self) -> bool:
+        """Whether `input.delayeds` names events, and not a sinogram."""
+        return any(isinstance(each, EventReader) for each in self._delayeds)
+
+    def frames_start_s(self, length_s: float, doubts: list[str]) -> float:
+        """Give the time from which frames of this length in all count, without reading the list."""
+        if self.input.acquisition:
+            return self.on_clock(self.input.acquisition)[0][0]
+        with naming("events"):
+            return 0.0 if self._zero_s else start_of(self._lists, length_s, doubts)
 
     @cached_property
     def _delayeds(self) -> list[Reader]:
         """An array is a sinogram of delayeds, unless it has rows that are too short for one."""
-        sources, layout = each_source(self._input.delayeds), self.geometry.layout
+        sources, layout = each_source(self.input.delayeds), self.geometry.layout
         if len(sources) == 1 and not (layout.crystals or sources[0].columns):
             reader, source = open_reader("delayeds", sources[0]), sources[0]
             if reader.keys or source.axes or not source.file or (source.dtype and not source.shape):
@@ -185,20 +233,20 @@ class Scan:
     def _terms(self) -> SinogramTerms | PairTerms:
         if self.geometry.layout.crystals:
             return PairTerms(
-                self._input, self.geometry, self._normalisation, self._threads, self._doubts
+                self.input, self.geometry, self._normalisation, self._threads, self._doubts
             )
         readers = [self._reader, *self._lists[1:], *self._delayeds]
         readers += filter(None, [self._normalisation])
         return SinogramTerms(
-            self._input, self.scanner, self.geometry, readers, self._arrays, self._threads
+            self.input, self.scanner, self.geometry, readers, self._arrays, self._threads
         )
 
     @cached_property
     def _attenuation(self) -> Attenuation | None:
-        if self._input.attenuation_map is None:
+        if self.input.attenuation_map is None:
             return None
         layout, stated = self.geometry.layout, self.geometry.stated
-        return maps.placed_attenuation(self._input, layout, stated, self._doubts, self.grid)
+        return maps.placed_attenuation(self.input, layout, stated, self._doubts, self.grid)
 
     @cached_property
     def _zero_s(self) -> float:
@@ -210,7 +258,7 @@ class Scan:
             alike = [each for each in self._event_readers if type(each) is kind]
             return kind.start_clock(alike, self._doubts)
 
-    def _on_clock(self, periods: list[Times]) -> list[Times]:
+    def on_clock(self, periods: Sequence[Times]) -> list[Times]:
         """Periods that fit only the stored times of a list that begins late are taken as those."""
         shift_s = 0.0
         if self._zero_s and periods and periods[0][0] >= self._zero_s:
@@ -219,25 +267,28 @@ class Scan:
         # A frame that begins at 0.1 + 0.2 s must hold the events of 0.3 s.
         return [(round(start - shift_s, 9), round(end - shift_s, 9)) for start, end in periods]
 
-    def _count(self, frame: Times | None, rate: bool, doubts: list[str]) -> Counted:
+    def _count(
+        self, frame: Times | None, rate: bool, spool: Spool | None, doubts: list[str]
+    ) -> Counted:
         if not (readers := self._event_readers):
             return Counted(None)
-        frame = frame and self._on_clock([frame])[0]
+        frame = frame if spool or not frame else self.on_clock([frame])[0]
         columns = getattr(self._reader.source, "columns", None)
-        own_delayeds, acquisition = not self._input.has_randoms, self._input.acquisition
+        own_delayeds, acquisition = not self.input.has_randoms, self.input.acquisition
         wanted = Wanted(self.geometry.layout, self.scanner, frame, True, own_delayeds, columns)
+        wanted = wanted._replace(in_frames=bool(spool))
         return count_events(
-            readers, wanted, self._on_clock(acquisition), rate, self._threads, doubts
+            readers, wanted, self.on_clock(acquisition), rate, self._threads, doubts, spool
         )
 
     def _check(self, fused: Fused, doubts: list[str]) -> None:
-        data, source = fused.measurement, self._input.attenuation_map
+        data, source = fused.measurement, self.input.attenuation_map
         if not 0 < data.factors.max() < np.inf or data.background.max() == np.inf:
             raise InputError(
                 "input: the product of the factors is 0 everywhere, or a term overflows"
             )
         doubts += measurement_doubts(data)
-        doubts += input_doubts(self._input, self._reader.is_raw, fused.has_randoms)
+        doubts += input_doubts(self.input, self._reader.is_raw, fused.has_randoms)
         if source and (found := self._attenuation):
             doubts += self._reader.map_doubts(self.scanner)
             doubts += map_doubts(
@@ -246,7 +297,7 @@ class Scan:
 
     def _exam(self, scale: Scale, zero_s: float, has_randoms: bool) -> Exam:
         """`factors`, `background` and `additive` may hold anything, so they are no correction."""
-        input = self._input
+        input = self.input
         done = [name for name, keys in _CORRECTIONS.items() if any(_acts(input, k) for k in keys)]
         done += ["randoms"] if has_randoms else []
         done += ["decay"] if scale.half_life_s else []

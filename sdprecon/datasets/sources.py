@@ -1,10 +1,12 @@
 """The data of a request, measured or simulated, which is loaded one bed and one frame at a time."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sdprecon.config.frames import Frames, frames_in
 from sdprecon.config.request import Request
 from sdprecon.config.schema import Config
 from sdprecon.corrections.scale import Scale, Times, common_unit
@@ -15,6 +17,7 @@ from sdprecon.datasets.scan import Scan
 from sdprecon.datasets.simulated import Simulated
 from sdprecon.datasets.stored.reading import read_scan, with_companions
 from sdprecon.datasets.stored.writing import EXAM
+from sdprecon.datasets.study.study import Study
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.exam import exam_from_record
 from sdprecon.geometry.grid import Placement
@@ -42,6 +45,7 @@ class Source:
         if not (config.datasets or config.input.measured or config.input.phantom):
             raise request.error("input", "name a phantom, data, counts or events")
         self.scans, self._descriptions = beds_of(config), dict[int, Config]()
+        self._frames: dict[int, Frames] = {}
         simulated = config.input.phantom and not config.datasets
         self.simulated = Simulated(request, threads) if simulated else None
         self.beds = self.simulated.beds if self.simulated else len(self.scans)
@@ -54,22 +58,71 @@ class Source:
             self._descriptions[bed] = described(self.scans[0 if self.simulated else bed])
         return self._descriptions[bed]
 
+    @property
+    def chosen_beds(self) -> list[int]:
+        """All the bed positions, counted from 0, or the one of `input.bed`."""
+        only = self._request.config.input.bed
+        return [only - 1] if only else [*range(self.beds)]
+
     def frames(self, bed: int) -> list[Times]:
-        """Give the time frames that are asked for, or else those that the bed's dataset lists."""
-        return self._request.config.input.frames or self.description(bed).input.frames
+        """Give the time frames that are asked for, or else those that the bed's dataset lists.
+
+        They are on the events' clock.
+        """
+        if bed not in self._frames:
+            frames, from_start, doubts = frames_in(self._frame_key(bed))
+            noted = list(doubts)
+            if from_start and not self.simulated:
+                with self._naming(bed):
+                    start_s = self._scan(bed).frames_start_s(frames[-1][1], noted)
+                frames = [(round(a + start_s, 9), round(b + start_s, 9)) for a, b in frames]
+            self._frames[bed] = Frames(frames, False, tuple(noted))
+        return self._frames[bed].times_s
+
+    def _frame_key(self, bed: int) -> Any:
+        return self._request.config.input.frame_s or self.description(bed).input.frame_s
+
+    def _scan(self, bed: int) -> Scan:
+        return Scan(self.description(bed), self._threads)
+
+    def _naming(self, bed: int) -> AbstractContextManager[None]:
+        config = self.description(bed)
+        return naming(_yaml_of(config) or ("" if config.origin else self._request.document.name))
+
+    def is_study(self) -> bool:
+        """Tell whether there are several time frames. Those of several beds are refused."""
+        if not any(len(self.frames(bed)) > 1 for bed in self.chosen_beds):
+            return False
+        if self.simulated:
+            raise InputError("input.frame_s: `sdprecon simulate` makes a phantom's study first")
+        if len(self.chosen_beds) > 1:
+            raise InputError(
+                f"input.frame_s: a study is of one bed position, and the data has {self.beds}. "
+                "--set input.bed=1 chooses one, and `sdprecon batch` stitches each frame's beds"
+            )
+        return True
 
     def selections(self) -> list[Selection]:
-        """Give all the bed positions, or the one of `input.bed`, each with its time frame."""
-        only, found = self._request.config.input.bed, []
-        for bed in [only - 1] if only else range(self.beds):
+        """Give the chosen bed positions, each with its one time frame."""
+        found = []
+        for bed in self.chosen_beds:
             if len(frames := self.frames(bed)) > 1:
                 start, end = frames[0]
                 raise InputError(
-                    f"input.frame_s: lists {len(frames)} frames; `sdprecon batch` reconstructs "
-                    f"them all, and --set 'input.frame_s=[{start:g}, {end:g}]' chooses one"
+                    f"input.frame_s: lists {len(frames)} frames, which only `sdprecon reconstruct` "
+                    f"and `batch` take; --set 'input.frame_s=[{start:g}, {end:g}]' chooses one"
                 )
             found.append(Selection(bed, frames[0] if frames else None))
         return found
+
+    def study(self, folder: Path | None) -> Study:
+        """Read all the frames of the one chosen bed position. `folder` may hold their events."""
+        (bed,) = self.chosen_beds
+        frames = self.frames(bed)
+        with self._naming(bed):
+            study = Study(self._scan(bed), frames, folder, self._threads)
+        study.whole = self.completed(study.whole, bed)
+        return study
 
     def load(self, selection: Selection | None = None, **options: Any) -> Dataset:
         """Read or simulate a selection, by default the first. `options` are `Scan.dataset`'s."""
@@ -77,7 +130,7 @@ class Source:
         if self.simulated:
             return self.completed(self.simulated.load(bed), bed)
         config = self.description(bed)
-        with naming(_yaml_of(config) or ("" if config.origin else self._request.document.name)):
+        with self._naming(bed):
             dataset = read_scan(config, self._threads, frame, **options)
         return self.completed(dataset, bed)
 
@@ -115,6 +168,10 @@ class Source:
         config = self.description(bed)
         if path := _yaml_of(config):
             dataset = replace(dataset, files=(path, *dataset.files))
+        if isinstance(sidecar := self._frame_key(bed), Path):
+            dataset = replace(dataset, files=(*dataset.files, sidecar))
+        if frames := self._frames.get(bed):
+            dataset = replace(dataset, doubts=tuple(dict.fromkeys(frames.doubts + dataset.doubts)))
         return with_companions(dataset, config, self._threads)
 
 

@@ -47,7 +47,13 @@ def _head(path: Path) -> bytes:
 
 def has_checkpoint(folder: Path) -> bool:
     """Tell whether a run in this folder, or in one of its bed positions, has saved its state."""
-    return (folder / CHECKPOINT).exists() or any(folder.glob(f"bed[0-9]*/{CHECKPOINT}"))
+    of_beds = any(folder.glob(f"bed[0-9]*/{CHECKPOINT}"))
+    return (folder / CHECKPOINT).exists() or of_beds or bool(kept_frames(folder))
+
+
+def kept_frames(folder: Path) -> list[Path]:
+    """List the finished frames of a dynamic study that is not finished itself."""
+    return sorted(folder.glob("frames/frame[0-9]*.npz"))
 
 
 def refuse_other_kinds(

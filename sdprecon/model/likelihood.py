@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sdprecon.errors import InputError
+from sdprecon.errors import InputError, NoCounts
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.lazy import SparseSinogram, total, values_at
 from sdprecon.model.measurement import DEAD, Measurement
@@ -120,7 +120,7 @@ class Likelihood:
         counts, background = self._totals()
         self.counts = counts
         if counts <= 0:
-            raise InputError("the data hold no counts that the image could explain")
+            raise NoCounts("the data hold no counts that the image could explain")
         # Noise can put the background above the counts; the level must stay positive.
         seen = self.sensitivity.sum(dtype=np.float64)
         trues = max(counts - background, 0.01 * counts)

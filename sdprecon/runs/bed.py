@@ -1,18 +1,21 @@
 """This module reconstructs one bed position, from its data or checkpoint to its run folder."""
 
 import itertools
+import logging
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sdprecon.compute.threads import submit
 from sdprecon.config.request import Request
 from sdprecon.datasets.named_files import input_files, scan_files
 from sdprecon.datasets.sources import Selection, Source
 from sdprecon.datasets.stored.writing import prepared_files
-from sdprecon.errors import InputError, RunError
+from sdprecon.errors import InputError, NoCounts, RunError
 from sdprecon.evaluation.fit.picture import fit_png
 from sdprecon.formats.folders import CHECKPOINT
 from sdprecon.formats.images import write_image
@@ -26,7 +29,7 @@ from sdprecon.runs.loop import Diverged, Loop
 from sdprecon.runs.problem.input_images import given_files
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.resolved_prior import ResolvedPrior
-from sdprecon.runs.record import describe
+from sdprecon.runs.record import describe, describe_empty
 from sdprecon.runs.references import find_reference
 from sdprecon.runs.verdict import judge
 from sdprecon.system.atomic import write_text
@@ -118,7 +121,12 @@ def _solve(
         if not last:
             kept_data.keep(problem.dataset, identity()["data"])
 
-    loop = Loop(problem, progress)
+    try:
+        loop = Loop(problem, progress)
+    except NoCounts:
+        if later or not selection.frame_s:
+            raise
+        return _empty_frame(request, problem, identity())
     if progress.state.keys() != {f.name for f in fields(loop.solvers[progress.stage].state_type)}:
         raise InputError(
             f"{folder / CHECKPOINT}: holds the state of another version of "
@@ -150,6 +158,19 @@ def _solve(
         {name: space.image(data, unit) for name, data in companions.items() if data is not None},
         {name: space.image(mask) for name, mask in problem.images.rois.items()},
         partial(fit_png, fit),
+    )
+
+
+def _empty_frame(request: Request, problem: Problem, identity: dict[str, Any]) -> Results:
+    """A time frame without counts is a part of its series like any other."""
+    logging.getLogger(__name__).warning("This frame has no counts, so its image is zero")
+    space, record = problem.space, describe_empty(problem) | identity
+    return Results(
+        space.image(np.zeros(problem.grid.shape, np.float32), problem.dataset.unit),
+        [record["final"]],
+        record,
+        f"{request.name}: no counts",
+        rois={name: space.image(mask) for name, mask in problem.images.rois.items()},
     )
 
 

@@ -2,7 +2,8 @@
 
 import csv
 import json
-from collections.abc import Callable, Collection, Iterable, Mapping
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -176,6 +177,26 @@ def log_text(rows: list[dict[str, float]]) -> str:
     """Return the rows of a log as CSV text, with an empty cell where a row lacks a column."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
     return csv_text(columns, [[row.get(name) for name in columns] for row in rows])
+
+
+def joint_log(logs: Sequence[Sequence[dict[str, float]]]) -> list[dict[str, float]]:
+    """Join the logs of several beds or frames. One that stopped sooner keeps its last row."""
+    rows = []
+    for n in range(max(map(len, logs))):
+        at = {
+            name: [log[min(n, len(log) - 1)][name] for log in logs]
+            for name in ("data_passes", "seconds", "objective", "nrmsd")
+        }
+        rows.append(
+            {
+                "iteration": n,
+                "data_passes": sum(at["data_passes"]) / len(logs),
+                "seconds": sum(at["seconds"]),
+                "objective": sum(at["objective"]),
+                "nrmsd": math.sqrt(sum(value**2 for value in at["nrmsd"]) / len(logs)),
+            }
+        )
+    return rows
 
 
 def _write_preview(path: Path, results: Results) -> None:

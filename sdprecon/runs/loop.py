@@ -36,11 +36,14 @@ class Loop:
     """The iterations of a problem's stages, which update `progress` in place as they go.
 
     `progress` is either a fresh checkpoint or one that was read from a file. Making the loop builds
-    the solvers and, for a fresh checkpoint, the first state, so it may already project.
+    the solvers and, for a fresh checkpoint, the first state, so it may already project. `warn` is
+    told of poor convergence.
     """
 
-    def __init__(self, problem: Problem, progress: Checkpoint) -> None:
-        self.problem, self.progress = problem, progress
+    def __init__(
+        self, problem: Problem, progress: Checkpoint, warn: Callable[[str], None] = _log.warning
+    ) -> None:
+        self.problem, self.progress, self._warn = problem, progress, warn
         began = working_clock()
         self.solvers = [make_solver(problem, planned) for planned in problem.stages]
         self._system = problem.likelihood.system
@@ -170,12 +173,12 @@ class Loop:
         planned = self.problem.stages[-1]
         values = [row["objective"] for row in self._comparable_rows() or self.progress.rows[-1:]]
         if planned.tolerance and reason != "tolerance":
-            _log.warning(
+            self._warn(
                 f"The tolerance was not reached in {planned.iterations} iterations; "
                 "--resume with more goes on"
             )
         if planned.tolerance and (doubt := self.distance_doubt):
-            _log.warning(
+            self._warn(
                 f"auto cannot tell its distance to the minimiser within a factor of 2: {doubt}. "
                 "To check the image, compare it with that of a run with more --iterations"
             )
@@ -188,9 +191,7 @@ class Loop:
         )
         if loss > 0.1 * (flat - min(values)):
             raise self._diverged(f"the objective rose by {loss:.3g} from its lowest value")
-        _log.warning(
-            f"The last objective is {loss:.3g} above the lowest: the steps may be too long"
-        )
+        self._warn(f"The last objective is {loss:.3g} above the lowest: the steps may be too long")
 
     def _check_stuck(self, image: np.ndarray) -> None:
         main, stages = self.solvers[-1], self.problem.stages
@@ -202,7 +203,7 @@ class Loop:
             if isinstance(solver, Sdp)
         )
         place = stage_key(n, len(stages))
-        _log.warning(
+        self._warn(
             f"{count:,} voxel{'s are' if count > 1 else ' is'} stuck near t inside the body, as "
             f"dark specks. The longest step is {length:.2g}: {remedy} in {place}.parameters."
             f"{stages[n].name}.{stages[n].subsets}, raise algorithm.t, or use --algorithm auto"

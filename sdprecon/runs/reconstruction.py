@@ -8,7 +8,7 @@ from sdprecon.config.request import Request
 from sdprecon.datasets.named_files import input_files
 from sdprecon.datasets.sources import Selection, Source
 from sdprecon.errors import InputError
-from sdprecon.formats.folders import refuse_other_kinds
+from sdprecon.formats.folders import kept_frames, refuse_other_kinds
 from sdprecon.runs import resuming
 from sdprecon.runs.bed import run_bed
 from sdprecon.runs.fingerprint import config_record, settings_of
@@ -16,6 +16,7 @@ from sdprecon.runs.folder import Run, run_files, write_run
 from sdprecon.runs.own_files import RUN
 from sdprecon.runs.problem.resolved_prior import ResolvedPrior, derivation_of
 from sdprecon.runs.stitching import stitch
+from sdprecon.runs.study.running import Spread, run_study
 from sdprecon.runs.verdict import announce
 from sdprecon.system.destination import Inputs, Output
 from sdprecon.system.locks import claimed
@@ -53,6 +54,7 @@ def reconstruct(
     force: bool = False,
     threads: int | None = None,
     wait: bool = False,
+    spread: Spread | None = None,
 ) -> Run:
     """Reconstruct the request's data into a run folder, and return the finished run.
 
@@ -60,13 +62,16 @@ def reconstruct(
     again. With `wait`, a folder that another run is writing to is waited for rather than refused.
 
     Several bed positions are each reconstructed into a subfolder, with the middle one's beta and
-    epsilon, and are then stitched. The setting `input.bed` chooses just one of them.
+    epsilon, and are then stitched. The setting `input.bed` chooses just one of them. Several time
+    frames make a dynamic run, and `spread` may solve them on other workers.
     """
     if resume and force:
         raise InputError("give --resume or --force, not both")
     folder, threads = folder or default_folder(request), choose_threads(threads)
     source = Source(request, threads)
-    selections = source.selections()
+    selections = [] if source.is_study() else source.selections()
+    if spread and selections:
+        raise InputError("--workers and --scheduler spread a study's frames; give input.frame_s")
     if request.config.sweep:
         _log.warning(
             f"{request.document.where(('sweep',))}: reconstruct runs only the base config; "
@@ -78,7 +83,11 @@ def reconstruct(
         if not (resume or force):
             output.reserve(run_files())
             resuming.refuse_to_overwrite(folder)
-        if len(selections) == 1:
+        elif resume and selections and kept_frames(folder):
+            resuming.refuse(folder, ["it holds an unfinished study, and input.frame_s lists none"])
+        if not selections:
+            run = run_study(request, source, output, threads, force, spread)
+        elif len(selections) == 1:
             forced = output if force else None
             run = run_bed(request, source, selections[0], output, threads, forced)
         else:

@@ -8,7 +8,7 @@ from typing import Any
 from sdprecon.config.schema import Config
 from sdprecon.datasets.named_files import scan_files
 from sdprecon.errors import InputError
-from sdprecon.formats.folders import CHECKPOINT, IMAGE, RECORD, has_checkpoint
+from sdprecon.formats.folders import CHECKPOINT, IMAGE, RECORD, has_checkpoint, kept_frames
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.fingerprint import (
     OTHER_DATA,
@@ -61,6 +61,8 @@ def supersede(output: Output) -> None:
             with place:
                 write_text(place.folder / SUPERSEDED, "")
         place.remove(CHECKPOINT)
+    for frame in kept_frames(output.folder):
+        output.remove(frame.relative_to(output.folder).as_posix())
 
 
 def standing_record(folder: Path) -> dict[str, Any] | None:
@@ -128,7 +130,7 @@ def check_settings(folder: Path, config: Config) -> None:
     It needs no data, so it can be called before any is loaded.
     """
     if record := standing_record(folder):
-        _refuse(folder, changed_settings(record.get("settings", {}), settings_of(config)))
+        refuse(folder, changed_settings(record.get("settings", {}), settings_of(config)))
 
 
 def check_no_results(folder: Path) -> None:
@@ -149,7 +151,7 @@ def check_beds(folder: Path, beds: int) -> None:
     if record or (folder / CHECKPOINT).exists():
         before = len((record or {}).get("beds", ())) or 1
         if before != beds:
-            _refuse(folder, [f"the number of bed positions was {before} and is now {beds}"])
+            refuse(folder, [f"the number of bed positions was {before} and is now {beds}"])
     elif not has_checkpoint(folder):
         check_no_results(folder)
 
@@ -172,7 +174,7 @@ def resumable(
         identity = _as_listed_then(identity, saved.identity, problem)
     changes = differences(saved.identity, identity)
     if not (changes == [OTHER_DATA] and is_of_another_release(saved)):
-        _refuse(folder, changes)
+        refuse(folder, changes)
     if saved.state["image"].shape != problem.grid.shape and is_of_another_release(saved):
         _log.warning(f"{_READ_OTHERWISE}. That changes its grid, so its iterations begin again")
         return None
@@ -213,7 +215,8 @@ def carry_over(loop: Loop, same_arrays: bool) -> None:
         progress.state = dict(vars(solver.for_other_data(solver.state_type(**progress.state))))
 
 
-def _refuse(folder: Path, changes: list[str]) -> None:
+def refuse(folder: Path, changes: list[str]) -> None:
+    """Raise `InputError` if there are any changes that keep a run from resuming."""
     if changes:
         raise InputError(
             f"{folder}: cannot resume, because {'; '.join(changes)}. --force starts again"

@@ -1,6 +1,5 @@
 """This module joins the images of several bed positions into one."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from sdprecon.errors import InputError
 from sdprecon.formats.images import read_image
 from sdprecon.geometry.image import Image
 from sdprecon.runs.bed_times import joint_exam, joint_placement
-from sdprecon.runs.folder import Results, Run
+from sdprecon.runs.folder import Results, Run, joint_log
 from sdprecon.runs.verdict import joint_fit
 
 
@@ -92,7 +91,7 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
         blended = canvas.blend(masks)
         rois[roi] = Image(blended.data > 0.5, blended.affine)
 
-    rows, middle = _joint_log([run.log() for run in runs]), runs[len(runs) // 2].record
+    rows, middle = joint_log([_rows_of(run.log()) for run in runs]), runs[len(runs) // 2].record
     shared = ("stages", "prior", "unit", "seeds", "threads", "versions")
     reasons = {run.record["stopped"] for run in runs}
     doubts = [run.record.get("distance_doubt") for run in runs]
@@ -123,21 +122,5 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
     )
 
 
-def _joint_log(logs: Sequence[dict[str, list[float]]]) -> list[dict[str, float]]:
-    """Objectives and seconds add up. A bed that stopped sooner keeps its last row."""
-    rows = []
-    for n in range(max(len(log["iteration"]) for log in logs)):
-        at = {
-            name: [log[name][min(n, len(log[name]) - 1)] for log in logs]
-            for name in ("data_passes", "seconds", "objective", "nrmsd")
-        }
-        rows.append(
-            {
-                "iteration": n,
-                "data_passes": sum(at["data_passes"]) / len(logs),
-                "seconds": sum(at["seconds"]),
-                "objective": sum(at["objective"]),
-                "nrmsd": math.sqrt(sum(value**2 for value in at["nrmsd"]) / len(logs)),
-            }
-        )
-    return rows
+def _rows_of(log: dict[str, list[float]]) -> list[dict[str, float]]:
+    return [dict(zip(log, row, strict=True)) for row in zip(*log.values(), strict=True)]

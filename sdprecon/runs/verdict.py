@@ -44,6 +44,8 @@ def announce(run: Run) -> None:
 
 def enforce(run: Run) -> None:
     """Raise `RunError` unless the run's fit is known to be good."""
+    if run.record.get("stopped") == "empty":  # a time frame without counts
+        return
     if not (fit := run.record.get("fit")):
         raise RunError(f"{run.folder}: was made without a test of fit; --force makes it again")
     if not fit["ok"]:

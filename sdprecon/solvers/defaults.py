@@ -81,7 +81,8 @@ def run_pilot(objective: Objective, subsets: int) -> Pilot:
     return Pilot(np.maximum(smooth, 1e-3 * flat) * likelihood.support)
 
 
-def _prior_weight(prior: RelativeDifferencePrior, pilot: Pilot) -> float:
+def prior_weight(prior: RelativeDifferencePrior, pilot: Pilot) -> float:
+    """Return sum(w kappa^2) over a voxel's neighbours, averaged over the object."""
     kappa = prior.settings.kappa
     return float(prior.weights.sum()) * (1 if kappa is None else pilot.mean(kappa * kappa))
 
@@ -98,7 +99,7 @@ def default_beta(objective: Objective, pilot: Pilot) -> float:
     image.
     """
     scale = math.sqrt(pilot.mean(objective.likelihood.sensitivity) / pilot.mean(pilot.image))
-    return float(f"{_BETA_SCALE * scale / max(_prior_weight(objective.prior, pilot), 1e-30):.2g}")
+    return float(f"{_BETA_SCALE * scale / max(prior_weight(objective.prior, pilot), 1e-30):.2g}")
 
 
 def hessian_rows(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
@@ -152,7 +153,7 @@ def default_parameters(
     They interpolate the tables of Guo et al. (2022) by the strength of the prior against the
     likelihood, which is beta x sum(w kappa^2) / sensitivity over the object.
     """
-    strength = objective.beta * _prior_weight(objective.prior, pilot)
+    strength = objective.beta * prior_weight(objective.prior, pilot)
     strength /= pilot.mean(objective.likelihood.sensitivity)
     alpha, weighted = SDP_VARIANTS[name]
     decay = min(max(strength, 0.03), 0.3) * min(subsets / 24, 1.5)

@@ -9,7 +9,7 @@ import sdprecon
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
 from sdprecon.errors import InputError
-from sdprecon.formats.siemens import singles
+from sdprecon.formats.siemens import listmode
 
 DIRECT = {"%maximum ring difference": 0, "%singles scale factor": 4}
 PARALYSING, NON_PARALYSING = np.linspace(-1e-6, -2e-6, 64), np.linspace(0, 5e-7, 64)
@@ -58,7 +58,7 @@ def assert_dead_time(data, rates, folder):
 
 
 def test_each_frame_has_the_dead_time_of_its_own_singles(tmp_path, monkeypatch):
-    monkeypatch.setattr(singles, "_PIECE_WORDS", 101)
+    monkeypatch.setattr(listmode, "PIECE_WORDS", 101)
     opened = scan(events=write_list(tmp_path), normalisation=write_norm(tmp_path))
     frames = {(2, 4): [1], (0, 2): [0], None: [0, 1, 2], (1, 6): [1, 2], (2.5, 3): [1, 2]}
     datasets = {frame: opened.dataset(frame) for frame in frames}

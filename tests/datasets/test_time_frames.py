@@ -53,7 +53,7 @@ def test_frames_that_cannot_be_had_are_refused(decaying, tmp_path, command):
         ("[0.0001, 0.0002]", "holds no time tag"),
         ("[2, 1]", "start < end"),
         ("[[0, 1], [2, 1]]", "not [2, 1]"),
-        ("[[0, 0.5], [0.5, 1]]", "`sdprecon batch`"),
+        ("[[0, 0.5], [1, 2]]", "frame_s [1, 2] lies outside scan.l"),
     ):
         assert message in command.refusal("reconstruct", path, "--set", f"input.frame_s={frames}")
     words = np.fromfile(tmp_path / "scan.l", "<u4")

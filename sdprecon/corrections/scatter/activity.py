@@ -1,5 +1,6 @@
 """A quick, coarse reconstruction of the activity, which is all that scatter depends on."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from sdprecon.model.system import subset_views
 from sdprecon.projection.projector import make_projector
 
 _MOST_SUBSETS, _COUNTS_PER_SUBSET = 8, 20_000
+_FRAME_COUNTS_PER_SUBSET = 5_000
 _TISSUE_PER_MM = 0.3 * WATER_PER_MM  # more than a bed's thin shell gives in a coarse voxel
 _ACTIVE = 0.25  # of the body's mean; scatter that is left in the data gives air less
 
@@ -45,6 +47,23 @@ class CoarseActivity:
         level = self._cells.counts.sum(dtype=float) / ((self._sensitivity * support).sum() or 1)
         self.image = (level * (support & (self._sensitivity > 0))).astype(np.float32)
 
+    def of_frame(self, cells: Cells, share: float) -> CoarseActivity:
+        """Give the activity of one frame's cells, which starts as this `share` of this one.
+
+        It is smoothed, since OSEM could not fill a hole in it.
+        """
+        from scipy import ndimage
+
+        frame = copy.copy(self)
+        smooth = ndimage.gaussian_filter(self.image, 1, mode="nearest")
+        frame._cells, frame.image = cells, np.float32(share) * smooth * self._support
+        count = len(self._subsets)
+        most = max(cells.counts.sum(dtype=float) / _FRAME_COUNTS_PER_SUBSET, 1)
+        groups = subset_views(count, int(min(most, count)))
+        frame._subsets = [np.sort(np.hstack([self._subsets[n] for n in each])) for each in groups]
+        frame._sensitivities = [np.sum([self._sensitivities[n] for n in g], axis=0) for g in groups]
+        return frame
+
     def iterate(self, scatter: np.ndarray | float) -> None:
         """Run one iteration, given the expected scatter in the cells."""
         cells, background = self._cells, self._cells.randoms + scatter
@@ -66,6 +85,7 @@ class CoarseActivity:
         usual = smooth[self._body].mean() if self._body.any() else smooth.mean()
         support = _widened(self._body | ((smooth > _ACTIVE * usual) & self._in_field))
         self.image *= support
+        self._support = support & (self._sensitivity > 0)
         return self._projector.forward(support.astype(np.float32)) <= 0
 
     def trues(self) -> np.ndarray:

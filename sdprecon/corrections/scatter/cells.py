@@ -1,5 +1,6 @@
 """The data, summed into the large cells of a coarse sinogram, where reconstruction is quick."""
 
+import copy
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ from sdprecon.corrections.scatter.nodes import Nodes, lower_limit
 from sdprecon.corrections.scatter.volumes import coarse_grid, coarse_rings
 from sdprecon.geometry.layout import Layout, span_segments
 from sdprecon.geometry.scanner import Scanner
+from sdprecon.model.lazy import Values
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.filters import AxisFilter
 
@@ -28,23 +30,10 @@ class Cells:
         self.layout = _coarse_layout(fine)
         merged = fine.views // self.layout.views
         bins, planes = _shares(fine, self.layout)
-        sum_bins, sum_planes = AxisFilter(bins, 1), AxisFilter(planes, 2)
-        terms = (
-            data.counts,
-            data.factors,
-            np.broadcast_to(efficiencies, fine.shape),
-            data.background,
-        )
-        sums = np.empty((len(terms), *self.layout.shape), np.float32)
-
-        def work(view: int) -> None:
-            lines = np.zeros((len(terms), *fine.shape[1:]), np.float32)
-            for fine_view in range(view * merged, (view + 1) * merged):
-                for total, term in zip(lines, terms, strict=True):
-                    total += term[fine_view]
-            sums[:, view] = sum_planes(sum_bins(lines))
-
-        run_pieces(threads, self.layout.views, work)
+        self._fine, self._threads = fine, threads
+        self._filters = AxisFilter(bins, 1), AxisFilter(planes, 2)
+        efficiencies = np.broadcast_to(efficiencies, fine.shape)
+        sums = self._summed(data.counts, data.factors, efficiencies, data.background)
         self.counts, self.factors, self.efficiencies, self.randoms = sums
         views = self.nodes.to_views().reshape(self.layout.views, merged, -1).mean(axis=1)
         self._from_nodes = (
@@ -52,6 +41,26 @@ class Cells:
             np.einsum("cb,bn->cn", means(bins), self.nodes.to_bins()),
             np.einsum("cp,pn->cn", means(planes), self.nodes.to_planes()),
         )
+
+    def _summed(self, *terms: Values) -> np.ndarray:
+        sums = np.empty((len(terms), *self.layout.shape), np.float32)
+        merged, (sum_bins, sum_planes) = self._fine.views // self.layout.views, self._filters
+
+        def work(view: int) -> None:
+            lines = np.zeros((len(terms), *self._fine.shape[1:]), np.float32)
+            for fine_view in range(view * merged, (view + 1) * merged):
+                for total, term in zip(lines, terms, strict=True):
+                    total += term[fine_view]
+            sums[:, view] = sum_planes(sum_bins(lines))
+
+        run_pieces(self._threads, self.layout.views, work)
+        return sums
+
+    def of_frame(self, data: Measurement) -> Cells:
+        """Give the cells of other counts and randoms, with these factors and efficiencies."""
+        frame = copy.copy(self)
+        frame.counts, frame.randoms = self._summed(data.counts, data.background)
+        return frame
 
     def expected(self, values: np.ndarray) -> np.ndarray:
         """Turn scatter on the lines of `Nodes` into the expected counts of the cells."""

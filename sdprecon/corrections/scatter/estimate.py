@@ -21,6 +21,7 @@ from sdprecon.model.measurement import Measurement
 MOST_ROUNDS = 8
 _FIRST_ITERATIONS, _ITERATIONS_PER_ROUND = 2, 3
 _SETTLED = 0.02  # of the scatter; each round changes it about five times less than the last
+_FRAME_SETTLED = 0.1  # which leaves about 2 %
 _USUAL_SCALES = 0.6, 1.6
 _LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the weight
 
@@ -40,6 +41,14 @@ class ScaleFit(NamedTuple):
 
 
 UNFITTED = ScaleFit(np.ones(3), np.inf)
+
+
+class _Found(NamedTuple):
+    """The scatter in the cells, its three scales, and the one of its simulation with TOF."""
+
+    scatter: np.ndarray
+    scales: np.ndarray
+    tof_scale: float
 
 
 def fit_scales(
@@ -115,55 +124,123 @@ def estimate_scatter(
     The scale is fitted to the tails, the lines that miss the object. Without `tails_only` it is
     fitted to all lines, which is for comparison only: at low counts it comes out far too small.
     """
-    require_ring(data.layout)
-    matter = coarse_image(mu, data.layout, placement, continued=True)
-    simulation = SingleScatter(data.layout, matter, energy, threads)
-    multiple = MultipleScatter(simulation.nodes, energy)
-    cells = Cells(data, efficiencies, threads)
-    activity = CoarseActivity(cells, data.layout, matter)
-    for _ in range(_FIRST_ITERATIONS):
-        activity.iterate(0)
-    tails = activity.confine() & (cells.efficiencies > 0)
-    through = ~tails & (cells.factors > 0)
-    fitted = tails if tails_only else tails | through
-    net = max(_total((cells.counts - cells.randoms)[through]), 0)
+    estimator = Estimator(data, efficiencies, mu, placement, energy, threads)
+    return estimator.whole(advance, tails_only)
 
-    def fit_to_counts(parts: np.ndarray, trues: float, last: ScaleFit) -> tuple[float, ScaleFit]:
-        """The factor that takes the simulated activity to the true one, and the fit given that."""
-        # The counts set the activity's total, as the image's is biased upwards where they are few.
-        # It also damps the oscillation between rounds, which grows with the body's size.
-        gain = _ratio(net, trues + _total(last.scales * parts[:, through].sum(axis=1, dtype=float)))
-        others = cells.randoms if tails_only else cells.randoms + activity.trues()
-        return gain, fit_scales(gain * parts[:, fitted], cells.counts[fitted], others[fitted], last)
 
-    rounds, change = 0, np.inf
-    scatter, fit = np.zeros_like(cells.counts), UNFITTED
-    while rounds < MOST_ROUNDS and change > _SETTLED:
-        single, mu_integrals = simulation.parts(activity.continued(), activity.half_length_mm)
-        values = multiple.added_to(single, mu_integrals)
-        parts = np.array([cells.expected(values[..., part]) for part in range(3)])
-        before, trues = scatter, activity.total()
+class Estimator:
+    """Estimates the scatter of a scan, and then that of any of its time frames.
+
+    The arguments are those of `estimate_scatter`. It keeps none of the large arrays.
+    """
+
+    def __init__(
+        self,
+        data: Measurement,
+        efficiencies: np.ndarray,
+        mu: Image,
+        placement: Placement,
+        energy: Energy,
+        threads: int,
+    ) -> None:
+        require_ring(data.layout)
+        matter = coarse_image(mu, data.layout, placement, continued=True)
+        self._simulation = SingleScatter(data.layout, matter, energy, threads)
+        self._multiple = MultipleScatter(self._simulation.nodes, energy)
+        self._cells = cells = Cells(data, efficiencies, threads)
+        self._activity = CoarseActivity(cells, data.layout, matter)
+        for _ in range(_FIRST_ITERATIONS):
+            self._activity.iterate(0)
+        self._fitted = tails = self._activity.confine() & (cells.efficiencies > 0)
+        self._through = ~tails & (cells.factors > 0)
+        self._tails_only, self._has_tof = True, bool(data.layout.tof)
+        self._last = _Found(np.zeros_like(cells.counts), np.ones(3), 1.0)
+
+    def whole(
+        self, advance: Callable[[], object] = lambda: None, tails_only: bool = True
+    ) -> Scatter:
+        """Estimate the scatter of the scan itself. Call this once, and first."""
+        if not tails_only:
+            self._tails_only, self._fitted = False, self._fitted | self._through
+        found, self._last = self._settled(
+            self._cells, self._activity, self._last, _SETTLED, advance
+        )
+        return found
+
+    def of_frame(self, data: Measurement) -> Scatter:
+        """Estimate the scatter of one frame, whose background is its randoms.
+
+        It is simulated from the frame's own activity. The scales' prior lies about those of the
+        whole scan, so they are steady where the tails hold few counts. The result goes with the
+        whole scan's efficiencies.
+        """
+        cells = self._cells.of_frame(data)
+        share = _ratio(self._net(cells), self._net(self._cells))
+        start = self._last._replace(scatter=np.float32(share) * self._last.scatter)
+        activity = self._activity.of_frame(cells, max(share, 1e-9))
         for _ in range(_ITERATIONS_PER_ROUND):
-            gain, fit = fit_to_counts(parts, trues, fit)
-            scales = (gain * fit.scales).astype(np.float32)
-            scatter = np.einsum("p,p...", scales, parts)
-            activity.iterate(scatter)
-        rounds += 1
-        change = _ratio(_total(np.abs(scatter - before)), _total(scatter))
-        advance()
+            activity.iterate(start.scatter)
+        return self._settled(cells, activity, start, _FRAME_SETTLED, lambda: None)[0]
 
-    scale = _ratio(_total(scatter), gain * _total(parts))
-    fraction = _ratio(_total(scatter), _total(scatter) + gain * trues)
-    doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
-    values = (values * scales).sum(axis=3, keepdims=True)
-    if data.layout.tof:
-        single = simulation.by_tof_bin(activity.continued(fit.scales[::2] / fit.scales[1]))
-        values = multiple.added_to(single, mu_integrals)
-        # The scale is fitted again, as the TOF bins may not catch all of the scatter.
-        whole = cells.expected(values.sum(axis=3))
-        gain, fit = fit_to_counts(np.array([0 * whole, whole, 0 * whole]), activity.total(), fit)
-        values *= gain * fit.scales[1]
-    return Scatter(values, rounds, change <= _SETTLED, scale, fraction, tuple(doubts))
+    def _net(self, cells: Cells) -> float:
+        return max(_total((cells.counts - cells.randoms)[self._through]), 0)
+
+    def _settled(
+        self,
+        cells: Cells,
+        activity: CoarseActivity,
+        start: _Found,
+        settled: float,
+        advance: Callable[[], object],
+    ) -> tuple[Scatter, _Found]:
+        simulation, multiple, net = self._simulation, self._multiple, self._net(cells)
+        through, fitted, usual = self._through, self._fitted, start.scales.astype(np.float32)
+
+        def fit_to_counts(
+            parts: np.ndarray, trues: float, last: ScaleFit
+        ) -> tuple[float, ScaleFit]:
+            """The factor that takes the simulated activity to the true one, and the fit then."""
+            # The counts set the activity's total, as the image's is biased upwards where they are
+            # few. It also damps the oscillation between rounds, which grows with the body's size.
+            inside = _total(last.scales * parts[:, through].sum(axis=1, dtype=float))
+            gain = _ratio(net, trues + inside)
+            others = cells.randoms if self._tails_only else cells.randoms + activity.trues()
+            counts = cells.counts[fitted]
+            return gain, fit_scales(gain * parts[:, fitted], counts, others[fitted], last)
+
+        rounds, change = 0, np.inf
+        scatter, fit = start.scatter, UNFITTED
+        while rounds < MOST_ROUNDS and change > settled:
+            single, mu_integrals = simulation.parts(activity.continued(), activity.half_length_mm)
+            values = multiple.added_to(single, mu_integrals) * usual
+            parts = np.array([cells.expected(values[..., part]) for part in range(3)])
+            before, trues = scatter, activity.total()
+            for _ in range(_ITERATIONS_PER_ROUND):
+                gain, fit = fit_to_counts(parts, trues, fit)
+                scales = (gain * fit.scales).astype(np.float32)
+                scatter = np.einsum("p,p...", scales, parts)
+                activity.iterate(scatter)
+            rounds += 1
+            change = _ratio(_total(np.abs(scatter - before)), _total(scatter))
+            advance()
+
+        scale = _ratio(_total(scatter), gain * _total(parts / usual[:, None, None, None]))
+        fraction = _ratio(_total(scatter), _total(scatter) + gain * trues)
+        doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
+        values, found = (values * scales).sum(axis=3, keepdims=True), usual * fit.scales
+        tof_scale = start.tof_scale
+        if self._has_tof:
+            single = simulation.by_tof_bin(activity.continued(found[::2] / found[1]))
+            values = multiple.added_to(single, mu_integrals) * np.float32(tof_scale)
+            # The scale is fitted again, as the TOF bins may not catch all of the scatter.
+            whole = cells.expected(values.sum(axis=3))
+            gain, fit = fit_to_counts(
+                np.array([0 * whole, whole, 0 * whole]), activity.total(), fit
+            )
+            values *= gain * fit.scales[1]
+            tof_scale *= fit.scales[1]
+        result = Scatter(values, rounds, change <= settled, scale, fraction, tuple(doubts))
+        return result, _Found(scatter, found, tof_scale)
 
 
 _NOTHING = "scatter: none was found, as there are no counts or the attenuation map holds only air"

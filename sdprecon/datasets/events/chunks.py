@@ -146,6 +146,16 @@ class PositionChunk(EventChunk):
         return EventChunk(**vars(replace(self, ends=numbers.astype(np.int32, copy=False))))
 
 
+@dataclass(frozen=True, eq=False)
+class Unread(EventChunk):
+    """Events outside the wanted frame, of which only the times were read."""
+
+    @classmethod
+    def at(cls, time_s: np.ndarray, delayed: bool) -> Self:
+        """Give the events that have these times."""
+        return cls(np.empty((0, len(time_s)), np.int32), delayed, time_s)
+
+
 def near_ring(ends_mm: np.ndarray, radius_mm: float) -> np.ndarray:
     """Tell which photons of (2, 3, events) positions may be in the crystals of such a ring.
 

@@ -46,6 +46,16 @@ class Coverage(NamedTuple):
         spans = [(self.start_s, end) for _, end in self.spans_s[:1]] + [*self.spans_s[1:]]
         return [(start, end) for start, end in spans if start < end]
 
+    def from_first(self, start_s: float, doubts: list[str]) -> Coverage:
+        """Take the scan to have begun with a study's first frame, if its first event is later."""
+        (first_s, end_s), *others = self.spans_s
+        if start_s < first_s - self.slack_s:
+            doubts.append(
+                f"{self.name} has no event before {first_s:g} s, but is taken to have been counted "
+                f"from the first frame's start at {start_s:g} s; input.acquisition_s states that"
+            )
+        return self._replace(spans_s=[(min(start_s, first_s), end_s), *others])
+
     def within(self, frame: Times, doubts: list[str]) -> list[Times]:
         """Give the periods of counting in a frame; none if it lies in a pause or before them."""
         slack_s = self.slack_s

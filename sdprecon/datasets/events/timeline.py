@@ -7,6 +7,7 @@ import numpy as np
 
 from sdprecon.corrections.scale import Times
 
+SLACK_INTERVALS = 20  # mean times between events
 _NEIGHBOURS = 128  # events on each side of a silence, whose rate says how many it should hold
 _MISSING = 50  # events; chance leaves no such hole, even among billions
 _STEPS = 2.5  # of rounded times, so that rounding makes no pauses
@@ -72,6 +73,13 @@ class Timeline:
             elif stretch.end_s > joined[-1].end_s:
                 joined[-1] = joined[-1]._replace(end_s=stretch.end_s, tail=stretch.tail)
         return [(each.start_s, each.end_s + step_s) for each in joined]
+
+    def slack_s(self) -> float:
+        """Give the silence before the first event or after the last that shows the list's end."""
+        counted_s = sum(end - start for start, end in self.spans_s())
+        first, last = min(self._stretches), max(self._stretches, key=lambda each: each.end_s)
+        ends = [pace.interval_s for pace in (first.head, last.tail) if pace.events >= _LEAST_EVENTS]
+        return SLACK_INTERVALS * max([counted_s / self.events, *ends])
 
 
 def _possible_pauses(times_s: np.ndarray, gaps_s: np.ndarray) -> np.ndarray:

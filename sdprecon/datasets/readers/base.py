@@ -21,6 +21,8 @@ from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
 from sdprecon.model.listmode.detection import Detection
 
+PEEK = 2**12
+
 
 class Geometry(NamedTuple):
     """What is known of a scan's lines before its counts are read."""
@@ -137,6 +139,8 @@ class Wanted(NamedTuple):
     """The columns of the prompts, which an array of delayeds may share."""
     variables: Collection[tuple[Path, str]] = ()
     """Each resolved file and `variable` that the scan names, which tells a reader what is used."""
+    in_frames: bool = False
+    """Whether `frame_s` spans several frames, so that even the delayeds need times."""
 
 
 class EventReader(Reader):
@@ -164,6 +168,10 @@ class EventReader(Reader):
     def ticks_s(self, frame_s: Times) -> Times | None:
         """Give the time that a frame's events really cover, since tags come in steps."""
         return frame_s
+
+    def end_times_s(self) -> np.ndarray:
+        """Give the times of up to `PEEK` rows at each end of a list that has no time tags."""
+        return np.zeros(0)
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
         """Give the events in chunks of at most about `CHUNK`, with every value checked."""

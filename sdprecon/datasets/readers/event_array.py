@@ -19,7 +19,7 @@ from sdprecon.config.events import (
 from sdprecon.config.scanner import TofSection
 from sdprecon.datasets.events.chunks import CHUNK, EventChunk, PositionChunk
 from sdprecon.datasets.events.differences import unit_doubts
-from sdprecon.datasets.readers.base import EventReader, Wanted
+from sdprecon.datasets.readers.base import PEEK, EventReader, Wanted
 from sdprecon.errors import InputError, naming, quoted, suggestion
 from sdprecon.formats.arrays import StoredArray
 from sdprecon.geometry.detectors import crystal_positions
@@ -64,6 +64,20 @@ class EventArray(EventReader):
 
     def files(self) -> tuple[Path, ...]:
         return *self._stored.companions, self._stored.path
+
+    def end_times_s(self) -> np.ndarray:
+        stored = self._stored
+        names = [column_named(word) for word in self._stated or stored.heading]
+        name = next((name for name in TICKS_PER_S if name in names), None)
+        if name is None or stored.shape[1:] != (len(names),):
+            return np.zeros(0)
+        with naming(stored.path):
+            starts = {0, max(stored.shape[0] - PEEK, 0)}
+            rows = {at: stored.read((slice(at, at + PEEK), slice(None))) for at in starts}
+            times = [
+                _checked(part[:, names.index(name)], name, None, at) for at, part in rows.items()
+            ]
+        return np.concatenate(times) / TICKS_PER_S[name]
 
     def chunks(self, wanted: Wanted, doubts: list[str]) -> Iterator[EventChunk]:
         stored, delayed = self._stored, not wanted.prompts

@@ -8,13 +8,15 @@ import numpy as np
 
 from sdprecon.config.array_source import ArraySource
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.events.chunks import CHUNK, EventChunk, PositionChunk
-from sdprecon.datasets.readers.base import EventReader, Reader, Wanted
+from sdprecon.corrections.scale import Times
+from sdprecon.datasets.events.chunks import CHUNK, EventChunk, PositionChunk, Unread
+from sdprecon.datasets.readers.base import PEEK, EventReader, Reader, Wanted
 from sdprecon.datasets.readers.gate_singles import GateSingles
 from sdprecon.errors import InputError, quoted, suggestion
 from sdprecon.formats.gate import Tree, is_root, open_trees
 
 _PROMPTS, _SINGLES = "Coincidences", "Singles"
+_TIMES_AT_ONCE = 8 * CHUNK
 _STEPS_PER_FWHM = 3  # times that are rounded more coarsely widen the TOF response
 
 
@@ -36,6 +38,16 @@ class GateFile(EventReader):
             "the attenuation map is a MetaImage, NRRD or NIfTI on the axes of that world, it is "
             "now mirrored in z; set scanner.reverse_z to true then, and otherwise to false"
         ]
+
+    def end_times_s(self) -> np.ndarray:
+        with open_trees(self.path) as trees:
+            tree = self._chosen(trees, prompts=True)
+            if not tree.count:
+                return np.zeros(0)
+            names, starts = tree.spelling(), {0, max(tree.count - PEEK, 0)}
+            tree.require(names.times[:1], "frame_s needs")
+            times = [tree.read(names.times[:1], start, start + PEEK)[0] for start in starts]
+        return np.concatenate(times, dtype=float) / names.ticks_per_s
 
     @classmethod
     def chunks_of_list(
@@ -132,9 +144,12 @@ def _stored_pairs(
     if tof:
         tree.require(names.times, "scanner.tof needs")
     timed = [name for name in names.times[: 1 + tof] if name in tree.branches]
-    for start in range(0, tree.count, CHUNK):
-        columns = tree.read([*names.positions, *timed], start, start + CHUNK)
-        ends, times = np.array(columns[:6], float).reshape(2, 3, -1), columns[6:]
+    for rows, times in _rows_in_frame(tree, wanted.frame_s):
+        if rows is None:
+            yield Unread.at(np.divide(times[0], names.ticks_per_s, dtype=float), delayed)
+            continue
+        columns = tree.read([*names.positions, *timed[len(times) :]], rows.start, rows.stop)
+        ends, times = np.array(columns[:6], float).reshape(2, 3, -1), [*times, *columns[6:]]
         time_s, tof_ps = (
             np.divide(times[0], names.ticks_per_s, dtype=float) if times else None,
             None,
@@ -144,6 +159,28 @@ def _stored_pairs(
             step_ps = max(step_ps, tree.time_step_ps(times[0]))
         yield PositionChunk(ends, delayed, time_s, tof_ps)
     doubts += _coarse_tof(tree, step_ps, wanted)
+
+
+def _rows_in_frame(
+    tree: Tree, frame_s: Times | None
+) -> Iterator[tuple[range | None, list[np.ndarray]]]:
+    """Pieces of the rows, with their first photons' times if those had to be read.
+
+    A piece that has no events of the frame has no rows, since the rest of it need not be read.
+    """
+    names = tree.spelling()
+    for first in range(0, tree.count, _TIMES_AT_ONCE):
+        rows, read = range(first, min(first + _TIMES_AT_ONCE, tree.count)), []
+        low, high = 0, len(rows)
+        if frame_s:
+            (times,) = read = tree.read(names.times[:1], rows.start, rows.stop)
+            time_s = np.divide(times, names.ticks_per_s, dtype=float)
+            inside = np.flatnonzero((frame_s[0] <= time_s) & (time_s < frame_s[1]))
+            low, high = (inside[0], inside[-1] + 1) if len(inside) else (0, 0)
+            yield from ((None, [part]) for part in (times[:low], times[high:]) if len(part))
+        for start in range(low, high, CHUNK):
+            part = slice(start, min(start + CHUNK, high))
+            yield rows[part], [each[part] for each in read]
 
 
 def _coarse_tof(tree: Tree, step_ps: float, wanted: Wanted) -> list[str]:

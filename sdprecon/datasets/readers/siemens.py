@@ -14,6 +14,7 @@ from sdprecon.config.array_source import ArraySource
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import BINNING, ScannerSection
 from sdprecon.corrections.components import Components, check_components, component_efficiencies
+from sdprecon.corrections.dead_time import DeadTime
 from sdprecon.corrections.scale import Times
 from sdprecon.datasets.events.chunks import EventChunk, PositionChunk
 from sdprecon.datasets.events.kernels import Ring
@@ -156,24 +157,46 @@ class SiemensNorm(SiemensFile):
         doubts: list[str],
     ) -> Sinogram:
         """Give the efficiencies less the dead time, by the singles in `data` during `spans_s`."""
-        parts, model, rates = self._components, headers.model_of(self.raw.header), None
-        with naming(self.key):
-            dead_time = read_dead_time(self.raw)
-        if dead_time:
-            singles = Singles(model, spans_s)
-            for reader in data:
-                if isinstance(reader, SiemensFile):
-                    with naming(reader.key):
-                        reader.add_singles(singles)
-            rates = singles.block_rates()
-        if dead_time and rates is not None:
-            parts = parts._replace(crystals=parts.crystals * dead_time.live_fractions(rates))
+        parts, (live,) = self._components, self._live_fractions(data, spans_s, ())
+        if live is not None:
+            parts = parts._replace(crystals=parts.crystals * live)
         else:
             cause = "the data has no rates of singles for this time"
-            if not dead_time:
+            if not self._dead_time:
                 cause = f"{self.path.name} has no dead times in the mMR's form"
             doubts.append(f"dead time is not corrected, since {cause}")
         return self._efficiencies(parts, layout, threads)
+
+    def live_shares(
+        self, data: Sequence[Reader], frames_s: Sequence[Sequence[Times]]
+    ) -> list[float]:
+        """Give each frame's mean efficiency, over that which `in_frame` gives for them all."""
+        spans_s, weights = [span for each in frames_s for span in each], self._components.crystals
+        whole, *frames = (
+            0.0 if live is None else float(np.average(live, weights=weights)) ** 2
+            for live in self._live_fractions(data, spans_s, frames_s)
+        )
+        return [own / whole if own and whole else 1.0 for own in frames]
+
+    def _live_fractions(
+        self, data: Sequence[Reader], spans_s: Sequence[Times], parts: Sequence[Sequence[Times]]
+    ) -> Iterator[np.ndarray | None]:
+        """The crystals' live fractions in `spans_s`, and then in each of some `parts` of those."""
+        if (dead_time := self._dead_time) is None:
+            yield from [None] * (1 + len(parts))
+            return
+        singles = Singles(headers.model_of(self.raw.header), spans_s)
+        for reader in data:
+            if isinstance(reader, SiemensFile):
+                with naming(reader.key):
+                    reader.add_singles(singles)
+        for rates in map(singles.block_rates, [spans_s, *parts]):
+            yield None if rates is None else dead_time.live_fractions(rates)
+
+    @cached_property
+    def _dead_time(self) -> DeadTime | None:
+        with naming(self.key):
+            return read_dead_time(self.raw)
 
     def _efficiencies(self, parts: Components, layout: Layout, threads: int) -> Sinogram:
         with naming(name := f"{self.key}: {self.path}"):

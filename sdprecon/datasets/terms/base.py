@@ -11,6 +11,7 @@ import numpy as np
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
+from sdprecon.model.listmode.binning import Randoms
 from sdprecon.model.measurement import Measurement
 
 Efficiencies = Literal["none", "given", "depth", "geometric", "assumed", "measured"]
@@ -35,3 +36,5 @@ class Fused(NamedTuple):
     has_randoms: bool
     least_survival: np.ndarray | None = None
     """The least over the planes, if the attenuation was given as a sinogram."""
+    pair_randoms: Randoms | None = None
+    """Those of a table's pairs."""

@@ -1,5 +1,6 @@
 """The terms of a table of crystals, which are computed for each pair when they are needed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,8 +16,9 @@ from sdprecon.corrections.detector.described import (
     sector_difference,
 )
 from sdprecon.corrections.randoms.pairs import singles_from_delayeds
-from sdprecon.corrections.scale import Scale
-from sdprecon.datasets.events.counting import Counted, left_out_doubts
+from sdprecon.corrections.scale import Scale, Times
+from sdprecon.datasets.events.counting import Counted
+from sdprecon.datasets.events.tally import left_out_doubts
 from sdprecon.datasets.readers.base import Geometry, Reader
 from sdprecon.datasets.readers.normalisation import NormalisationFolder
 from sdprecon.datasets.terms.base import Attenuation, Efficiencies, Fused
@@ -81,6 +83,10 @@ class PairTerms:
                     "and the image has no unit"
                 )
 
+    def live_shares(self, frames_s: Sequence[Sequence[Times]]) -> list[float]:
+        """A table has no dead time."""
+        return [1.0] * len(frames_s)
+
     def fused(
         self,
         counted: Counted,
@@ -119,7 +125,7 @@ class PairTerms:
         if randoms and keep_terms:
             parts["randoms"] = data.background.copy()
         held = {name: Sinogram.held(name, part) for name, part in parts.items()}
-        return Fused(data, held, randoms is not None)
+        return Fused(data, held, randoms is not None, pair_randoms=randoms)
 
 
 def _refuse_sinograms(input: MeasuredInput) -> None:

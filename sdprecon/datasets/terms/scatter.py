@@ -2,17 +2,21 @@
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.detector.incidence import scatter_over_trues
-from sdprecon.corrections.scatter import MOST_ROUNDS, Scatter, estimate_scatter
+from sdprecon.corrections.scatter import MOST_ROUNDS, Estimator, Scatter, estimate_scatter
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.errors import InputError
 from sdprecon.formats.sinogram import Sinogram
+from sdprecon.geometry.grid import Placement
+from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
 from sdprecon.model.listmode.binning import with_smooth_background
@@ -51,19 +55,64 @@ def with_scatter(
     so the scale of the factors, which a calibration or Interfile's voxel units change, does not
     matter. An `earlier` estimate serves, unless it is of another layout.
     """
-    data = dataset.measurement
+    efficiencies, relative = _efficiencies(dataset.measurement, survival)
+    scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
+    del efficiencies
+    return _with_estimate(dataset, input, scatter, sinogram, relative, threads)
+
+
+class StudyScatter:
+    """The scatter of a dynamic study: first that of the `whole` of it, and then each frame's."""
+
+    def __init__(self, whole: Dataset, survival: np.ndarray, threads: int) -> None:
+        self._efficiencies, self._relative = _efficiencies(whole.measurement, survival)
+        self._estimator = Estimator(*_arguments(whole, self._efficiencies), threads)
+        self._threads = threads
+
+    def added_to_whole(self, whole: Dataset, input: MeasuredInput) -> Dataset:
+        """Do what `with_scatter` does."""
+        scatter = _of_whole(self._estimator.whole)
+        sinogram = scatter.sinogram(whole.measurement.layout, self._efficiencies, self._threads)
+        return _with_estimate(whole, input, scatter, sinogram, self._relative, self._threads)
+
+    def added_to_frame(self, data: Measurement, share: float) -> tuple[Measurement, Scatter]:
+        """Add a frame's own scatter to its randoms. Its factors are this `share` of the whole's."""
+        data = replace(data, background=data.background[:])
+        scatter = self._estimator.of_frame(data)
+        sinogram = scatter.sinogram(data.layout, self._efficiencies, self._threads)
+        scatter = replace(scatter, values=scatter.values / np.float32(share))
+        return _added(data, scatter, sinogram, self._relative, self._threads), scatter
+
+
+def _efficiencies(data: Measurement, survival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The efficiencies for scatter, and their (bins, 1) ratio to those for trues."""
     # This is quicker than reading the efficiencies' files again.
     efficiencies = np.divide(data.factors, survival, np.zeros_like(survival), where=survival > 0)
     efficiencies *= (relative := scatter_over_trues(data))
-    scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
-    del efficiencies
+    return efficiencies, relative
+
+
+def _added(
+    data: Measurement, scatter: Scatter, sinogram: np.ndarray, relative: np.ndarray, threads: int
+) -> Measurement:
     tof = data.tof and _in_tof_bins(data, data.tof, scatter, sinogram, threads)
     background = np.asarray(data.background)
     data = replace(data, background=np.add(background, sinogram, out=background), tof=tof)
-    if data.events:
-        each = scatter.sinogram(data.layout, relative, threads)
-        in_tof_bin = scatter.at(tof.bins, data.layout, each, threads) if tof else None
-        data = with_smooth_background(data, each, in_tof_bin)
+    if not data.events:
+        return data
+    each = scatter.sinogram(data.layout, relative, threads)
+    in_tof_bin = scatter.at(tof.bins, data.layout, each, threads) if tof else None
+    return with_smooth_background(data, each, in_tof_bin)
+
+
+def _with_estimate(
+    dataset: Dataset,
+    input: MeasuredInput,
+    scatter: Scatter,
+    sinogram: np.ndarray,
+    relative: np.ndarray,
+    threads: int,
+) -> Dataset:
     beside = [
         f"scatter: the estimate comes on top of input.{key}, which is taken to hold no scatter"
         for key in ("background", "additive")
@@ -71,7 +120,7 @@ def with_scatter(
     ]
     return replace(
         dataset,
-        measurement=data,
+        measurement=_added(dataset.measurement, scatter, sinogram, relative, threads),
         doubts=(*dataset.doubts, *beside, *scatter.doubts),
         scatter=scatter,
         scatter_facts=scatter.facts(),
@@ -82,20 +131,30 @@ def with_scatter(
 def _estimated(
     dataset: Dataset, efficiencies: np.ndarray, earlier: Scatter | None, threads: int
 ) -> tuple[Scatter, np.ndarray]:
-    data, mu, energy = dataset.measurement, dataset.attenuation, dataset.energy
+    layout = dataset.measurement.layout
     if earlier:
         with suppress(ValueError):
-            return earlier, earlier.sinogram(data.layout, efficiencies, threads)
+            return earlier, earlier.sinogram(layout, efficiencies, threads)
+    found = _of_whole(partial(estimate_scatter, *_arguments(dataset, efficiencies), threads))
+    return found, found.sinogram(layout, efficiencies, threads)
+
+
+def _arguments(
+    dataset: Dataset, efficiencies: np.ndarray
+) -> tuple[Measurement, np.ndarray, Image, Placement, Energy]:
+    mu, energy = dataset.attenuation, dataset.energy
     assert mu is not None
     assert energy is not None
+    return dataset.measurement, efficiencies, mu, dataset.placement, energy
+
+
+def _of_whole(estimate: Callable[[Callable[[], object]], Scatter]) -> Scatter:
     with progress_bar("scatter", MOST_ROUNDS) as advance:
-        found = estimate_scatter(
-            data, efficiencies, mu, dataset.placement, energy, threads, advance
-        )
+        found = estimate(advance)
     logging.getLogger(__name__).info(
         f"Scatter fraction {found.fraction:.1%}, estimated in {found.rounds} rounds"
     )
-    return found, found.sinogram(data.layout, efficiencies, threads)
+    return found
 
 
 def _in_tof_bins(

@@ -7,6 +7,7 @@ With F the product of the multiplying terms, in which `*_correction` terms enter
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +21,7 @@ from sdprecon.corrections.components import live_shares, paired_shares
 from sdprecon.corrections.detector.rings import ring_crystals
 from sdprecon.corrections.normalisation import geometric_efficiencies
 from sdprecon.corrections.randoms import randoms_from_singles, smooth_delayeds
-from sdprecon.corrections.scale import Scale
+from sdprecon.corrections.scale import Scale, Times
 from sdprecon.datasets.events.counting import Counted
 from sdprecon.datasets.events.sparse_tof import Binned, TofList, sparse_counts
 from sdprecon.datasets.readers import open_reader
@@ -121,6 +122,11 @@ class SinogramTerms:
         parts = product.parts(scale.calibration)
         parts |= {name: Sinogram.held(name, values) for name, values in (apart or {}).items()}
         return Fused(data, parts, "delayeds" in terms, product.least_survival)
+
+    def live_shares(self, frames_s: Sequence[Sequence[Times]]) -> list[float]:
+        """Give what dead time leaves of each frame, over what it leaves of them all."""
+        shares = (norm.live_shares(self._data, frames_s) for norm in self._norms)
+        return next(shares, [1.0] * len(frames_s))
 
     def _read_ahead(self) -> dict[str, Sinogram]:
         """Start reading the additive term, which is wanted last, beside the counts and factors."""

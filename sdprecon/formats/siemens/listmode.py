@@ -45,6 +45,7 @@ class ListFile:
 
     def __init__(self, raw: RawFile, zero_ms: int = 0) -> None:
         self._zero_ms, self._pauses_ms = zero_ms, set[tuple[int, int]]()
+        self._tags_read: dict[tuple[int, int], np.ndarray] = {}
         header = self.header = raw.header
         if (bits := header.integer(_FORMAT)) != 32:
             header.refuse(_FORMAT, f"only 32-bit lists are read; convert this {bits}-bit one first")
@@ -71,7 +72,8 @@ class ListFile:
         limits, seen, beyond = address_limits(stored), 0, 0
         for start in words[::PIECE_WORDS]:
             piece = self.read(start, min(start + PIECE_WORDS, words.stop))
-            self._note_pauses(np.append(round(1000 * time_s), _tags_ms(piece)))
+            tags = self._tags_read[start, start + len(piece)] = _time_and_singles(piece)
+            self._note_pauses(np.append(round(1000 * time_s), _tags_ms(tags)))
             addresses, times = np.empty((2, len(piece)), np.uint32), np.empty((2, len(piece)))
             *counts, bad, time_s = split_words(piece, float(time_s), limits, addresses, times)
             seen, beyond = seen + sum(counts) + bad, beyond + bad
@@ -83,6 +85,16 @@ class ListFile:
             raise InputError(f"{self.path}: {cause}; it is damaged, or the header is another's")
         if beyond:
             doubts.append(f"{self.path.name}: {cause}")
+
+    def tags(self, words: range) -> Iterator[np.ndarray]:
+        """Give the tags of time and of singles among some words. `events` spares reading again."""
+        at, end = words.start, (words.stop, words.stop)
+        for start, stop in [*sorted(self._tags_read), end]:
+            if at <= start and stop <= words.stop:
+                for first in range(at, start, PIECE_WORDS):
+                    yield _time_and_singles(self.read(first, min(first + PIECE_WORDS, start)))
+                yield self._tags_read.get((start, stop), np.zeros(0, np.uint32))
+                at = stop
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read the words from `start` up to `stop`, as uint32."""
@@ -201,6 +213,11 @@ class ListFile:
 def _is_tag(words: np.ndarray) -> np.ndarray:
     """As signed numbers, the time tags are the lowest of all words."""
     return words.view(np.int32) < ((TIME_TAG + 1) << TIME_BITS) - 2**32
+
+
+def _time_and_singles(words: np.ndarray) -> np.ndarray:
+    """The tags of singles come next above those of time."""
+    return words[words.view(np.int32) < ((TIME_TAG + 2) << TIME_BITS) - 2**32]
 
 
 def _tags_ms(words: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from sdprecon.geometry.scanner import MM_PER_PS
 from sdprecon.model.listmode.detection import Detection
 from sdprecon.model.listmode.events import Events
 from sdprecon.model.measurement import Measurement, TofCounts
-from sdprecon.projection.listmode.cells import CellIndexer
+from sdprecon.projection.listmode.cells import CellIndexer, CellIndices
 from sdprecon.projection.listmode.ray_kernels import Lines
 from sdprecon.projection.listmode.ray_projector import NO_TOF
 from sdprecon.projection.tof_bins import TofBins
@@ -76,48 +76,61 @@ def listmode_measurement(
     `survival` is the attenuation of the cylinder's own lines. Lines that the cylinder does not
     measure are left out of its sinograms, but not of the list.
     """
+    events, places, binned, bins = listed_events(layout, detection, prompts, randoms, threads)
+    factors, background = _summed_pairs(layout, detection, randoms, threads)
+    factors *= 1 if survival is None else survival
+    tof = None
+    if layout.tof and bins is not None:
+        share = _share_of_tof_bin(layout, randoms) * _secants(layout)
+        background *= np.minimum(share, np.float32(1 / layout.tof.bins))
+        tof = TofCounts(bins, binned, background.ravel()[places.cells])
+        background *= layout.tof.bins
+    sinogram = np.zeros(layout.shape, np.float32)
+    places.add(sinogram, binned)
+    return Measurement(layout, sinogram, factors, background, tof, events)
+
+
+class Listed(NamedTuple):
+    """Events, with each one's place in the cylinder, its counts there, and any TOF bin."""
+
+    events: Events
+    places: CellIndices
+    binned: np.ndarray
+    bins: TofBins | None
+
+
+def listed_events(
+    layout: Layout,
+    detection: Detection,
+    prompts: Coincidences,
+    randoms: Randoms | None,
+    threads: int,
+) -> Listed:
+    """Sort the prompts that are in coincidence, and give each its terms. No pair is summed."""
     indexer = CellIndexer(layout)
     kept = prompts.chosen(detection.of(detection.lines(*prompts[:2])) > 0)
     first, second, ps, counts = _sorted(kept, detection.crystals, indexer, layout)
     lines = detection.lines(first, second)._replace(tof_offset_mm=ps * np.float32(MM_PER_PS))
-    places, (factors, background) = (
-        indexer(lines),
-        _summed_pairs(layout, detection, randoms, threads),
-    )
-    factors *= 1 if survival is None else survival
-    starts = np.searchsorted(
-        places.cells // layout.planes, np.arange(layout.views * layout.bins + 1)
-    )
+    places = indexer(lines)
+    paths = places.cells // layout.planes
+    starts = np.searchsorted(paths, np.arange(layout.views * layout.bins + 1))
     plane = (places.cells % layout.planes).astype(np.uint16)
     of_pair = randoms.of(lines) if randoms else np.zeros_like(counts)
-    binned, tof, in_tof_bin = counts * places.inside, None, NO_TOF
+    binned, bins, in_tof_bin = counts * places.inside, None, NO_TOF
     if layout.tof:
-        # A stretch as long as a TOF bin holds this share of a line's randoms.
-        share = np.float32(layout.tof.bin_ps / 2 / randoms.window_ps if randoms else 0)
         t_mm = _spread_over_steps(places.t_mm, lines.tof_offset_mm)
         tof_bin = np.floor(t_mm / layout.tof.bin_mm + layout.tof.bins / 2)
         binned *= (tof_bin >= 0) & (tof_bin < layout.tof.bins)
         bins = TofBins(starts, plane, np.clip(tof_bin, 0, layout.tof.bins - 1).astype(np.uint16))
-        in_cell = np.minimum(share * _secants(layout), np.float32(1 / layout.tof.bins))
-        background *= in_cell
-        tof, in_tof_bin = TofCounts(bins, binned, background.ravel()[places.cells]), of_pair * share
-        background *= layout.tof.bins
-    sinogram = np.zeros(layout.shape, np.float32)
-    places.add(sinogram, binned)
-    each = detection.of(lines) * detection.survival(lines, threads)
-    events = Events(
-        detection,
-        starts,
-        first,
-        second,
-        plane,
-        counts,
-        each,
-        of_pair,
-        lines.tof_offset_mm,
-        in_tof_bin,
-    )
-    return Measurement(layout, sinogram, factors, background, tof, events)
+        in_tof_bin = of_pair * _share_of_tof_bin(layout, randoms)
+    factors = detection.of(lines) * detection.survival(lines, threads)
+    terms = counts, factors, of_pair, lines.tof_offset_mm, in_tof_bin
+    return Listed(Events(detection, starts, first, second, plane, *terms), places, binned, bins)
+
+
+def _share_of_tof_bin(layout: Layout, randoms: Randoms | None) -> np.float32:
+    """A stretch as long as a TOF bin holds this share of a line's randoms."""
+    return np.float32(layout.tof.bin_ps / 2 / randoms.window_ps if randoms and layout.tof else 0)
 
 
 def with_smooth_background(

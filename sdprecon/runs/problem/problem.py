@@ -1,5 +1,6 @@
 """Builds the objective that a config asks for, on one bed position's data."""
 
+import copy
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from sdprecon.config.request import Request
-from sdprecon.datasets.dataset import Dataset
+from sdprecon.datasets.dataset import TIME_FRAME, Dataset
 from sdprecon.errors import naming
 from sdprecon.model.likelihood import Likelihood
-from sdprecon.model.measurement import with_scaled_factors
+from sdprecon.model.measurement import Measurement, with_scaled_factors
 from sdprecon.model.memory import check_memory
 from sdprecon.model.objective import Objective, make_likelihood
 from sdprecon.model.prior import PriorSettings, RelativeDifferencePrior
@@ -24,7 +25,7 @@ from sdprecon.runs.problem.image_space import (
 from sdprecon.runs.problem.input_images import read_input_images
 from sdprecon.runs.problem.resolved_prior import FIRST_DERIVATION, ResolvedPrior
 from sdprecon.runs.problem.stages import images_held, plan_stages
-from sdprecon.solvers import defaults, noise
+from sdprecon.solvers import defaults, frames, noise
 from sdprecon.system.progress import progress_bar
 
 _log = logging.getLogger(__name__)
@@ -99,9 +100,13 @@ class Problem:
         if epsilon is None:
             level = self.likelihood.uniform_level
             epsilon = petric.epsilon if petric else defaults.EPSILON_PER_LEVEL * level
-        convention = prior.convention or ("stir" if petric else "paper")
-        settings = PriorSettings(prior.gamma, epsilon, convention, self.images.kappa)
-        return Objective(self.likelihood, self._prior(settings), 0.0)
+        return Objective(self.likelihood, self._prior(self.prior_settings(epsilon)), 0.0)
+
+    def prior_settings(self, epsilon: float) -> PriorSettings:
+        """Give the prior's settings, with any kappa that was given as an image."""
+        prior = self.config.prior
+        convention = prior.convention or ("stir" if self.dataset.petric else "paper")
+        return PriorSettings(prior.gamma, epsilon, convention, self.images.kappa)
 
     def _prior(self, settings: PriorSettings) -> RelativeDifferencePrior:
         return RelativeDifferencePrior(self.grid, settings, self.likelihood.support, self.threads)
@@ -123,7 +128,7 @@ class Problem:
         return self._pilot(first.subsets, first.tof and not quick)
 
     @property
-    def _standard_pilot(self) -> defaults.Pilot:
+    def standard_pilot(self) -> defaults.Pilot:
         """The pilot of a default run. The objective comes from it, so no stage can change that."""
         return self._pilot(defaults.default_subsets(self.likelihood.system.layout.views), True)
 
@@ -155,20 +160,22 @@ class Problem:
             if kappa is None and first:
                 kappa = defaults.first_kappa(self.likelihood, self.pilot)
             elif kappa is None:
-                kappa = defaults.data_kappa(self.likelihood, self._standard_pilot)
+                kappa = defaults.data_kappa(self.likelihood, self.standard_pilot)
             objective = replace(
                 objective, prior=self._prior(replace(objective.prior.settings, kappa=kappa))
             )
         if beta is None and self.config.prior.noise:
             beta = self._beta_for_noise(objective, self.config.prior.noise)
         elif beta is None:
-            basis = (objective, self.pilot) if first else (self._unweighted, self._standard_pilot)
+            basis = (objective, self.pilot) if first else (self._unweighted, self.standard_pilot)
             beta = defaults.default_beta(*basis)
+            if self.dataset.provenance.get(TIME_FRAME):
+                beta = min(beta, frames.strongest_beta(*basis))
             _log.info(f"beta = {beta:g}, derived from the data; --beta changes it")
         return replace(objective, beta=beta)
 
     def _beta_for_noise(self, objective: Objective, wanted: float) -> float:
-        pilot = self._standard_pilot
+        pilot = self.standard_pilot
         objective = replace(objective, beta=defaults.default_beta(self._unweighted, pilot))
         if not self.stages[-1].tof:
             objective = objective.without_tof()
@@ -177,6 +184,20 @@ class Problem:
             beta = noise.beta_for_noise(objective, pilot.image, wanted, advance)
         _log.info(f"beta = {beta:g} gives a noise of {wanted:g} in the body")
         return beta
+
+    def for_frame(self, data: Measurement, share: float) -> Problem:
+        """Give the problem of a time frame whose factors are this `share` of these.
+
+        Its beta is the same share of this one's, so the prior is as strong against its counts. It
+        uses this problem's sensitivity and tables, so solve one frame at a time.
+        """
+        whole, frame = self.objective, copy.copy(self)
+        frame.dataset, frame._pilots = replace(self.dataset, measurement=data), {}
+        frame.images = replace(self.images, reference=None, truth=None, rois={})
+        frame.likelihood = likelihood = self.likelihood.for_frame(data, share)
+        frame._unweighted = replace(self._unweighted, likelihood=likelihood)
+        frame.objective = replace(whole, likelihood=likelihood, beta=whole.beta * share)
+        return frame
 
     @property
     def derived(self) -> ResolvedPrior:

@@ -1,0 +1,1 @@
+"""A dynamic study: one reading of a list gives the sum of its frames, and then each frame."""

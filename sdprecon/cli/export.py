@@ -54,3 +54,5 @@ def export(
     print(f"{made['path']}: {', '.join(parts)}")
     if made["suv_needs"]:
         print("To show SUV, a viewer would also need:", *made["suv_needs"], sep="\n  ")
+    if made["bids_needs"]:
+        print(f"For BIDS, its sidecar also needs (input.exam): {', '.join(made['bids_needs'])}")

@@ -104,7 +104,7 @@ def _from_input(given: Mapping[str, Any], run: Run, checked: bool) -> Image | No
     if not simulation.get("attenuation", True):
         return None
     # A built-in phantom lies head first and supine, with its origin at the origin of RAS.
-    grid = read_image_grid(run.folder / IMAGE).grid(Placement())
+    grid = read_image_grid(run.folder / IMAGE).upright().grid(Placement())
     values = make_phantom(given["phantom"], grid).attenuation_per_mm
     return Image(values, Placement().affine(grid), "1/mm")
 
@@ -115,7 +115,7 @@ def _read(source: AttenuationMap, run: Run, checked: bool) -> Image:
     image = read_map(source, placement, [])
     if checked and not all(unchanged(run, file) for file in image_files(source.file)):
         raise InputError(f"{source.file} has changed since the run was made")
-    grid = read_image_grid(run.folder / IMAGE).grid(placement)
+    grid = read_image_grid(run.folder / IMAGE).upright().grid(placement)
     bare = image_format(source.file) != "DICOM" and has_placeholder_affine(image)
     if bare and image.data.shape == grid.shape and grid.voxel_mm[:2] != (1, 1):
         return replace(image, affine=placement.affine(grid))

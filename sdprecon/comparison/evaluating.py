@@ -1,4 +1,4 @@
-"""This module does the work of `evaluate`, for runs and images or for a batch."""
+"""This module does the work of `evaluate`, for runs and images, dynamic studies or a batch."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +8,7 @@ from sdprecon.comparison.backdrops import Backdrops
 from sdprecon.comparison.findings import Findings
 from sdprecon.comparison.of_batches import evaluate_batch
 from sdprecon.comparison.of_runs import evaluate_runs
+from sdprecon.comparison.of_studies import evaluate_studies, is_study
 from sdprecon.errors import InputError
 from sdprecon.evaluation.report import render_report
 from sdprecon.formats.folders import BATCH
@@ -36,6 +37,8 @@ def evaluate(
     page = None if report is None else check_output(report, (".html", ".htm"), force)
     if batches:
         found = evaluate_batch(batches[0], reference, rois)
+    elif any(map(is_study, names)):
+        found = evaluate_studies(names, reference, rois)
     else:
         found = evaluate_runs(names, reference, rois)
     if page:

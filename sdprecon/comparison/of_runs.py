@@ -49,7 +49,7 @@ def evaluate_runs(
         differs = objective_differences(lead, subject.run) if lead and subject.run else None
         standard = given if reference else _default_reference(home, None if differs else lead)
         figures, telling = _measure(subject, standard, home, given_rois)
-        result = _work(subject) | figures
+        result = work_of(subject) | figures
         log = subject.run.log() if subject.run else None
         if log and not _logged_against(subject, standard):
             log = {key: log[key] for key in (*Milestone._fields, "objective")}
@@ -120,7 +120,8 @@ def _plain(milestone: Milestone | None) -> dict[str, float] | None:
     return milestone._asdict() if milestone else None
 
 
-def _work(subject: Subject) -> dict[str, Any]:
+def work_of(subject: Subject) -> dict[str, Any]:
+    """Return the name and the unit, with the algorithm, the work and the verdict of any run."""
     record = subject.run.record if subject.run else {}
     stage, final = record.get("stages", [{}])[-1], record.get("final", {})
     return {

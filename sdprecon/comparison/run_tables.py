@@ -8,7 +8,7 @@ from sdprecon.evaluation import metrics
 from sdprecon.evaluation.table import Table
 
 WORK = {"data_passes": "data passes", "seconds": "seconds"}
-_RUNS = {
+RUNS = {
     **{key: key for key in ("name", "algorithm", "beta", "iterations")},
     **WORK,
     **{key: key for key in ("model", "objective")},
@@ -43,7 +43,7 @@ def run_tables(results: Sequence[dict[str, Any]], first: str | None) -> list[Tab
     `first` names the run that sets the target, where there is another to compare with it.
     """
     runs = [result for result in results if result["algorithm"]]
-    tables = table_of("Runs", _RUNS, runs, _MODELS * any(run["model"] for run in runs))
+    tables = table_of("Runs", RUNS, runs, _MODELS * any(run["model"] for run in runs))
     tables += table_of("Whole images", _IMAGES, results)
     if first:
         headings = {"name": "name", "iteration": "iterations", **WORK, "note": "note"}

@@ -15,7 +15,7 @@ from sdprecon.datasets.sources import read_layout
 from sdprecon.datasets.terms.attenuation_map import map_position
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import DATASET, RECORD
-from sdprecon.formats.images import image_format, read_image
+from sdprecon.formats.images import image_format, read_image, read_image_grid
 from sdprecon.geometry.grid import Placement, triple
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.regridding import on_grid
@@ -71,7 +71,7 @@ def find_run(name: Path | str) -> Run | None:
 def open_subject(name: Path | str, placement: Placement | None) -> Subject:
     """Open a run folder or an image. `placement` says where an Interfile image's scanner lay."""
     run = find_run(name)
-    return Subject(str(name), run.image() if run else read_image(name, placement), run)
+    return Subject(str(name), read_image(run.folder if run else name, placement), run)
 
 
 def open_reference(name: Path | str, placement: Placement | None) -> Subject:
@@ -133,7 +133,7 @@ def placement_of(run: Run) -> Placement | None:
     """
     if "grid" not in run.record:
         return None
-    image, config = run.image(), run.record["config"]
+    image, config = read_image_grid(run.folder), run.record["config"]
     given = recorded_input(config, run.record["inputs"])
     position = given.get("position", "HFS")
     if config["image"].get("like", ".hv").lower().endswith(".hv"):
@@ -160,16 +160,21 @@ def open_rois(given: Iterable[Path | str], placement: Placement | None) -> dict[
     each label N. Any other image gives one ROI, where it exceeds half its maximum.
     """
     rois: dict[str, Image] = {}
-    for item in given:
-        name, named, file = str(item).partition("=")
-        if not (named and name) or find_path(item, Path()):
-            name, file = "", str(item)
-        path = resolve_path(file)
-        for key, mask in _regions(name or _roi_name(path), path, placement).items():
+    for name, path in map(named_roi, given):
+        for key, mask in masks_in(name, path, read_image(path, placement)).items():
             if key in rois:
-                raise InputError(f"{path}: a second ROI named {key}; give it as NAME={file}")
+                raise InputError(f"{path}: a second ROI named {key}; give it as NAME={path.name}")
             rois[key] = mask
     return rois
+
+
+def named_roi(item: Path | str) -> tuple[str, Path]:
+    """Return the name and the file that one item of `open_rois` gives."""
+    name, named, file = str(item).partition("=")
+    if not (named and name) or find_path(item, Path()):
+        name, file = "", str(item)
+    path = resolve_path(file)
+    return name or _roi_name(path), path
 
 
 def _roi_name(path: Path) -> str:
@@ -177,9 +182,8 @@ def _roi_name(path: Path) -> str:
     return stem[4:] if stem.lower().startswith(("voi_", "roi_")) and stem[4:] else stem
 
 
-def _regions(name: str, path: Path, placement: Placement | None) -> dict[str, Image]:
+def masks_in(name: str, path: Path, image: Image) -> dict[str, Image]:
     """Whole numbers are labels, each an ROI; any other image is cut at half its maximum."""
-    image = read_image(path, placement)
     levels = np.unique(image.data[image.data > 0])
     if not levels.size:
         raise InputError(f"{path}: the mask has no positive voxel")

@@ -11,6 +11,7 @@ from sdprecon.exporting.destinations import DICOM, output_format, write_dicom, w
 from sdprecon.exporting.placing import placed
 from sdprecon.exporting.sources import open_source
 from sdprecon.exporting.suv import missing_for_suv
+from sdprecon.formats.bids import missing_fields, read_fields, sidecar_of
 from sdprecon.formats.dicom.pet_tags import dicom_unit
 from sdprecon.formats.dicom.subject import Subject, read_subject
 from sdprecon.formats.images import image_format
@@ -30,7 +31,8 @@ def export(
 
     The result gives the `path`, its `format`, the number of `files` and of time `frames`, the
     `shape` of one frame as it was read, and the `unit` as it was written. `suv` tells whether a
-    viewer can show SUV, and for DICOM `suv_needs` lists what is lacking. `doubts` has the warnings.
+    viewer can show SUV, and for DICOM `suv_needs` lists what is lacking. `bids_needs` lists the
+    required fields that a sidecar lacks, and `doubts` has the warnings.
     """
     kind, path, stated = output_format(out), Path(out).expanduser(), facts.stated_input(changes)
     with collected_warnings(quiet=False) as doubts:
@@ -40,13 +42,15 @@ def export(
         source = facts.completed(source, stated, subject)
         for doubt in source.doubts:
             logging.getLogger(__name__).warning(doubt)
-        unit, needs = source.images[0].unit, []
+        unit, needs, bids_needs = source.images[0].unit, [], []
         if kind == DICOM:
             files = write_dicom(path, source, subject, force)
             patient = (subject.tags if subject else {}) | source.build
             unit, needs = dicom_unit(unit)[0], missing_for_suv(source, patient)
         else:
             files = write_file(path, kind, source, subject.files if subject else (), force)
+            if sidecar_of(path) in files:
+                bids_needs = missing_fields(read_fields(sidecar_of(path)))
     return {
         "path": str(path),
         "format": kind,
@@ -56,6 +60,7 @@ def export(
         "unit": unit,
         "suv": kind == DICOM and not needs,
         "suv_needs": needs,
+        "bids_needs": bids_needs,
         "doubts": doubts,
     }
 

@@ -1,22 +1,29 @@
 """Chooses the format of an export by its name, and writes it without replacing a user's files."""
 
+import logging
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sdprecon.errors import InputError, import_extra, naming
 from sdprecon.exporting.sources import Source
 from sdprecon.formats.arrays import writing as arrays
+from sdprecon.formats.bids import sidecar, sidecar_of
 from sdprecon.formats.dicom.series import is_dicom
 from sdprecon.formats.dicom.subject import Subject
 from sdprecon.formats.dicom.writing import series_names, write_series
 from sdprecon.formats.folders import refuse_other_kinds
 from sdprecon.formats.images import WRITTEN, image_format, write_image, written_files
-from sdprecon.system.atomic import checksum
+from sdprecon.formats.json_text import json_text
+from sdprecon.formats.nifti import SUFFIXES as NIFTI_ENDINGS
+from sdprecon.formats.nifti import write_nifti_frames
+from sdprecon.runs.study_folder import method_fields
+from sdprecon.system.atomic import checksum, write_text
 from sdprecon.system.destination import Inputs, Kind, Output
 from sdprecon.system.ledger import read_ledger
 from sdprecon.system.locks import claimed
@@ -108,23 +115,61 @@ def _refuse_other_series(output: Output, names: Sequence[str]) -> None:
 def write_file(
     path: Path, kind: str, source: Source, others: Sequence[Path], force: bool
 ) -> list[Path]:
-    """Write the image as `path` and any data file beside it. `others` are inputs to be spared."""
-    image, frames = source.images[0], len(source.images)
+    """Write the image as `path`, with any data file and sidecar beside it, and list those files.
+
+    `others` are inputs to be spared.
+    """
+    image, frames, inputs = source.images[0], len(source.images), [*source.files, *others]
     if frames > 1 and kind not in ("NIfTI", "array"):
         raise InputError(
             f"{path}: {kind} is written with one time frame, and {source.path} has {frames}; "
-            "name one frame's folder, or write DICOM, NIfTI or an array"
+            "write DICOM, NIfTI or an array, or name a run of one frame"
         )
-    files = written_files(path)
+    files = list(written_files(path))
     for file in reversed(files):
-        check_output(file, (file.suffix.lower(),), force, [*source.files, *others])
-    if frames > 1:
+        check_output(file, (file.suffix.lower(),), force, inputs)
+    fields = sidecar_fields(source) if kind == "NIfTI" else None
+    if fields and not _may_replace(sidecar_of(path), force, inputs):
+        fields = None
+    streamed = frames > 1 and kind == "NIfTI" and len(files) == 1
+    if frames > 1 and not streamed:
         image = replace(image, data=np.stack([each.data for each in source.images], axis=3))
-    with output_beside(path).together():
+    # Our sidecar of an image that is replaced would no longer be true.
+    described = [
+        file
+        for file in path.parent.glob("*.*")
+        if file.name.lower().endswith(NIFTI_ENDINGS) and sidecar_of(file) == sidecar_of(path)
+    ]
+    stale = sidecar_of(path).name if described and {*described} <= {*files} else None
+    output = output_beside(path)
+    output.inputs.add(inputs)
+    with output.together(drop=lambda name: name == stale):
+        if fields:
+            write_text(sidecar_of(path), json_text(fields))
         if kind == "array":
             named = {"image": image.data, "affine": image.affine, "unit": image.unit}
-            times = [exam.times_s for exam in source.exams]
-            arrays.write_array(path, named | ({"frames_s": np.array(times)} if all(times) else {}))
+            times = {"frames_s": np.array(source.frames_s)} if source.frames_s else {}
+            arrays.write_array(path, named | times)
+        elif streamed:
+            write_nifti_frames(path, source.images)
         else:
             write_image(path, image, source.placement)
-    return list(files)
+    return [*files, sidecar_of(path)] if fields else files
+
+
+def sidecar_fields(source: Source) -> dict[str, Any] | None:
+    """Give the BIDS sidecar of several time frames whose times are known, and otherwise None."""
+    if len(source.images) == 1 or not source.frames_s:
+        return None
+    method = method_fields(source.records) if source.records else {}
+    return sidecar(source.exams[0], source.frames_s, source.images[0].unit, method)
+
+
+def _may_replace(path: Path, force: bool, inputs: Sequence[Path]) -> bool:
+    """The user named only the image, so a file in its sidecar's way does not stop the export."""
+    try:
+        check_output(path, (".json",), force, inputs)
+    except InputError as error:
+        logging.getLogger(__name__).warning(f"{error}. So the image gets no sidecar")
+        return False
+    return True

@@ -1,5 +1,6 @@
-"""Opens what is to be exported: a run, a batch of time frames, or an image file."""
+"""Opens a run, a batch of time frames or an image file, as images with their facts."""
 
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
@@ -7,9 +8,11 @@ from typing import Any, get_args
 import numpy as np
 
 from sdprecon.batches.folder import noted_error, read_jobs
-from sdprecon.corrections.scale import common_unit
+from sdprecon.config.frames import frames_in
+from sdprecon.corrections.scale import Times, common_unit
 from sdprecon.errors import InputError, naming, reading
 from sdprecon.exporting.earlier_runs import corrected_twice, exam_as_meant
+from sdprecon.formats.bids import fields_of_scan, read_fields, sidecar_of
 from sdprecon.formats.dicom.pet_tags import suv_type
 from sdprecon.formats.dicom.subject import read_build, read_frame_exams
 from sdprecon.formats.exam import Exam
@@ -18,6 +21,7 @@ from sdprecon.formats.images import image_files, image_format, in_scanner_frame,
 from sdprecon.geometry.grid import Placement, Position, triple
 from sdprecon.geometry.image import Image
 from sdprecon.runs.folder import Run, open_run
+from sdprecon.runs.study_folder import frame_times
 from sdprecon.system.paths import resolve_path
 
 _FRAME = "input.frame_s"
@@ -41,7 +45,15 @@ class Source:
     method: str = ""
     doubts: tuple[str, ...] = ()
     not_for_suv: tuple[str, ...] = ()
+    records: tuple[dict[str, Any], ...] = ()
+    """The run.json of the run, or of each frame of a batch."""
     build: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def frames_s(self) -> list[Times] | None:
+        """The start and the end of each frame, counted from the scan's start, if all are known."""
+        times = [exam.times_s for exam in self.exams if exam.times_s]
+        return times if len(times) == len(self.exams) else None
 
 
 def open_source(name: Path | str) -> Source:
@@ -57,26 +69,69 @@ def open_source(name: Path | str) -> Source:
         raise InputError(f"{path}: holds an unfinished run; `reconstruct --resume` finishes it")
     if (path / DATASET).is_file():
         raise InputError(f"{path}: holds a dataset, not an image; reconstruct it first")
-    images = tuple(read_frames(path))
+    return open_image(path)
+
+
+def open_image(path: Path) -> Source:
+    """Read an image file or a DICOM series, with what it or its sidecar says of the scan."""
+    images, files = tuple(read_frames(path)), image_files(path)
     position = _position_of(images[0]) if in_scanner_frame(path) else None
-    placement, exams, build = Placement(position) if position else None, [Exam()] * len(images), {}
+    placement = Placement(position) if position else None
+    source = Source(path, images, (Exam(),) * len(images), placement, files)
     if image_format(path) == "DICOM":
-        exams = read_frame_exams(path)
         build = {} if suv_type(images[0].unit) in (None, "BW") else read_build(path)
-    return Source(path, images, tuple(exams), placement, image_files(path), build=build)
+        return replace(source, exams=tuple(read_frame_exams(path)), build=build)
+    if len(images) > 1 and sidecar_of(path).is_file():
+        return _with_sidecar(source, sidecar_of(path))
+    return source
+
+
+def _with_sidecar(source: Source, path: Path) -> Source:
+    """The frames' times, and what the sidecar says of the scan and of the values."""
+    try:
+        fields, frames = read_fields(path), frames_in(path)
+        with naming(path):
+            exam = Exam(bids=fields_of_scan(fields, drop_others=True))
+        if len(frames.times_s) != len(source.images):
+            raise InputError(
+                f"{path}: has {len(frames.times_s)} frames, and its image {len(source.images)}"
+            )
+    except InputError as error:
+        return replace(source, doubts=(f"{error}; so the frames' times are not known",))
+    to_start = fields.get("ImageDecayCorrectionTime") == fields.get("ScanStart", 0)
+    if fields.get("ImageDecayCorrected") is True and to_start:
+        exam = replace(exam, corrections=("decay",))
+    unit = source.images[0].unit or re.sub(r"/mL\b", "/ml", str(fields.get("Units", "")))
+    return replace(
+        source,
+        images=tuple(replace(image, unit=unit) for image in source.images),
+        exams=tuple(replace(exam, times_s=times_s) for times_s in frames.times_s),
+        files=(*source.files, path),
+        doubts=frames.doubts,
+    )
 
 
 def _of_run(run: Run) -> Source:
-    image, record, place = run.image(), run.record, run.folder / RECORD
+    images, record, place = tuple(run.frames()), run.record, run.folder / RECORD
     with naming(place), reading(place, "a run's record"):
-        exam, placement = exam_as_meant(run), _placement(record, image)
-        method = f"{record['stages'][-1]['name']}, beta {record['prior']['beta']:.3g}"
+        exam, placement = exam_as_meant(run), _placement(record, images[0])
+        exams = (
+            [replace(exam, times_s=t) for t in frame_times(record)]
+            if "frames" in record
+            else [exam]
+        )
+        if len(exams) != len(images):
+            raise InputError(f"has {len(exams)} time frames, and the run's image {len(images)}")
+        method = record["stages"][-1]["name"]
+        if len(images) == 1:
+            method += f", beta {record['prior']['beta']:.3g}"
         failed = (record.get("fit") or {}).get("ok") is False
         lacks = _lacks(run, exam)
     doubt = f"{run.folder}: this image failed its test of fit, so its values may be wrong"
-    files = run.folder / IMAGE, place
-    doubts = (doubt,) * failed
-    return Source(run.folder, (image,), (exam,), placement, files, method, doubts, lacks)
+    files, doubts = (run.folder / IMAGE, place), (doubt,) * failed
+    return Source(
+        run.folder, images, tuple(exams), placement, files, method, doubts, lacks, (record,)
+    )
 
 
 def _lacks(run: Run, exam: Exam) -> tuple[str, ...]:
@@ -141,6 +196,7 @@ def _of_frames(folder: Path) -> Source:
         frames[0].method if len(methods) == 1 else frames[0].method.partition(",")[0],
         tuple(doubt for frame in frames for doubt in frame.doubts),
         tuple(dict.fromkeys(lack for frame in frames for lack in frame.not_for_suv)),
+        tuple(record for frame in frames for record in frame.records),
     )
 
 

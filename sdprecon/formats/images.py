@@ -83,6 +83,16 @@ def read_frames(path: Path | str, placement: Placement | None = None) -> list[Im
     return [_finite(path, image) for image in images]
 
 
+def is_dynamic(path: Path) -> bool:
+    """Tell whether `read_frames` would give several images, without reading their values."""
+    match image_format(path := _image_path(path)):
+        case "NIfTI":
+            return nifti.count_volumes(path) > 1
+        case "DICOM":
+            return len(time_frames(path)) > 1
+    return False
+
+
 def _finite(path: Path, image: Image) -> Image:
     if not np.isfinite(image.data).all():
         voxel = tuple(np.argwhere(~np.isfinite(image.data))[0].tolist())

@@ -72,6 +72,12 @@ def read_nifti_frames(path: Path) -> list[Image]:
     return _volumes(path, values=True, several=True)
 
 
+def count_volumes(path: Path) -> int:
+    """Give the length of the fourth axis, or 1 if there is none, without reading any values."""
+    with reading(path, "NIfTI"):
+        return (*_open(path).shape[3:], 1)[0]
+
+
 def _volumes(path: Path, values: bool, several: bool) -> list[Image]:
     with reading(path, "NIfTI"):
         file = _open(path)

@@ -160,7 +160,9 @@ def mean_image(frames: Sequence[Image], weights: Sequence[float] | None = None) 
     """Return the mean of some time frames on one grid, weighted by their durations if given."""
     if len(frames) == 1:
         return frames[0]
-    shares = np.ones(len(frames)) if weights is None else np.array(weights, float)
+    shares = (
+        np.ones(len(frames)) if weights is None or not any(weights) else np.array(weights, float)
+    )
     total = np.zeros(frames[0].data.shape, np.float32)
     for frame, share in zip(frames, shares / shares.sum(), strict=True):
         total += np.float32(share) * frame.data

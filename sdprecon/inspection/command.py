@@ -4,7 +4,7 @@ It uses the same readers as the other commands, so it shows what they would unde
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 from sdprecon.batches.folder import read_jobs
 from sdprecon.config.document import Document, read_yaml
 from sdprecon.config.request import Request, or_bundled
+from sdprecon.corrections.scale import Times
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.description import is_yaml, request_of
 from sdprecon.datasets.readers import recognise
@@ -22,12 +23,16 @@ from sdprecon.datasets.readers.siemens import SiemensFile
 from sdprecon.datasets.readers.sinograms import InterfileSinogram
 from sdprecon.datasets.sources import Selection, Source, read_layout
 from sdprecon.errors import InputError, naming
+from sdprecon.evaluation.curves import Curves
 from sdprecon.evaluation.preview import array_png, preview_png, sinogram_png
 from sdprecon.evaluation.scanner_picture import scanner_png
+from sdprecon.evaluation.study_picture import study_png
+from sdprecon.exporting.sources import open_image
 from sdprecon.formats.arrays import StoredArray, array_names, is_array_file, open_array
-from sdprecon.formats.dicom.subject import read_frame_exams
-from sdprecon.formats.folders import BATCH, CHECKPOINT, RECORD
-from sdprecon.formats.images import image_format, read_frames
+from sdprecon.formats.bids import missing_fields, read_fields
+from sdprecon.formats.curves import read_curves
+from sdprecon.formats.folders import BATCH, CHECKPOINT, CURVES, RECORD, SIDECAR
+from sdprecon.formats.images import image_format
 from sdprecon.formats.interfile.header import read_header
 from sdprecon.formats.interfile.layout import read_sinogram_header
 from sdprecon.formats.normalisation import is_normalisation, read_normalisation
@@ -36,17 +41,17 @@ from sdprecon.formats.siemens.header import model_of
 from sdprecon.formats.siemens.norm import read_components
 from sdprecon.formats.siemens.sinogram import check_uncompressed
 from sdprecon.geometry.grid import Placement
-from sdprecon.geometry.image import mean_image
+from sdprecon.geometry.image import Image, mean_image
 from sdprecon.inspection.facts import (
     Facts,
     dataset_facts,
     frames_facts,
     geometry_facts,
-    image_facts,
     value_facts,
 )
 from sdprecon.runs.checkpoint import read_checkpoint
 from sdprecon.runs.folder import open_run
+from sdprecon.runs.study_folder import frame_times
 from sdprecon.system.outputs import check_output, write_output
 from sdprecon.system.paths import resolve_path
 from sdprecon.system.resources import choose_threads
@@ -226,13 +231,9 @@ def _config(document: Document) -> _Found | Request:
 
 
 def _image(path: Path) -> _Found:
-    frames = read_frames(path)
-    image = mean_image(frames)
-    facts = {"format": image_format(path), **frames_facts(frames)}
-    if facts["format"] == "DICOM" and len(frames) > 1:
-        times = [exam.times_s for exam in read_frame_exams(path)]
-        facts["frames_s"] = times if all(times) else None
-    doubts = [] if image.unit else ["its unit is not stated"]
+    source = open_image(path)
+    facts = {"format": image_format(path), **frames_facts(source.images, source.frames_s)}
+    doubts = [*source.doubts, *([] if source.images[0].unit else ["its unit is not stated"])]
     if facts["format"] == "Interfile":
         header = read_header(path)
         said = {header.word(f"patient {key}", "unknown") for key in ("orientation", "rotation")}
@@ -241,12 +242,24 @@ def _image(path: Path) -> _Found:
                 f"the patient's position is not stated: alone it is {header.placement().position}, "
                 "and with data it is the data's"
             )
-    return _Found("image", facts | {"doubts": doubts}, lambda title: preview_png(image, title))
+    return _Found(
+        "image", facts | {"doubts": doubts}, partial(_image_png, source.images, source.frames_s)
+    )
+
+
+def _image_png(frames: Sequence[Image], frames_s: Sequence[Times] | None, title: str) -> bytes:
+    if len(frames) == 1:
+        return preview_png(frames[0], title)
+    if frames_s is None:
+        return preview_png(mean_image(frames), f"{title}: the mean of {len(frames)} frames")
+    mean = mean_image(frames, [end - start for start, end in frames_s])
+    return study_png(mean, frames, Curves(frames_s, {}), None, title)
 
 
 def _run(path: Path) -> _Found:
     run = open_run(path)
-    image, record = run.image(), run.record
+    frames, record = run.frames(), run.record
+    frames_s = frame_times(record) if "frames" in record else None
     told = (
         "stages",
         "prior",
@@ -259,9 +272,12 @@ def _run(path: Path) -> _Found:
         "versions",
     )
     facts = {key: record[key] for key in told if key in record}
-    facts |= {"image": image_facts(image), "rois": list(record["rois"])}
+    facts |= {"image": frames_facts(frames, frames_s), "rois": list(record["rois"])}
+    if frames_s:
+        facts["curves"] = list(read_curves(path / CURVES).means)
+        facts["bids_needs"] = missing_fields(read_fields(path / SIDECAR))
     facts |= {"files": list(record["inputs"]), "doubts": record.get("doubts", [])}
-    return _Found("run", facts, lambda title: preview_png(image, title))
+    return _Found("run", facts, partial(_image_png, frames, frames_s))
 
 
 def _arrays(path: Path) -> _Found:

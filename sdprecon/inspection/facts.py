@@ -134,7 +134,7 @@ def image_facts(image: Image) -> Facts:
     }
 
 
-def frames_facts(frames: Sequence[Image]) -> Facts:
+def frames_facts(frames: Sequence[Image], frames_s: Sequence[tuple[float, float]] | None) -> Facts:
     """Describe an image as `image_facts` does. Several time frames give its shape a fourth axis."""
     facts = image_facts(frames[0])
     if len(frames) == 1:
@@ -143,5 +143,6 @@ def frames_facts(frames: Sequence[Image]) -> Facts:
         "shape": [*facts["shape"], len(frames)],
         "values": value_facts(frame.data for frame in frames),
         "frames": len(frames),
+        "frames_s": frames_s,
         "frame_means": [float(frame.data.mean(dtype=np.float64)) for frame in frames],
     }

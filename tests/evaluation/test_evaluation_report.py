@@ -10,12 +10,15 @@ import subprocess
 import xml.etree.ElementTree as ElementTree
 import zlib
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from studies import frame, write_known_study
 
+import sdprecon
 from sdprecon.evaluation.report import Curve, ReportEntry, Table, render_report, stack
 from sdprecon.evaluation.report.packing import Levels
 from sdprecon.geometry.image import Image
@@ -391,3 +394,41 @@ def test_a_noisy_clinical_image_and_its_difference_take_a_few_megabytes():
     noisy = truth * np.random.default_rng(0).gamma(25, 0.04, truth.shape)
     page = render_report([ReportEntry("a", Image(noisy, RAS))], Image(truth, RAS), [])
     assert len(page) < 4e6
+
+
+def test_the_slider_for_time_moves_every_study_and_marks_its_frame(browser, command):
+    write_known_study()
+    coarse = [frame(1), frame(5)]
+    write_known_study("coarse", images=coarse, frames_s=[(0, 20), (20, 900)])
+    sdprecon.evaluate(
+        "run", "coarse", rois=[f"{HOSTILE.replace('=', '')}=side.nii"], report="r.html"
+    )
+    browser.open(Path("r.html").read_text())
+
+    def brighter_side(volume):
+        """The picture has the patient's right on its left."""
+        pixels = browser.canvas(0, 0, volume).sum(axis=2)
+        middle = pixels.shape[1] // 2
+        return "right" if pixels[:, :middle].sum() > pixels[:, middle:].sum() else "left"
+
+    def marked():
+        return browser.run(
+            "[...document.querySelectorAll('.now')].map(e => e.hidden || e.style.left)"
+        )
+
+    assert browser.texts(".time output") == ["frame 6 of 6: 300 to 900 s"]
+    assert (brighter_side(0), brighter_side(1)) == ("right", "right")
+    assert float(marked()[0][:-1]) == pytest.approx(19 + 77 * 300 / 900, abs=0.01)
+    assert marked()[1] is True, "the chart of the early frames does not reach that far"
+    browser.press("[name=time]", "ArrowLeft", 4)
+    assert browser.texts(".time output") == ["frame 2 of 6: 5 to 10 s"]
+    assert (brighter_side(0), brighter_side(1)) == ("left", "left")
+    browser.press("[name=time]", "ArrowLeft")
+    assert (browser.canvas(0, 0, 0) == BLACK).all()
+    browser.click("[name=mean]")
+    assert (browser.texts(".time output"), brighter_side(0)) == (["all frames"], "right")
+    assert browser.run("[document.title, document.getElementById('in')]") == [
+        "sdprecon report",
+        None,
+    ]
+    assert not browser.seen("Runtime.exceptionThrown")

@@ -2,15 +2,18 @@
 
 import base64
 import io
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdprecon.evaluation.display import one_line
-from sdprecon.evaluation.report.entry import ReportEntry
+from sdprecon.evaluation.report.entry import ReportEntry, TimeCourse
 from sdprecon.evaluation.report.markup import Markup, join, section, tag
+from sdprecon.evaluation.study_picture import early_end_s
 
 Series = tuple[Sequence[float | None] | np.ndarray, Sequence[float | None] | np.ndarray]
 
@@ -18,7 +21,8 @@ Series = tuple[Sequence[float | None] | np.ndarray, Sequence[float | None] | np.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _LINES = ("solid", "dashed", "dotted")
 _EFFORTS = {"iteration": "iteration", "data_passes": "data passes", "seconds": "seconds"}
-_MOST_MARKERS = 30
+_MOST_MARKERS, _MOST_CURVES = 30, 14
+_AXES = 0.19, 0.15, 0.77, 0.81  # left, bottom, width and height, as shares of a chart
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,52 @@ def _convergence_charts(runs: Sequence[ReportEntry], efforts: Sequence[str]) -> 
     return rows
 
 
+def time_charts(name: str, course: TimeCourse, unit: str) -> Markup:
+    """Return the charts of a study's curves, on which the page marks the frame that it shows.
+
+    If the early frames are too short to see, a second chart enlarges them.
+    """
+    curves, standard = course.curves, course.standard
+    names, frames_s = list(curves.means)[:_MOST_CURVES], curves.frames_s
+    shift = 0 if course.timed else 0.5  # frames without times are numbered from 1
+    middles_s = np.mean(frames_s, axis=1) + shift
+    series: list[Series] = [(middles_s, curves.means[roi]) for roi in names]
+    styles = [_Style(*_style(n)) for n in range(len(names))]
+    for n, roi in enumerate(names):
+        if standard and roi in standard.means:
+            series.append((middles_s, standard.means[roi]))
+            styles.append(_Style(_style(n)[0], "solid", is_band=True))
+    first_s, last_s = frames_s[0][0] + shift, max(frames_s[-1][1] + shift, frames_s[0][0] + 1e-6)
+    labels, charts = ("seconds" if course.timed else "frame", unit or "mean"), []
+    early_s = early_end_s(frames_s)
+    for end_s in [last_s] if early_s is None else [last_s, early_s]:
+        chart = _chart(series, *labels, (), False, styles, (first_s, end_s))
+        places = (np.array(frames_s, float) + shift - first_s).clip(0, end_s - first_s) / (
+            end_s - first_s
+        )
+        left, bottom, width, height = _AXES
+        marker = tag(
+            "i",
+            class_="now",
+            data_spans=json.dumps((100 * (left + width * places)).round(3).tolist()),
+            style=f"bottom: {bottom:.0%}; height: {height:.0%}",
+        )
+        charts.append(tag("div", chart, marker))
+    notes = []
+    if len(series) > len(names):
+        notes.append(f"The pale bands are the {course.standard_name}.")
+    if len(names) < len(curves.means):
+        notes.append(f"These are the first {len(names)} of {len(curves.means)} curves.")
+    parts = tag("h3", f"Curves of {name}"), _legend(names), *(tag("p", note) for note in notes)
+    return join(*parts, tag("div", *charts, class_="charts course"))
+
+
+class _Style(NamedTuple):
+    colour: str
+    line: str
+    is_band: bool = False
+
+
 def _style(index: int) -> tuple[str, str]:
     return _COLOURS[index % len(_COLOURS)], _LINES[index // len(_COLOURS) % len(_LINES)]
 
@@ -112,7 +162,13 @@ def _legend(names: Sequence[str]) -> Markup:
 
 
 def _chart(
-    series: Sequence[Series], x_label: str, y_label: str, point_labels: Sequence[str], log_y: bool
+    series: Sequence[Series],
+    x_label: str,
+    y_label: str,
+    point_labels: Sequence[str],
+    log_y: bool,
+    styles: Sequence[_Style] = (),
+    x_limits: tuple[float, float] | None = None,
 ) -> Markup:
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -123,14 +179,17 @@ def _chart(
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")
         figure = Figure(figsize=(4.4, 3.2))
-        axes = figure.add_axes((0.19, 0.15, 0.77, 0.81))
+        axes = figure.add_axes(_AXES)
         highest: dict[int, tuple[float, float]] = {}
         for index, pair in enumerate(series):
             points = np.array(list(zip(*pair, strict=False)), float).reshape(-1, 2)
             shown = np.isfinite(points).all(1) & ((points[:, 1] > 0) | (not log_y))
-            colour, line = _style(index)
+            colour, line, is_band = styles[index] if styles else _Style(*_style(index))
             marker = "o" if shown.sum() <= _MOST_MARKERS else ""
-            axes.plot(*points[shown].T, color=colour, linestyle=line, marker=marker, markersize=3)
+            look: dict[str, Any] = {"marker": marker, "markersize": 3}
+            if is_band:
+                look = {"linewidth": 4.5, "alpha": 0.25}
+            axes.plot(*points[shown].T, color=colour, linestyle=line, **look)
             for n in np.flatnonzero(shown[: len(point_labels)]).tolist():
                 x, y = points[n]
                 highest[n] = max(highest.get(n, (x, y)), (x, y), key=lambda point: point[1])
@@ -146,6 +205,8 @@ def _chart(
             )
         if point_labels:
             axes.margins(0.12)
+        if x_limits:
+            axes.set_xlim(x_limits)
         if log_y:
             axes.set_yscale("log")
         axes.set_xlabel(one_line(x_label), parse_math=False)

@@ -16,6 +16,7 @@ from sdprecon.evaluation.report.entry import ReportEntry
 from sdprecon.evaluation.report.markup import Markup, join, section, tag
 from sdprecon.evaluation.report.packing import Levels
 from sdprecon.evaluation.report.stack import Stack, stacked
+from sdprecon.evaluation.report.timeline import Timeline
 from sdprecon.geometry.image import Image
 
 _COLOURS = {
@@ -55,17 +56,27 @@ def image_sections(entries: Sequence[ReportEntry], reference: Image | None) -> M
         shown.append(ReportEntry("reference", reference, attenuation=maps))
     if not shown:
         return Markup()
-    stack = stacked([(each.name, each.image) for each in shown], 0 if reference is None else -1)
+    frames = sum(len(each.course.frames) for each in shown if each.course)
+    named = [(each.name, each.image) for each in shown]
+    stack = stacked(named, 0 if reference is None else -1, frames)
     overlaps = [framing.overlaps(stack.frame, each.beds) for each in shown]
     names = [each.name for each in shown]
     pictures = _Pictures(names, stack.frame, display.focus(stack.frame), overlaps)
-    images = _images(stack, pictures, [each.attenuation for each in shown])
+    images = _images(
+        stack,
+        pictures,
+        [each.attenuation for each in shown],
+        Timeline(shown, stack) if frames else None,
+    )
     return images if reference is None else join(images, _differences(entries, stack, pictures))
 
 
-def _images(stack: Stack, pictures: _Pictures, maps: Sequence[Sequence[Image]]) -> Markup:
+def _images(
+    stack: Stack, pictures: _Pictures, maps: Sequence[Sequence[Image]], timeline: Timeline | None
+) -> Markup:
     lows = [framing.activity_window(values, stack.brightest.top)[0] for values in stack.volumes]
     low, most = min(lows), max(float(values.max()) for values in stack.volumes)
+    most = max(most, timeline.most()) if timeline else most
     top = stack.brightest.top or -low or 1.0
     levels, ranked = Levels.widening(low, top, most), stack.brightest.values
     packed = {
@@ -83,12 +94,22 @@ def _images(stack: Stack, pictures: _Pictures, maps: Sequence[Sequence[Image]]) 
     }
     doublings = max(math.log2(levels.values[-1] / top), 1)
     controls = _controls(math.ceil(doublings * _STEPS_PER_DOUBLING), bool(distinct))
+    if timeline:
+        data, controls = data | timeline.data(levels), controls + timeline.controls()
     notes = list(stack.notes)
     if min(stack.frame.data.shape) > 1:
         notes.append(_CLICK)
     if any(pictures.overlaps):
         notes.append(_BANDS)
-    gallery = _gallery(pictures, stack.volumes, levels, data, controls, "maximum projection")
+    gallery = _gallery(
+        pictures,
+        stack.volumes,
+        levels,
+        data,
+        controls,
+        "maximum projection",
+        timeline.charts() if timeline else Markup(),
+    )
     return section("Images", *(tag("p", note) for note in notes), gallery)
 
 
@@ -156,6 +177,7 @@ def _gallery(
     data: dict[str, Any],
     controls: Sequence[Markup],
     projection: str,
+    beneath: str = "",
 ) -> Markup:
     frame = pictures.frame
     planes, extent_mm = display.planes_of(frame), frame.voxel_mm * frame.data.shape
@@ -181,7 +203,7 @@ def _gallery(
     script = tag("script", Markup(json.dumps(data, separators=(",", ":"))), type="application/json")
     bar = tag("div", tag("div"), frame.unit, class_="colour-bar")
     tools = tag("div", bar, *controls, class_="tools")
-    return tag("div", tools, tag("div", *groups, class_="views"), script, class_="gallery")
+    return tag("div", tools, tag("div", *groups, class_="views"), beneath, script, class_="gallery")
 
 
 def _slider(plane: display.Plane, frame: Image, point: tuple[int, ...]) -> Markup:

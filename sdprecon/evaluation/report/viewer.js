@@ -13,21 +13,28 @@ async function unpack(base64) {
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
+const unpackAll = (texts) => Promise.all(texts.map(unpack));
 const otherAxes = (axis) => [0, 1, 2].filter((other) => other !== axis);
 const stridesOf = (shape) => [1, shape[0], shape[0] * shape[1]];
 const rounded = (value, digits) => String(Number(value.toPrecision(digits)));
+
+// The time frame that an image shows, or undefined if it has none or its mean is wanted.
+const frameNow = (gallery, number) => gallery.frameAt?.[number]?.[gallery.stop];
+const volumeNow = (gallery, number) =>
+  gallery.frames?.[number][frameNow(gallery, number)] ?? gallery.volumes[number];
 
 // The rays through slices first..last, which are one slice or a projection. For each pixel it gives
 // the level of the strongest voxel, the slice in which that lies, and the map's density.
 function castRays(gallery, number, axis, first, last) {
   const { shape, strengths } = gallery;
-  const volume = gallery.volumes[number];
+  const volume = volumeNow(gallery, number);
   const map = gallery.maps?.[gallery.mapOf[number]];
   const strides = stridesOf(shape);
   const [across, down] = otherAxes(axis);
   const size = shape[across] * shape[down];
   const rays = {
     first,
+    volume,
     width: shape[across],
     height: shape[down],
     levels: new Uint8Array(size),
@@ -90,7 +97,8 @@ function show(view, gallery) {
     view.querySelector("output").textContent = `${"xyz"[axis]} = ${mm.toFixed(1)} mm`;
   }
   for (const canvas of view.querySelectorAll("canvas")) {
-    if (canvas.rays?.first !== first) {
+    const volume = volumeNow(gallery, canvas.dataset.volume);
+    if (canvas.rays?.first !== first || canvas.rays.volume !== volume) {
       canvas.rays = castRays(gallery, canvas.dataset.volume, axis, first, last);
     }
     paint(canvas, gallery.look);
@@ -123,6 +131,18 @@ function percentileText(gallery, value) {
   return `percentile ${Number((100 * share).toFixed(share > 0.99 ? 2 : 0))}`;
 }
 
+// Reads the slider for time, and marks its frame on the charts of the curves.
+function moveInTime(gallery, control) {
+  gallery.stop = control("[name=mean]").checked ? undefined : control("[name=time]").valueAsNumber;
+  control(".time output").textContent = gallery.stops[gallery.stop] ?? "all frames";
+  for (const marker of gallery.element.querySelectorAll(".now")) {
+    const frame = frameNow(gallery, marker.closest("[data-volume]").dataset.volume);
+    const [left, right] = JSON.parse(marker.dataset.spans)[frame] ?? [0, 0];
+    marker.hidden = right <= left;
+    Object.assign(marker.style, { left: `${left}%`, width: `${right - left}%` });
+  }
+}
+
 // Reads the gallery's controls, and draws all of it.
 function restyle(gallery) {
   const control = (selector) => gallery.element.querySelector(`.tools ${selector}`);
@@ -138,8 +158,9 @@ function restyle(gallery) {
     map: control("[name=map]")?.checked,
   };
   if (limit) {
-    control("output").textContent = `${rounded(high, 3)} (${percentileText(gallery, high)})`;
+    control(".limit output").textContent = `${rounded(high, 3)} (${percentileText(gallery, high)})`;
   }
+  if (gallery.stops) moveInTime(gallery, control);
   drawColourBar(control(".colour-bar > div"), palette, low, high);
   for (const view of gallery.views) show(view, gallery);
 }
@@ -179,8 +200,9 @@ async function load(element) {
     element,
     views: [...element.querySelectorAll(".view")],
     strengths: gallery.levels.map((level, n) => (signed ? Math.abs(level) : n)),
-    volumes: await Promise.all(gallery.volumes.map(unpack)),
-    maps: gallery.maps && (await Promise.all(gallery.maps.map(unpack))),
+    volumes: await unpackAll(gallery.volumes),
+    frames: gallery.frames && (await Promise.all(gallery.frames.map(unpackAll))),
+    maps: gallery.maps && (await unpackAll(gallery.maps)),
   };
 }
 
@@ -190,6 +212,7 @@ async function start() {
     restyle(gallery);
     gallery.element.addEventListener("input", ({ target }) => {
       const view = target.closest(".view");
+      if (target.name === "time") gallery.element.querySelector("[name=mean]").checked = false;
       if (view) moveTo(galleries, Number(view.dataset.axis), target.valueAsNumber);
       else restyle(gallery);
     });

@@ -63,11 +63,12 @@ def write_series(
     zone = (like and like.zone) or (start.tzinfo if start else None)
     exams = [pet_tags.in_zone(exam, zone) for _, exam in frames]
     exam, now, slices = exams[0], datetime.now(zone), first.data.shape[2]
+    tracer = (like and like.tracer) or _line(str(exam.bids.get("TracerName", "")))
     shared = {
         **pet_tags.study_tags(exam, like.tags if like else {}),
         **build,
         **pet_tags.position_tags(position),
-        **pet_tags.exam_tags(exam, first.unit, like.tracer if like else "", now),
+        **pet_tags.exam_tags(exam, first.unit, tracer, now),
         **pet_tags.moment_tags("Content", now),
         **_series_tags(first, len(frames), bool(exam.beds)),
         **_origin_tags(title, method, first.unit),

@@ -89,7 +89,8 @@ def sidecar(exam: Exam, frames_s: Sequence[Times], unit: str, method: Mapping[st
     `method` has the fields that say how it was reconstructed. Without them the image is not ours,
     so a correction that the exam does not list may still have been made.
     """
-    fields = exam.bids | _times(exam)
+    # A frame may begin before the first event, which is the start if none was stated.
+    fields = exam.bids | _times(exam) | {"ScanStart": _rounded(min(frames_s[0][0], 0))}
     if exam.dose_mbq:
         fields |= {"InjectedRadioactivity": exam.dose_mbq, "InjectedRadioactivityUnits": "MBq"}
     if unit or method:
@@ -110,7 +111,7 @@ def sidecar(exam: Exam, frames_s: Sequence[Times], unit: str, method: Mapping[st
 
 def _times(exam: Exam) -> Fields:
     """The user's times count from their own TimeZero, and are moved to count from the start."""
-    given, times = exam.bids, dict[str, Any](ScanStart=0)
+    given, times = exam.bids, dict[str, Any]()
     late_s = given.get("ScanStart", 0)
     for name in given.keys() & _FROM_TIME_ZERO:
         if _is_seconds(given[name]):

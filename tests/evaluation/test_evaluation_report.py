@@ -24,7 +24,11 @@ from sdprecon.evaluation.report.packing import Levels
 from sdprecon.geometry.image import Image
 
 # Older releases of matplotlib call pyparsing by names that it has deprecated.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:'.*' (argument is )?deprecated.*use '")
+pytestmark = pytest.mark.filterwarnings(
+    "error",
+    "ignore:'.*' (argument is )?deprecated.*use '",
+    "ignore:It looks like `register_random`",  # Hypothesis says this of its own generator
+)
 
 HOSTILE = "</script><img id=in src=x onerror=\"document.title='in'\"><!-- $\\bad{$ $body &lt;'"
 RAS = np.diag([2, 3, 4, 1.0])

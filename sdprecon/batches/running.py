@@ -144,6 +144,8 @@ def _check_inputs(jobs: Sequence[Job]) -> None:
     layouts: dict[str, Layout] = {}
     for job in jobs:
         with naming(f"job {job.name}"):
+            if job.request.config.is_dynamic_phantom:
+                raise InputError("a batch needs a study's events; `sdprecon simulate` writes them")
             source = Source(job.request, 1)
             first = source.scans[0]
             key = str(first) if isinstance(first, Path) else repr((first.scanner, first.input))

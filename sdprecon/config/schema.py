@@ -333,6 +333,11 @@ class Config(StoredParts, Companions, _Sections):
         """The datasets that this names, as `beds` or as `input.data`."""
         return (self.input.data,) if self.input.data else self.beds
 
+    @property
+    def is_dynamic_phantom(self) -> bool:
+        """Whether the data is a phantom that changes with time, and has yet to be simulated."""
+        return bool(self.input.phantom and self.input.simulation.curves and not self.datasets)
+
     def read_from(self, origin: Path) -> Config:
         """Give a copy that knows its `origin`."""
         copy = self.model_copy()

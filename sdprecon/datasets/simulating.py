@@ -1,19 +1,23 @@
 """Simulates a scan of a config's phantom, and writes it as a dataset or as raw events."""
 
+import hashlib
+import logging
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sdprecon.config.document import read_yaml
 from sdprecon.config.events import DETECTORS
 from sdprecon.config.request import Request
 from sdprecon.config.scanner import scanner_keys
+from sdprecon.config.schema import Input
 from sdprecon.config.stored import DEPTH_VERSION, PREPARED_VERSION
 from sdprecon.corrections.attenuation import survival
 from sdprecon.corrections.scale import BQ_PER_ML
 from sdprecon.datasets.dataset import Dataset
-from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.named_files import input_files, scan_files
 from sdprecon.datasets.simulated import Simulated
 from sdprecon.datasets.simulated_study import simulate_study
 from sdprecon.datasets.stored.event_list import event_files
@@ -33,9 +37,11 @@ from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
 from sdprecon.simulation.rows import has_rows, prompt_rows
 from sdprecon.system.atomic import write_bytes, write_text
+from sdprecon.system.digests import file_digest
 from sdprecon.system.resources import choose_threads
+from sdprecon.version import __version__
 
-_MAP = "mu.nii.gz"
+_MAP, _MADE_FROM = "mu.nii.gz", "description_digest"
 _RAW_FILES = DATASET, "events.npy", "delayeds.npy", "normalisation.npy", _MAP
 _STREAM = 2**31  # beyond the views, whose numbers seed the counts
 
@@ -82,6 +88,28 @@ def simulate(
             write_beds(folder, names)
     seed = request.config.input.simulation.seed
     return {"folder": str(folder), "seed": seed, "shape": source.layout.shape, "counts": counts}
+
+
+def as_events(request: Request, folder: Path, threads: int) -> Request:
+    """Give the request of a dynamic phantom as one of its events, which are written to `folder`.
+
+    Events that are there already serve again, if they were simulated from the same description.
+    """
+    config, made_from = request.config, None
+    if (folder / DATASET).is_file():
+        made_from = read_yaml(folder / DATASET).values.get("provenance", {}).get(_MADE_FROM)
+    if made_from != _description_digest(request):
+        logging.getLogger(__name__).info(f"Simulating the study's events into {folder}")
+        simulate(request, folder, force=made_from is not None, threads=threads)
+    data = {"input": Input(data=folder.absolute()), "rois": {}}
+    return replace(request, config=config.model_copy(update=data))
+
+
+def _description_digest(request: Request) -> str:
+    config = request.config
+    keys = config.model_dump_json(include={"scanner", "image", "input", "rois"})
+    files = [file_digest(file) for file in scan_files(config)]
+    return hashlib.sha256(repr((__version__, keys, files)).encode()).hexdigest()
 
 
 def _write_bed(request: Request, source: Simulated, bed: int, folder: Path, raw: bool) -> float:
@@ -187,7 +215,8 @@ def _describe(
         "truth": "truth.nii.gz",
         "true_curves": curves and TRUE_CURVES,
         "rois": save_rois(folder, rois),
-        "provenance": source.provenance(),
+        "provenance": source.provenance()
+        | ({_MADE_FROM: _description_digest(request)} if curves else {}),
     }
     write_text(folder / DATASET, dump({key: value for key, value in values.items() if value}))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sdprecon.config.request import Request
 from sdprecon.datasets.named_files import input_files
+from sdprecon.datasets.simulating import as_events
 from sdprecon.datasets.sources import Selection, Source
 from sdprecon.errors import InputError
 from sdprecon.formats.folders import kept_frames, refuse_other_kinds
@@ -68,6 +69,11 @@ def reconstruct(
     if resume and force:
         raise InputError("give --resume or --force, not both")
     folder, threads = folder or default_folder(request), choose_threads(threads)
+    if request.config.is_dynamic_phantom:
+        refuse_other_kinds(folder, "run")
+        if not (resume or force):
+            resuming.refuse_to_overwrite(folder)
+        request = as_events(request, folder / "simulated", threads)
     source = Source(request, threads)
     selections = [] if source.is_study() else source.selections()
     if spread and selections:

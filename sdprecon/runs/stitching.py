@@ -17,7 +17,7 @@ from sdprecon.runs.verdict import joint_fit
 class _Canvas:
     """The first bed's grid, extended to hold them all."""
 
-    def __init__(self, weights: Sequence[Image]) -> None:
+    def __init__(self, weights: Sequence[Image], origins: Sequence[object]) -> None:
         first = weights[0]
         ends = [
             np.linalg.solve(first.affine, image.affine @ [*corner, 1])[:3]
@@ -29,7 +29,8 @@ class _Canvas:
             tuple(slice(int(a), int(b) + 1) for a, b in np.sort(np.rint(pair - low), axis=0).T)
             for pair in np.reshape(ends, (-1, 2, 3))
         ]
-        if len({str(box) for box in self._boxes}) < len(weights):
+        # With `image.like` they all have one grid, and differ only in where the scanner was.
+        if len({str(place) for place in zip(self._boxes, origins, strict=True)}) < len(weights):
             raise InputError("two bed positions lie in the same place: give each its origin_ras_mm")
         self._shape, self._affine = tuple((high - low + 1).astype(int)), first.affine.copy()
         self._affine[:, 3] = first.affine @ [*low, 1]
@@ -66,10 +67,13 @@ def stitch(runs: Sequence[Run], name: str) -> Results:
     common_unit([Scale(run.record["unit"]) for run in runs], [run.folder for run in runs])
     sensitivities = [read_image(run.folder / "sensitivity.nii.gz") for run in runs]
     heights_mm = [float(image.centre_ras_mm[2]) for image in sensitivities]
+    origins = [(run.record.get("placement") or {}).get("origin_ras_mm") for run in runs]
+    if len(set(heights_mm)) == 1:
+        heights_mm = [origin[2] if origin else heights_mm[0] for origin in origins]
     exam, factors, unsure = joint_exam([run.record for run in runs], heights_mm)
     # An image that is scaled up rests on so many fewer counts.
     scaled = zip(sensitivities, factors, strict=True)
-    canvas = _Canvas([replace(image, data=image.data / by) for image, by in scaled])
+    canvas = _Canvas([replace(image, data=image.data / by) for image, by in scaled], origins)
 
     def blended_as(kind: str) -> Image:
         images = [getattr(run, kind)() for run in runs]

@@ -51,3 +51,21 @@ def test_values_and_places_are_right_on_the_tilted_voxels(command, angles, order
     assert (mask != near).sum() < 0.1 * near.sum()
     command.ok("export", "run", "--out", "dicom")
     assert command.json("info", "dicom")["centre_ras_mm"] == pytest.approx([2, -1, 0], abs=1e-2)
+
+
+def test_several_beds_are_joined_on_one_tilted_grid(tmp_path):
+    affine, shape = np.eye(4), np.array([18, 18, 14])
+    affine[:3, :3] = Rotation.from_euler("x", 3, degrees=True).as_matrix() * 10
+    affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
+    nibabel.save(nibabel.Nifti1Image(np.zeros(shape, "u1"), affine), tmp_path / "mr.nii")
+    projector = sdprecon.Projector(RING, FINE, threads=1)
+    rod = np.hypot(*np.moveaxis(places(projector.image_shape, projector.affine), -1, 0)[:2]) < 60
+    np.save(tmp_path / "counts.npy", projector.forward(rod).clip(0))
+    given = {"counts": "counts.npy", "axes": ["view", "bin", "plane"]}
+    beds = [{"scanner": RING, "input": given | {"origin_ras_mm": [0, 0, z]}} for z in (-25, 25)]
+    (tmp_path / "scan.yaml").write_text(yaml.safe_dump({"beds": beds}))
+    settings = {"image.like": tmp_path / "mr.nii", "algorithm.name": "osem", "algorithm.subsets": 8}
+    run = sdprecon.reconstruct(tmp_path / "scan.yaml", settings=settings, out=tmp_path / "run")
+    assert run.image().lies_on(shape, affine)
+    assert run.image().data[7:11, 7:11, 3:11].mean(axis=(0, 1)) == pytest.approx([1] * 8, abs=0.06)
+    assert [bed[0] for bed in run.record["exam"]["beds"]] == [-25, 25]

@@ -71,3 +71,16 @@ def test_a_frame_reads_as_the_true_curves_say(command, tmp_path, tof):
 def test_mistakes_are_refused(command, tmp_path, change, message):
     assert message in command.refusal("simulate", "--config", study(tmp_path, **change))
     assert not Path("datasets").exists()
+
+
+def test_reconstruct_simulates_the_study_once_and_sets_it_against_the_truth(command, tmp_path):
+    solver = "--algorithm", "osem", "--subsets", 8, "--iterations", 40, "--out", "run"
+    config = study(tmp_path, counts=1e5)
+    assert "Simulating" in command.ok("reconstruct", "--config", config, *solver).err
+    assert not command.ok("reconstruct", "--config", config, *solver, "--resume").err
+    white = command.json("evaluate", "run")["runs"][0]["rois"]["white_matter"]
+    assert white["means"][0] == white["true_means"][0] == 0
+    assert abs(white["area_bias"]) < 0.1
+    other = command("reconstruct", "--config", study(tmp_path, counts=2e4), *solver, "--resume")
+    assert other.status == 2
+    assert "simulate` writes them" in command.refusal("batch", "--config", config)

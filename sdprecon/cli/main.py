@@ -7,6 +7,7 @@ import gc
 import io
 import os
 import sys
+import traceback
 from inspect import cleandoc
 from typing import Annotated, Any
 
@@ -87,9 +88,20 @@ class _Expendable(io.FileIO):
             return len(data)
 
 
+class _NoDicomForNibabel:
+    """Nibabel imports pydicom if it can, which takes 0.2 s, for an extension that we ignore."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pydicom":
+            callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+            if "nibabel.nifti1" in callers:
+                raise ImportError("not needed")
+
+
 def _prepare_process() -> None:
     # Importing the libraries makes many objects and no garbage; searching them costs a short run.
     gc.set_threshold(100_000)
+    sys.meta_path.insert(0, _NoDicomForNibabel())
     # The kernels do their own threading; idle BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # With a read-only home, matplotlib would complain and list the fonts anew in every run.

@@ -7,7 +7,7 @@ which are (origin, plane stride, column stride) in elements; see `padded.Padded`
 import numpy as np
 
 from sdprecon.compute.jit import helper, kernel
-from sdprecon.compute.simd import LANES, fill, load, store, store_first
+from sdprecon.compute.simd import LANES, NATIVE, fill, load, store, store_first, transpose_native
 
 
 @helper
@@ -50,3 +50,22 @@ def drain_boxes(
                     summed += load(buffers, at)
                     store(buffers, at, fill(0))
                 store_first(image, (i * ny + j) * nz + k, nz - k, summed)
+
+
+@kernel
+def transpose_views(target: np.ndarray, first: int, source: np.ndarray) -> None:
+    """Copy `source[view, plane, bin]` to `target[view, bin, first + plane]`. Both are float32."""
+    views, planes, bins = source.shape
+    for view in range(views):
+        if min(planes, bins) < NATIVE:
+            for b in range(bins):
+                for plane in range(planes):
+                    target[view, b, first + plane] = source[view, plane, b]
+            continue
+        # The last square of each row and column overlaps the one before it.
+        for row in range(0, bins, NATIVE):
+            for column in range(0, planes, NATIVE):
+                b, plane = min(row, bins - NATIVE), min(column, planes - NATIVE)
+                to = (view * bins + b) * target.shape[2] + first + plane
+                at = (view * planes + plane) * bins + b
+                transpose_native(target, to, target.shape[2], source, at, bins)

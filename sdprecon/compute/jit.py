@@ -13,13 +13,16 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 from llvmlite import binding
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 
 from sdprecon.errors import InputError
@@ -100,6 +103,8 @@ def kernel[Function: Callable[..., Any]](function: Function) -> Function:
         )(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    # Numba would import every package that extends it, even to load a kernel. Ours need none.
+    compiled._compilation_chain_init_hook = lambda: None
     _make_cache_optional(compiled._cache)
     if folder is not None:
         _compile_in_turn(compiled, folder / f"{function.__name__}.lock")
@@ -111,8 +116,37 @@ def helper[Function: Callable[..., Any]](function: Function) -> Function:
 
     Only kernels and other helpers may call it, never Python.
     """
-    inner = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-    return inner(function)
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return numba.njit(forceinline=True, pipeline_class=_HelperCompiler, **options)(function)
+
+
+class _HelperLibrary(JITCodeLibrary):
+    """A helper's code, which is only ever linked into its callers.
+
+    Numba would optimise it and turn it into machine code on its own too, at every level of nesting.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, _: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """Without machine code, there is no place to store the function's environment."""
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+
+class _HelperCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _HelperLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().define_pipelines()
 
 
 def _make_cache_optional(cache: Any) -> None:
@@ -129,6 +163,8 @@ def _make_cache_optional(cache: Any) -> None:
                 cache.flush()
         if found is None:
             _announce_compilation()
+            with contextlib.suppress(IndexError):
+                _waiting.pop()()
         return found
 
     def save_if_possible(*arguments: Any) -> None:
@@ -158,6 +194,20 @@ def _compile_in_turn(compiled: Any, lock: Path) -> None:
             return compile_signature(signature)
 
     cache.load_overload, compiled.compile = load_in_turn, compile_and_release
+
+
+_waiting: list[Callable[[], None]] = []
+
+
+@contextlib.contextmanager
+def before_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` once, when any thread first misses a kernel in the cache, if one does here."""
+    _waiting.append(action)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            _waiting.remove(action)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ only inside kernels, and take +, -, * and /, with each other or with a number.
     fill(x)                 gives 16 lanes of x; fill_double, _wide, _fourfold give 32, 48, 64
     fill_width(width, x)    gives 16 lanes of x for each element of the tuple `width`
     fill_lanes(lanes, x)    gives one lane of x for each of the 4, 8 or 16 elements of a tuple
+    load_native(array, i)   gives the 8 or 16 lanes of one of the CPU's registers; fill_native too
     store(array, i, v)      writes all lanes of v from flat index i on; add_to adds them
     larger, magnitude, root give the maximum, absolute value and square root, lane by lane
 
@@ -15,7 +16,7 @@ Arrays must be C-ordered float32. No bounds are checked, so a buffer needs room 
 at the last index used. Callers omit the first parameter of an `@intrinsic`, which Numba supplies.
 """
 
-import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -35,11 +36,13 @@ _ZEROS = ir.Constant(_PART, None)
 _Emit = Callable[..., Any]
 
 
-@functools.cache
-def has_wide_registers() -> bool:
-    """Whether kernels are compiled for AVX-512, whose registers hold four times as many lanes."""
+def _has_wide_registers() -> bool:
+    """Whether kernels are compiled for AVX-512, whose registers hold 16 lanes, not 8."""
     features = config.CPU_FEATURES
     return "+avx512f" in (codegen.get_host_cpu_features() if features is None else features)
+
+
+NATIVE = LANES if _has_wide_registers() else LANES // 2
 
 
 def aligned_zeros(size: int) -> np.ndarray:
@@ -181,6 +184,7 @@ def _storer(adding: bool) -> Any:
 
 load, load_wide = _loader(Vector(LANES)), _loader(Vector(WIDE))
 fill, fill_double, fill_wide, fill_fourfold = (_filler(Vector(n * LANES)) for n in (1, 2, 3, 4))
+load_native, fill_native = _loader(Vector(NATIVE)), _filler(Vector(NATIVE))
 fill_width, fill_lanes = _filler_by_tuple(LANES), _filler_by_tuple(1)
 store, add_to = _storer(adding=False), _storer(adding=True)
 
@@ -255,11 +259,14 @@ def prefetch_like(_: Any, model: Any, array: Any, index: Any) -> Any:
     return types.void(model, array, types.intp), emit
 
 
-@intrinsic
-def lane_numbers(_: Any) -> Any:
-    """Return the vector 0, 1, ..., 15."""
-    numbers = ir.Constant(_PART, [float(lane) for lane in range(LANES)])
-    return Vector(LANES)(), lambda *_: ir.Constant(ir.ArrayType(_PART, 1), [numbers])
+def _numberer(vector: Vector) -> Any:
+    numbers = ir.Constant(vector.part, [float(lane) for lane in range(vector.part_lanes)])
+    return intrinsic(
+        lambda _: (vector(), lambda *_: ir.Constant(ir.ArrayType(vector.part, 1), [numbers]))
+    )
+
+
+lane_numbers, native_numbers = _numberer(_PLAIN), _numberer(Vector(NATIVE))  # 0, 1, 2, ...
 
 
 def _summed(builder: Any, part: Any) -> Any:
@@ -291,32 +298,60 @@ def precise_dot(_: Any, left: Any, right: Any) -> Any:
     return types.float64(left, right), emit
 
 
-@intrinsic
-def transpose_block(
-    _: Any, target: Any, to: Any, target_stride: Any, source: Any, at: Any, source_stride: Any
-) -> Any:
-    """Write the transpose of the 16 x 16 block at `source[at]` to `target[to]`.
+# Rows this far apart are interleaved, in runs of so many lanes, within groups of so many.
+_TRANSPOSITION = [(2, 1, 4), (1, 1, 4)]
+_TRANSPOSITION += [(4, 4, 8)] if NATIVE == 8 else [(8, 4, 16), (4, 4, 16)]
 
-    Both indices are flat, and each stride is the number of elements from one row to the next.
-    """
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        def row(kind: Any, block: Any, number: int) -> Any:
-            array, start, stride = block
-            index = builder.add(start, builder.mul(stride, stride.type(number)))
-            return _pointers(context, builder, kind, array, index, _PLAIN)[0]
+def _zip(run: int, group: int, half: int) -> list[int]:
+    """The lanes that take runs from one half of each group of two vectors in turn."""
+    return [
+        first + half * group // 2 + start + lane + NATIVE * vector
+        for first in range(0, NATIVE, group)
+        for start in range(0, group // 2, run)
+        for vector in (0, 1)
+        for lane in range(run)
+    ]
 
-        rows = [builder.load(row(source, values[3:], n), align=4) for n in range(LANES)]
-        # Interleaving the two halves four times is a transposition.
-        zips = [[half + n // 2 + LANES * (n % 2) for n in range(LANES)] for half in (0, 8)]
-        for _round in range(4):
-            rows = [_shuffle(builder, rows[n], rows[n + 8], z) for n in range(8) for z in zips]
-        for n, vector in enumerate(rows):
-            builder.store(vector, row(target, values[:3], n), align=4)
 
-    _check(source)
-    _check(target)
-    return types.void(target, types.intp, types.intp, source, types.intp, types.intp), emit
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Each 4 x 4 corner is transposed by cheap shuffles, and then the corners change places."""
+    for apart, run, group in _TRANSPOSITION:
+        for n in (n for n in range(NATIVE) if not n & apart):
+            pair = rows[n], rows[n + apart]
+            rows[n], rows[n + apart] = (
+                _shuffle(builder, *pair, _zip(run, group, h)) for h in (0, 1)
+            )
+    return rows
+
+
+def _transposer(size: int) -> Any:
+    def typed(
+        _: Any, target: Any, to: Any, target_stride: Any, source: Any, at: Any, source_stride: Any
+    ) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+            def place(kind: Any, block: Any, row: int, column: int) -> Any:
+                array, start, stride = block
+                offset = builder.add(builder.mul(stride, stride.type(row)), stride.type(column))
+                index = builder.add(start, offset)
+                return _pointers(context, builder, kind, array, index, Vector(NATIVE))[0]
+
+            for row, column in itertools.product(range(0, size, NATIVE), repeat=2):
+                sources = (place(source, values[3:], row + n, column) for n in range(NATIVE))
+                rows = _transposed(builder, [builder.load(at, align=4) for at in sources])
+                for n, vector in enumerate(rows):
+                    builder.store(vector, place(target, values[:3], column + n, row), align=4)
+
+        _check(source)
+        _check(target)
+        return types.void(target, types.intp, types.intp, source, types.intp, types.intp), emit
+
+    return intrinsic(typed)
+
+
+# Called as (target, to, target_stride, source, at, source_stride), they write the transpose of the
+# square at `source[at]` to `target[to]`. Indices are flat, and a stride leads to the next row.
+transpose_block, transpose_native = _transposer(LANES), _transposer(NATIVE)
 
 
 def _lane_by_lane(combine: _Emit) -> _Emit:
@@ -408,7 +443,9 @@ larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", 
 where_positive = _binary(  # the second where the first is positive, and otherwise 0
     lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, _ZEROS), b, _ZEROS)
 )
-magnitude = _unary(lambda builder, part: _call(builder, "llvm.fabs.v16f32", _PART, part))
+magnitude = _unary(
+    lambda builder, part: _call(builder, f"llvm.fabs.v{part.type.count}f32", part.type, part)
+)
 root = _unary(lambda builder, part: _call(builder, "llvm.sqrt.v16f32", _PART, part))
 reciprocal = _unary(_reciprocal)  # of numbers from 1e-37 to 1e37, to within two roundings
 # A positive number is mantissa x 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2).

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdprecon.compute.threads import run_pieces
 from sdprecon.corrections import hounsfield
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, Placement, default_grid
@@ -113,7 +114,9 @@ def check_centred(image: Image, placement: Placement, axis_known: bool, doubts: 
         )
 
 
-def survival(image: Image, layout: Layout, placement: Placement, doubts: list[str]) -> np.ndarray:
+def survival(
+    image: Image, layout: Layout, placement: Placement, doubts: list[str], threads: int = 1
+) -> np.ndarray:
     """Return the probability that both photons escape along each line: exp(-integral of the map).
 
     The map must already be in 1/mm (see `per_mm`); that is not checked here. The result has shape
@@ -123,8 +126,10 @@ def survival(image: Image, layout: Layout, placement: Placement, doubts: list[st
     from sdprecon.projection.projector import make_projector
 
     grid, values = in_scanner(image, layout, placement, doubts)
-    integrals = make_projector(replace(layout, tof=None), grid, threads=1).forward(values)
-    return np.exp(np.negative(integrals, out=integrals), out=integrals)
+    radius_mm = grid.radius_mm()[values.any(axis=2)].max(initial=0)
+    lines = make_projector(replace(layout, tof=None), grid, threads, radius_mm).forward(-values)
+    run_pieces(threads, layout.views, lambda view: np.exp(lines[view], out=lines[view]))
+    return lines
 
 
 def in_scanner(

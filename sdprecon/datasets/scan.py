@@ -246,7 +246,9 @@ class Scan:
         if self.input.attenuation_map is None:
             return None
         layout, stated = self.geometry.layout, self.geometry.stated
-        return maps.placed_attenuation(self.input, layout, stated, self._doubts, self.grid)
+        return maps.placed_attenuation(
+            self.input, layout, stated, self._doubts, self.grid, self._threads
+        )
 
     @cached_property
     def _zero_s(self) -> float:

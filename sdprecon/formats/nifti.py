@@ -5,6 +5,7 @@ import io
 import logging
 import math
 import re
+import zlib
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,6 +24,7 @@ MAX_DEFLATE_RATIO = 1032  # the format cannot compress further
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _DATA_OFFSET = 352  # after the header, and four bytes that say that it has no extension
+_SAMPLED, _GZIP = 101, 16 + zlib.MAX_WBITS
 _log = logging.getLogger(__name__)
 
 
@@ -151,6 +153,12 @@ def write_nifti(path: Path, image: Image, dtype: type = np.float32) -> None:
         return
     content = file.to_bytes()
     with replacing(path) as stream:
-        stream.write(
-            gzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content
-        )
+        stream.write(_compressed(content) if path.suffix.lower() == ".gz" else content)
+
+
+def _compressed(content: bytes) -> bytes:
+    """Noisy values repeat only as runs of zeros, and seeking other repeats takes thrice as long."""
+    sample = np.frombuffer(content, np.uint32, len(content) // 4)[::_SAMPLED]
+    noisy = 2 * len(np.unique(sample)) > np.count_nonzero(sample)
+    packer = zlib.compressobj(1, wbits=_GZIP, strategy=zlib.Z_RLE if noisy else 0)
+    return packer.compress(content) + packer.flush()

@@ -83,14 +83,14 @@ class Image:
         data = np.ascontiguousarray(turned.data, np.float32)
         if self.lies_on(shape, affine):
             return Image(data, affine, self.unit)
+        to_old = np.linalg.solve(turned.affine, affine)
+        if not (to_old[:3, :3] * (1 - np.eye(3))).any():
+            return Image(_resampled_by_axis(data, shape, to_old), affine, self.unit)
         from scipy import ndimage
 
-        to_old = np.linalg.solve(turned.affine, affine)
         for axis, ratio in enumerate(np.linalg.norm(to_old[:3, :3], axis=0)):
             if ratio > 1 + _SAME_PLACE_VOXELS:
-                reach = np.ceil(ratio / 2)
-                box = np.clip(ratio / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
-                data = ndimage.correlate1d(data, box / box.sum(), axis, mode="nearest")
+                data = ndimage.correlate1d(data, _box(ratio), axis, mode="nearest")
         values = ndimage.affine_transform(data, to_old, output_shape=shape, order=1, mode="nearest")
         inside = ndimage.affine_transform(
             np.ones(data.shape, np.uint8), to_old, output_shape=shape, order=0, mode="grid-constant"
@@ -167,6 +167,32 @@ def mean_image(frames: Sequence[Image], weights: Sequence[float] | None = None) 
     for frame, share in zip(frames, shares / shares.sum(), strict=True):
         total += np.float32(share) * frame.data
     return replace(frames[0], data=total)
+
+
+def _box(width: float) -> np.ndarray:
+    """The weights that average over so many voxels."""
+    reach = np.ceil(width / 2)
+    box = np.clip(width / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
+    return box / box.sum()
+
+
+def _resampled_by_axis(data: np.ndarray, shape: tuple[int, ...], to_old: np.ndarray) -> np.ndarray:
+    """What `Image.resampled` gives where the axes are parallel, which is many times quicker."""
+    for axis in np.argsort(np.divide(shape, data.shape)):  # shrink first
+        size, step = data.shape[axis], to_old[axis, axis]
+        places = to_old[axis, 3] + step * np.arange(shape[axis])
+        inside = (places >= -0.5) & (places < size - 0.5)
+        whole, part = np.divmod(np.clip(places, 0, size - 1), 1)
+        box = _box(abs(step)) if abs(step) > 1 + _SAME_PLACE_VOXELS else np.ones(1)
+        taps = np.outer(np.append(box, 0), 1 - part) + np.outer(np.append(0, box), part)
+        along = [-1 if each == axis else 1 for each in range(3)]
+        summed = np.zeros([shape[axis] if n == axis else data.shape[n] for n in range(3)])
+        for offset, weights in enumerate(taps * inside, -(len(box) // 2)):
+            if weights.any():
+                old = data.take(whole.astype(int) + offset, axis, mode="clip")
+                summed += old * weights.reshape(along)
+        data = summed
+    return data.astype(np.float32)
 
 
 def _directions(affine: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sdprecon.compute.threads import run_ranges
 from sdprecon.errors import InputError, NoCounts
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.lazy import SparseSinogram, total, values_at
@@ -222,21 +223,54 @@ class Likelihood:
         TOF bin. A tiny floor keeps every value positive.
         """
         values = self.system.forward(image, views, self.uses_tof)
-        conversion = kernels.Conversion(kernels.MEAN, False, _NOTHING, _NOTHING)
         if self.uses_tof:
+            conversion = kernels.Conversion(kernels.MEAN, False, _NOTHING, _NOTHING)
             paths = paths_of(views, self.system.layout.bins)
             _converter(self.terms, conversion)(
                 values, packed(paths, np.diff(self.terms.starts)[paths])
             )
             return values
-        data, whole_view = self.measurement, packed(np.array([0]), np.array([values[0].size]))
-        for view, part in zip(views, values, strict=True):
-            factors, background = data.factors[view].ravel(), data.background[view].ravel()
-            terms = kernels.EntryTerms(
-                factors, factors, background, whole_view.places, _NO_PLANES, False, self._floor
-            )  # a mean does not depend on the counts
-            _converter(terms, conversion)(part.ravel(), whole_view)
+        self._to_means(values, views)
         return values
+
+    def _to_means(self, integrals: np.ndarray, views: np.ndarray) -> list[np.ndarray]:
+        """Turn the integrals of all lines of some views into means, and return their factors."""
+        data, whole_view = self.measurement, packed(np.array([0]), np.array([integrals[0].size]))
+        conversion = kernels.Conversion(kernels.MEAN, False, _NOTHING, _NOTHING)
+
+        def work(start: int, stop: int) -> list[np.ndarray]:
+            found = [data.factors[view] for view in views[start:stop]]
+            for n, factors in enumerate(found, start):
+                flat, background = factors.ravel(), data.background[views[n]].ravel()
+                terms = kernels.EntryTerms(
+                    flat, flat, background, whole_view.places, _NO_PLANES, False, self._floor
+                )  # a mean does not depend on the counts
+                _converter(terms, conversion)(integrals[n].ravel(), whole_view)
+            return found
+
+        parts = run_ranges(self.system.threads, len(views), work, integrals[0].size)
+        return [factors for part in parts for factors in part]
+
+    def hessian_rows(self, image: np.ndarray) -> np.ndarray:
+        """Return the row sums of the expected Hessian without TOF, A^T ((A 1) / mean), as an image.
+
+        They are zero outside the support. A hundredth of the usual mean is added to each.
+        """
+
+        def weigh(means: np.ndarray, views: np.ndarray) -> np.ndarray:
+            factors = self._to_means(means, views)
+            least = np.float32(0.01 * total(means) / means.size)
+
+            def work(start: int, stop: int) -> None:
+                for mean, factor in zip(means[start:stop], factors[start:stop], strict=True):
+                    mean += least
+                    np.multiply(np.divide(factor, mean, out=mean), factor, out=mean)
+
+            run_ranges(self.system.threads, len(views), work, means[0].size)
+            return means
+
+        rows = self.system.row_sums(image, self.support.astype(np.float32), weigh)
+        return np.maximum(rows, 0) * self.support
 
     @property
     def _all_views(self) -> np.ndarray:

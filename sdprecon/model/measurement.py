@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdprecon.compute.threads import run_ranges
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.lazy import LazySinogram, SparseSinogram, Values, values_at
 from sdprecon.model.listmode.events import Events
@@ -81,13 +82,19 @@ def dead_lines(factors: Values) -> np.ndarray:
     return factors <= DEAD * factors.max()
 
 
-def with_scaled_factors(data: Measurement, divisor: float) -> Measurement:
+def with_scaled_factors(data: Measurement, divisor: float, threads: int = 1) -> Measurement:
     """Give the measurement with all its factors divided by one number."""
     by, tof = np.float32(divisor), data.tof
     if tof and (own := tof.factors):
         tof = replace(tof, factors=TofFactors(own.sparse / by, lambda k: own.block(k) / by))
     events = data.events and data.events.divided(divisor)
-    return replace(data, factors=data.factors / by, tof=tof, events=events)
+    factors = np.empty(data.layout.shape, np.float32)
+
+    def divide(start: int, stop: int) -> None:
+        np.divide(data.factors[start:stop], by, out=factors[start:stop])
+
+    run_ranges(threads, len(factors), divide, factors[0].size)
+    return replace(data, factors=factors, tof=tof, events=events)
 
 
 def in_dead_lines(data: Measurement, dead_up_to: float) -> tuple[float, float]:

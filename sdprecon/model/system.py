@@ -7,7 +7,7 @@ a blur of the image: a Gaussian, and that of deep crystals. No matrix of lines i
 import copy
 import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +22,8 @@ from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.dense_tof import each_tof_bin
 from sdprecon.projection.psf import Psf
+
+type Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _BLOCK = 2**22  # bins projected at once when all views are wanted
 
@@ -190,6 +192,19 @@ class System:
             self._psf.forward(image), self._plans[key], to_ratios, options.back
         )
         return None if backprojection is None else self._psf.back(backprojection), results
+
+    def row_sums(self, image: np.ndarray, ones: np.ndarray, weigh: Weigh) -> np.ndarray:
+        """Return the back projection of weights x the line integrals of `ones`, without TOF.
+
+        `weigh(integrals, views)` turns the image's integrals in a block of views into its weights.
+        """
+        lines, summed = self._entries.whole(tof=False), np.zeros(self.grid.shape, np.float32)
+        image, ones = self._psf.forward(image), self._psf.forward(ones)
+        for views in self.blocks:
+            weights = weigh(lines.forward(image, views), views)
+            summed += lines.back(np.multiply(weights, lines.forward(ones, views), weights), views)
+        self.views_projected += 3 * self.layout.views
+        return self._psf.back(summed)
 
     def few_lines(self, entries: np.ndarray, tof: bool) -> FewLines:
         """Return the projector, with the PSF, onto a few entries of the whole scan's values."""

@@ -2,8 +2,11 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
+from sdprecon.compute.threads import submit
 from sdprecon.config.request import Request
 from sdprecon.datasets.named_files import input_files
 from sdprecon.datasets.simulating import as_events
@@ -15,6 +18,7 @@ from sdprecon.runs.bed import run_bed
 from sdprecon.runs.fingerprint import config_record, settings_of
 from sdprecon.runs.folder import Run, run_files, write_run
 from sdprecon.runs.own_files import RUN
+from sdprecon.runs.problem.rehearsal import rehearsing
 from sdprecon.runs.problem.resolved_prior import ResolvedPrior, derivation_of
 from sdprecon.runs.stitching import stitch
 from sdprecon.runs.study.running import Spread, run_study
@@ -84,7 +88,9 @@ def reconstruct(
             "`sdprecon batch` runs the sweep"
         )
     inputs = Inputs(input_files([request]))
-    with claimed(folder, wait), Output(folder, RUN, inputs) as output:
+    submit(threads, partial(import_module, "sdprecon.evaluation.sheet"))  # while a core is idle
+    rehearsal = rehearsing(request, source, threads)
+    with claimed(folder, wait), Output(folder, RUN, inputs) as output, rehearsal:
         refuse_other_kinds(folder, "run")
         if not (resume or force):
             output.reserve(run_files())

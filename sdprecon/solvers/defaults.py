@@ -102,20 +102,6 @@ def default_beta(objective: Objective, pilot: Pilot) -> float:
     return float(f"{_BETA_SCALE * scale / max(prior_weight(objective.prior, pilot), 1e-30):.2g}")
 
 
-def hessian_rows(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
-    """Return the row sums of the likelihood's expected Hessian, A^T ((A 1) / mean), as an image.
-
-    They are taken at the pilot image and without TOF, and are zero outside the support.
-    """
-    lines, system = likelihood.binned.without_tof(), likelihood.binned.system
-    rows = np.zeros(system.grid.shape, np.float32)
-    for views in system.blocks:
-        mean, factors = lines.mean(pilot.image, views), lines.measurement.factors[views]
-        lengths = system.forward(likelihood.support.astype(np.float32), views)
-        rows += system.back(factors * lengths * (factors / (mean + 0.01 * mean.mean())), views)
-    return np.maximum(rows, 0) * likelihood.support
-
-
 def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
     """Return an (x, y, z) image of prior weights kappa that evens out the resolution.
 
@@ -123,13 +109,13 @@ def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
 
     The idea is that of Fessler and Rogers (1996).
 
-    h is `hessian_rows`. It rises towards the skin, and is hundreds of times larger in air. So its
-    value in the middle comes from a geometric mean with the weights activity x sensitivity / h, in
-    which a hot spot counts as ordinary tissue. Beta then keeps its meaning there. The lower limit
-    is for the end slices, which have too few counts for the middle's resolution. Kappa is zero
-    outside the support.
+    h is the likelihood's `hessian_rows` at the pilot. It rises towards the skin, and is hundreds of
+    times larger in air. So its value in the middle comes from a geometric mean with the weights
+    activity x sensitivity / h, in which a hot spot counts as ordinary tissue. Beta then keeps its
+    meaning there. The lower limit is for the end slices, which have too few counts for the middle's
+    resolution. Kappa is zero outside the support.
     """
-    rows = hessian_rows(likelihood, pilot)
+    rows = likelihood.binned.hessian_rows(pilot.image)
     seen = rows > 0
     activity = np.minimum(pilot.image, body_ceiling(pilot.image))
     weights = (activity * likelihood.sensitivity)[seen].astype(np.float64) / rows[seen]
@@ -141,7 +127,7 @@ def data_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
 
 def first_kappa(likelihood: Likelihood, pilot: Pilot) -> np.ndarray:
     """Return kappa as release 0.1.0 computed it, which is only for continuing its runs."""
-    rows = hessian_rows(likelihood, pilot)
+    rows = likelihood.binned.hessian_rows(pilot.image)
     return np.sqrt(rows / np.float32(pilot.mean(rows)))
 
 

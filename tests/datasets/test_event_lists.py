@@ -6,7 +6,7 @@ from scan_reading import dataset_from
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.events import sinks
+from sdprecon.datasets.events import sorted_keys
 from sdprecon.datasets.readers import event_array
 from sdprecon.errors import InputError
 
@@ -77,7 +77,7 @@ def test_bad_events(binned, events, message):
 @pytest.mark.parametrize("name", ["events.npy", "events.npz"])
 def test_more_events_take_no_more_memory(tmp_path, monkeypatch, name):
     monkeypatch.setattr(event_array, "CHUNK", 5000)
-    monkeypatch.setattr(sinks, "_LEAST_WAITING", 5000)
+    monkeypatch.setattr(sorted_keys, "_LEAST_WAITING", 5000)
     events = np.random.default_rng(0).integers([0, 0, 0, 40, -4], [5, 9, 5, 56, 5], (1000, 5))
     scanner = ScannerSection(**RINGS, tof={"bins": 9, "bin_ps": 100, "fwhm_ps": 300})
     save, found = np.save if name.endswith("y") else np.savez_compressed, {}

@@ -9,7 +9,7 @@ from siemens_files import BINS, PLANES, VIEWS
 import sdprecon
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.datasets.events import sinks
+from sdprecon.datasets.events import sorted_keys
 from sdprecon.errors import InputError
 from sdprecon.formats.siemens import listmode
 from sdprecon.geometry.layout import Segment
@@ -62,7 +62,7 @@ def test_delayeds_become_randoms_unless_those_are_given(tmp_path, addresses):
 
 
 def test_tof_bins_alternate_about_the_middle(tmp_path, monkeypatch):
-    monkeypatch.setattr(sinks, "_LEAST_WAITING", 2)
+    monkeypatch.setattr(sorted_keys, "_LEAST_WAITING", 2)
     monkeypatch.setattr(listmode, "PIECE_WORDS", 3)
     lines = BINS * 168 * 109
     words = files.timed([[777 + place * lines for place in (0, 1, 1, 2, 11, 12, 12, 12)]])

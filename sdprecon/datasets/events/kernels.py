@@ -54,24 +54,33 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @kernel
-def count_keys(counts: np.ndarray, keys: np.ndarray, weights: np.ndarray, tof_bins: int) -> int:
-    """Add each key's weight, or 1 without any, to the uint32 `counts` at its line; give their sum.
+def count_keys(counts: np.ndarray, keys: np.ndarray, weights: np.ndarray) -> None:
+    """Add each key's weight, or 1 without any, to the uint32 `counts`.
 
     Negative keys are passed over. Threads may share `counts`.
     """
-    total = 0
     for n in range(len(keys)):
-        _prefetch(counts, _line(max(keys[min(n + _AHEAD, len(keys) - 1)], 0), tof_bins))
+        _prefetch(counts, max(keys[min(n + _AHEAD, len(keys) - 1)], 0))
         if keys[n] >= 0:
-            weight = weights[n] if len(weights) else 1
-            _add(counts, _line(keys[n], tof_bins), np.uint32(weight))
-            total += weight
-    return total
+            _add(counts, keys[n], np.uint32(weights[n] if len(weights) else 1))
 
 
-@helper
-def _line(key: int, tof_bins: int) -> int:
-    return key if tof_bins == 1 else quotient(key, tof_bins)
+@kernel
+def group_by_view(keys: np.ndarray, per_view: int, starts: np.ndarray, out: np.ndarray) -> None:
+    """Write the keys that are not negative to `out`, view by view, counted from their view's first.
+
+    `starts` must hold views + 2 zeros. Those of view v then begin at `starts[v]`.
+    """
+    for n in range(len(keys)):
+        if keys[n] >= 0:
+            starts[np.uintp(quotient(keys[n], per_view) + 2)] += 1
+    for view in range(2, len(starts)):
+        starts[view] += starts[view - 1]
+    for n in range(len(keys)):
+        if keys[n] >= 0:
+            view = quotient(keys[n], per_view)
+            out[np.uintp(starts[np.uintp(view + 1)])] = keys[n] - view * per_view
+            starts[np.uintp(view + 1)] += 1
 
 
 @kernel
@@ -80,19 +89,46 @@ def merge_keys(
 ) -> int:
     """Merge sorted `keys` with the `old` (distinct keys, counts) into `new`; give its length."""
     (old_keys, old_counts), (new_keys, new_counts) = old, new
-    i = j = length = 0
+    i, j, length, last, count = 0, 0, 0, np.int64(-1), np.int64(0)
     while i < len(old_keys) or j < len(keys):
-        if j == len(keys) or (i < len(old_keys) and old_keys[i] <= keys[j]):
-            key, count = old_keys[i], np.int64(old_counts[i])
+        if j == len(keys) or (i < len(old_keys) and old_keys[np.uintp(i)] <= keys[np.uintp(j)]):
+            key, more = np.int64(old_keys[np.uintp(i)]), np.int64(old_counts[np.uintp(i)])
             i += 1
         else:
-            key, count = keys[j], np.int64(0)
-        while j < len(keys) and keys[j] == key:
-            count += 1
+            key, more = np.int64(keys[np.uintp(j)]), np.int64(1)
             j += 1
-        new_keys[length], new_counts[length] = key, count
-        length += 1
+        # A branch on whether the key repeats could not be foreseen.
+        length, count, last = length + (key != last), count * (key == last) + more, key
+        new_keys[np.uintp(length - 1)], new_counts[np.uintp(length - 1)] = key, count
     return length
+
+
+@kernel
+def unpack_keys(
+    view: tuple[np.ndarray, np.ndarray], first_line: int, tof_bins: int,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray], sums: np.ndarray,
+) -> None:  # fmt: skip
+    """Turn a view's (keys, counts) into (line, TOF bin, counts), and add to any flat `sums`."""
+    (keys, counts), (lines, bins, floats) = view, out
+    for n in range(len(keys)):
+        own = quotient(np.int64(keys[n]), tof_bins)
+        lines[n], bins[n], floats[n] = first_line + own, keys[n] - own * tof_bins, counts[n]
+        if len(sums):
+            sums[np.uintp(first_line + own)] += floats[n]
+
+
+@kernel
+def planes_of_lines(lines: np.ndarray, planes: int, out: np.ndarray) -> None:
+    """Write the remainder of each line's index by the number of planes."""
+    for n in range(len(lines)):
+        out[n] = lines[n] - quotient(np.int64(lines[n]), planes) * planes
+
+
+@kernel
+def take_lines(values: np.ndarray, lines: np.ndarray, divisor: np.float32, out: np.ndarray) -> None:
+    """Write `values[lines]` / `divisor`. NumPy would first copy all the indices to 64 bits."""
+    for n in range(len(lines)):
+        out[n] = values[np.uintp(lines[n])] / divisor
 
 
 @kernel
@@ -132,10 +168,11 @@ def crystal_keys(crystals: np.ndarray, tof_bin: np.ndarray, ring: Ring, keys: np
         signed = _wrapped(one - other, ring.detectors) - half
         view = _wrapped(one - (signed >> 1), ring.detectors)
         # Views cover half a turn: the other half is the same lines with their ends swapped.
-        if view >= half:
-            view, signed, first, second = view - half, -signed, second, first
-            tof = ring.tof_bins - 1 - tof
-        radial, plane = signed + ring.bins // 2, ring.table[first, second]
+        turned = np.int64(view >= half)  # a branch on it could not be foreseen
+        view, signed = view - half * turned, signed - 2 * signed * turned
+        first, second = first + (second - first) * turned, second + (first - second) * turned
+        tof += (ring.tof_bins - 1 - 2 * tof) * turned
+        radial, plane = signed + ring.bins // 2, ring.table[np.uintp(first), np.uintp(second)]
         line = (quotient(view, ring.view_mashing) * ring.bins + radial) * ring.planes + plane
         covered = (radial >= 0) & (radial < ring.bins) & (plane >= 0)
         keys[n] = line * ring.tof_bins + tof if covered else -1

@@ -7,15 +7,14 @@ import numpy as np
 
 from sdprecon.compute.threads import run_ranges
 from sdprecon.datasets.events.chunks import EventChunk, ring_of
-from sdprecon.datasets.events.kernels import count_keys, merge_keys
-from sdprecon.datasets.events.sparse_tof import Binned, TofList, index_type
+from sdprecon.datasets.events.kernels import count_keys
+from sdprecon.datasets.events.sorted_keys import SortedKeys
+from sdprecon.datasets.events.sparse_tof import Binned
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.listmode.binning import BYTES_PER_EVENT, Coincidences
 from sdprecon.system.resources import require_memory
 
-_LEAST_WAITING = 2**22  # keys that are gathered before they are sorted into the TOF list
 _BLOCK = 2**18
-_BYTES_PER_ENTRY = 32  # the list, and its next version
 _NO_WEIGHTS = np.zeros(0, np.int32)
 
 
@@ -51,47 +50,29 @@ class EventList:
 class Histogram:
     """The counts of a layout's lines, and if it has TOF, the list of the TOF bins with counts.
 
-    Its memory does not grow with the events. Counts are whole numbers, so the result does not
-    depend on their order. `total` is their number so far.
+    Without TOF its memory does not grow with the events. Counts are whole numbers, so the result
+    does not depend on their order. `total` is their number so far.
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._tof_bins = layout, layout.tof.bins if layout.tof else 1
-        self._ring = ring_of(layout)
+        self._layout, self._ring = layout, ring_of(layout)
         self._counts = np.zeros(math.prod(layout.shape), np.uint32)
-        self._sparse: tuple[np.ndarray, np.ndarray] = np.empty(0, np.int64), np.empty(0, np.uint32)
-        self._waiting: list[np.ndarray] = []
+        self._keys = SortedKeys(layout)
         self._lock = threading.Lock()
         self.total = 0
 
     def add(self, number: int, chunk: EventChunk) -> None:
         """Count a chunk whose events have been `located`."""
         keys, weights = chunk.keys(self._ring), chunk.count
-        counted = count_keys(
-            self._counts, keys, _NO_WEIGHTS if weights is None else weights, self._tof_bins
-        )
-        if self._layout.tof:
-            require_memory(8 * counted, f"{counted:,} events with TOF")
-            keys = keys[keys >= 0] if weights is None else keys.repeat(weights * (keys >= 0))
+        taken = keys >= 0
+        counted = int(np.count_nonzero(taken) if weights is None else weights[taken].sum(dtype=int))
         with self._lock:
             self.total += counted
-            if self._layout.tof:
-                self._waiting.append(keys)
-                # Waiting for longer as the list grows keeps the merges few.
-                if sum(map(len, self._waiting)) > max(_LEAST_WAITING, len(self._sparse[0]) // 4):
-                    self._merge()
-
-    def _merge(self) -> None:
-        keys = np.concatenate([np.empty(0, np.int64), *self._waiting])
-        self._waiting.clear()
-        keys.sort()
-        most = len(self._sparse[0]) + len(keys)
-        require_memory(
-            12 * len(self._counts) + _BYTES_PER_ENTRY * most, f"{most:,} TOF bins with counts"
-        )
-        merged = np.empty(most, np.int64), np.empty(most, np.uint32)
-        length = merge_keys(self._sparse, keys, merged)
-        self._sparse = merged[0][:length], merged[1][:length]
+        if self._layout.tof:
+            require_memory(12 * counted, f"{counted:,} events with TOF")
+            self._keys.add(keys if weights is None else keys.repeat(weights * taken))
+        else:
+            count_keys(self._counts, keys, _NO_WEIGHTS if weights is None else weights)
 
     def finish(self, threads: int) -> Binned:
         """Give the float32 (views, bins, planes) sinogram and any TOF list. Call this once."""
@@ -102,12 +83,7 @@ class Histogram:
                 part = slice(first, min(first + _BLOCK, stop))
                 floats[part] = counts[part].astype(np.float32)
 
-        run_ranges(threads, len(counts), convert)
-        sparse = None
         if self._layout.tof:
-            self._merge()
-            keys, each = self._sparse
-            line: np.ndarray = (keys // self._tof_bins).astype(index_type(len(counts)))
-            tof_bin = np.remainder(keys, self._tof_bins, out=keys).astype(np.uint16)
-            sparse = TofList(line, tof_bin, each.astype(np.float32))
-        return Binned(floats.reshape(self._layout.shape), sparse)
+            return Binned(floats.reshape(self._layout.shape), self._keys.listed(floats, threads))
+        run_ranges(threads, len(counts), convert)
+        return Binned(floats.reshape(self._layout.shape))

@@ -6,8 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdprecon.compute.simd import kernel_ready
+from sdprecon.compute.threads import run_ranges
+from sdprecon.datasets.events.kernels import planes_of_lines, take_lines
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.lazy import Values
 from sdprecon.projection.tof_bins import TofBins
 from sdprecon.system.resources import require_memory
 
@@ -25,12 +29,31 @@ class TofList:
     line: np.ndarray
     tof_bin: np.ndarray
     counts: np.ndarray
+    threads: int = 1
 
     def bins(self, layout: Layout) -> TofBins:
         """Give the entries' places as `TofBins`, the form that the TOF projector takes."""
         firsts = np.arange(layout.views * layout.bins + 1, dtype=self.line.dtype) * layout.planes
         starts = np.searchsorted(self.line, firsts).astype(np.int64)
-        return TofBins(starts, (self.line % layout.planes).astype(np.uint16), self.tof_bin)
+        plane = np.empty(len(self.line), np.uint16)
+
+        def work(start: int, stop: int) -> None:
+            planes_of_lines(self.line[start:stop], layout.planes, plane[start:stop])
+
+        run_ranges(self.threads, len(plane), work)
+        return TofBins(starts, plane, self.tof_bin)
+
+    def of_lines(self, sinogram: Values, divisor: float = 1) -> np.ndarray:
+        """Give each entry the value of its line in a sinogram, over `divisor`."""
+        if not isinstance(sinogram, np.ndarray):
+            return sinogram.at(self.line) / np.float32(divisor)
+        flat, values = kernel_ready(sinogram).ravel(), np.empty(len(self.line), np.float32)
+
+        def work(start: int, stop: int) -> None:
+            take_lines(flat, self.line[start:stop], np.float32(divisor), values[start:stop])
+
+        run_ranges(self.threads, len(values), work)
+        return values
 
     def sample(self, term: Sinogram, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Give a term's sum over TOF bins, as (views, bins, planes), and its value at each entry.
@@ -39,9 +62,7 @@ class TofList:
         bins. So this suits terms that add to the mean, and not factors.
         """
         total = term.block()
-        values = total.reshape(-1)[self.line]
-        if term.tof_bins == 1:
-            values /= layout.tof.bins if layout.tof else 1
+        values = self.of_lines(total, layout.tof.bins if layout.tof and term.tof_bins == 1 else 1)
         for tof_bin in range(1, term.tof_bins):
             block, own = term.block(tof_bin), np.flatnonzero(self.tof_bin == tof_bin)
             values[own] = block.reshape(-1)[self.line[own]]

@@ -121,6 +121,7 @@ def placed_attenuation(
     stated: Placement | None,
     doubts: list[str],
     grid: Grid | None = None,
+    threads: int = 1,
 ) -> Attenuation:
     """Give the map in 1/mm, the scan's placement, and each line's probability of survival.
 
@@ -140,7 +141,8 @@ def placed_attenuation(
         if input.origin_ras_mm is None:
             axis_known = bool(setup and setup.axis_ras_mm)
             attenuation.check_centred(image, placement, axis_known, [] if in_scanner else doubts)
-        return Attenuation(image, placement, attenuation.survival(image, layout, placement, doubts))
+        survival = attenuation.survival(image, layout, placement, doubts, threads)
+        return Attenuation(image, placement, survival)
 
 
 def _replaced_affine(

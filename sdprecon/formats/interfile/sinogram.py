@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sdprecon.compute.copy_kernels import transpose_views
+from sdprecon.compute.simd import kernel_ready
 from sdprecon.errors import InputError, naming
 from sdprecon.formats.interfile.header import header_text
 from sdprecon.formats.interfile.layout import SinogramHeader, layout_lines
@@ -71,7 +73,8 @@ def open_sinogram(stored: SinogramHeader, layout: Layout, name: str) -> Sinogram
             row = planes.start * views + view * segment.planes
             values = file.read(stored.tof_order[tof_bin] * size + row * bins, part.size)
             if stored.by_view:
-                part[:] = values.reshape(len(part), -1, bins).transpose(0, 2, 1)
+                stored_views = kernel_ready(values).reshape(len(part), -1, bins)
+                transpose_views(block[view : view + step], targets[segment].start, stored_views)
             else:
                 part[:] = values.reshape(-1, views, bins).transpose(1, 2, 0)
         if scales[0] != 1:

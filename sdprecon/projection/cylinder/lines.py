@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sdprecon.compute.simd import LANES, aligned_zeros, round_up
+from sdprecon.compute.simd import LANES, NATIVE, aligned_zeros, round_up
 from sdprecon.geometry.grid import Grid, check_scale
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.batches import Batch
@@ -40,7 +40,8 @@ class LineProjector(PathWalker):
 
     def __init__(self, layout: Layout, grid: Grid, threads: int, radius_mm: float) -> None:
         check_scale(layout, grid)
-        columns = Columns(layout, grid, threads)
+        # With few registers, the running sums of several vectors would spill to memory.
+        columns = Columns(layout, grid, threads, wide=NATIVE == LANES)
         paths = trace_paths(layout, grid, columns, radius_mm)
         super().__init__(layout, grid, columns, paths, threads)
         self._segments = _segments(layout, grid, columns, paths)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sdprecon.compute.padded import Padded
-from sdprecon.compute.simd import LANES, has_wide_registers, round_up
+from sdprecon.compute.simd import LANES, round_up
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.filters import AxisFilter
@@ -48,9 +48,10 @@ class Columns:
     An image whose slices lie elsewhere is resampled on the way in, and by the transpose on the way
     out. `centre` is the index of the slice at z = 0, and `lanes` is the length of a column: the
     number of slices, rounded up to a multiple of the 16, 32 or 48 that the kernels read at once.
+    Only `wide` columns are read more than 16 at once.
     """
 
-    def __init__(self, layout: Layout, grid: Grid, threads: int) -> None:
+    def __init__(self, layout: Layout, grid: Grid, threads: int, wide: bool = True) -> None:
         self.slice_mm = layout.scanner.ring_pitch_mm / 2
         self._resample: tuple[AxisFilter, AxisFilter] | None = None
         nx, ny, self.slices = grid.shape
@@ -67,9 +68,8 @@ class Columns:
             lattice = np.arange(self.slices) - self.centre
             matrix = _resampling(lattice, places, grid.voxel_mm[2] / self.slice_mm)
             self._resample = AxisFilter(matrix, 2, threads), AxisFilter(matrix.T, 2, threads)
-        # Each walk along a path costs about as much as reading 0.7 vectors more. But with few
-        # registers, the running sums of several vectors would spill to memory.
-        choices = (1, 2, 3) if has_wide_registers() else (1,)
+        # Each walk along a path costs about as much as reading 0.7 vectors more.
+        choices = (1, 2, 3) if wide else (1,)
         vectors = min(choices, key=lambda n: math.ceil(self.slices / n / LANES) * (n + 0.7))
         self.width, self.lanes = (0,) * vectors, round_up(self.slices, vectors * LANES)
         # An odd number of columns spreads the rows over the cache's sets.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdprecon.compute.simd import LANES, aligned_zeros, round_up
+from sdprecon.compute.simd import NATIVE, aligned_zeros, round_up
 from sdprecon.geometry.grid import Grid, check_scale
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import TimeOfFlight
@@ -57,7 +57,7 @@ class TofPaths:
     """The paths and tables that both projecting TOF bins and drawing TOF events need.
 
     `nodes` and `slices` are the size of the slab that holds the image along one path, which
-    `tof_kernels` describes, and 16 nodes of a line touch `most_touched` slices at most. The layout
+    `tof_kernels` describes, and a vector of nodes touches `most_touched` slices at most. The layout
     must have TOF bins.
     """
 
@@ -77,16 +77,16 @@ class TofPaths:
         lengths_mm, by_view, by_line = _node_lengths(node_mm, tof_stretch)
         reach = np.floor((SIGMAS * tof.sigma_mm + tof.bin_mm / 2) / lengths_mm).astype(np.int64)
         phases = np.arange(2**kernels.PHASE_BITS) / 2**kernels.PHASE_BITS
-        nodes = np.arange(2 * reach.max() + 2 * LANES + 2) - LANES - phases[:, None]
-        response = [
-            bin_weight((nodes - r) * mm, _sharpened(tof, mm, rows_per_node))
-            for r, mm in zip(reach, lengths_mm, strict=True)
-        ]
+        nodes = np.arange(2 * (reach.max() + kernels.MARGIN + 1)) - kernels.MARGIN - phases[:, None]
+        response = np.zeros((len(reach), *nodes.shape), np.float32)
+        for table, r, mm in zip(response, reach, lengths_mm, strict=True):
+            used = np.s_[:, kernels.MARGIN : kernels.MARGIN + 2 * r + 2]
+            table[used] = bin_weight((nodes[used] - r) * mm, _sharpened(tof, mm, rows_per_node))
 
         plane_slice = columns.centre + np.rint(layout.axial_mm() / columns.slice_mm).astype(
             np.int64
         )
-        t_mm = farthest_t_mm(paths) + (2 * LANES + 1) * node_mm.max()
+        t_mm = farthest_t_mm(paths) + (2 * NATIVE + 1) * node_mm.max()
         shift = np.abs(rise * t_mm[:, None]).max(axis=0)[layout.segment_of_plane()] + 5
         outside = np.maximum(shift - plane_slice, plane_slice + shift - columns.lanes)
         padding = round_up(max(math.ceil(outside.max()), 1))
@@ -95,12 +95,12 @@ class TofPaths:
         self.tables = kernels.Tables(
             rows_per_node, padding, plane_slice + padding, segments,
             widths, rise, np.hypot(1, slopes).astype(np.float32),
-            bin_centres_mm(tof), reach, np.array(response, np.float32).ravel(), nodes.shape[1],
+            bin_centres_mm(tof), reach, response.ravel(), nodes.shape[1],
             tof_stretch, lengths_mm, by_view, by_line,
         )  # fmt: skip
         self.nodes = round_up(max(paths.rows) / rows_per_node + 2)
         self.slices = columns.lanes + 2 * padding + 1  # odd, to use all the cache's sets
-        self.most_touched = math.ceil(np.abs(rise).max() * node_mm.max() * LANES) + 5
+        self.most_touched = math.ceil(np.abs(rise).max() * node_mm.max() * NATIVE) + 5
 
 
 class TofProjector(PathWalker):
@@ -158,14 +158,14 @@ class TofProjector(PathWalker):
 
     def _arguments(self) -> tuple[Any, ...]:
         geometry, tables = self._geometry, self._geometry.tables
-        vectors = geometry.nodes // LANES
+        vectors = geometry.nodes // NATIVE
         scratch = kernels.Scratch(
             aligned_zeros(geometry.nodes * geometry.paths.lanes).reshape(geometry.nodes, -1),
-            aligned_zeros(geometry.slices * geometry.nodes).reshape(vectors, -1, LANES),
+            aligned_zeros(geometry.slices * geometry.nodes).reshape(vectors, -1, NATIVE),
             aligned_zeros(geometry.nodes * geometry.most_touched),
             np.empty(vectors, np.int64),
             np.empty((len(tables.centres_mm), 3), np.int64),
-            aligned_zeros(kernels.SUMS * LANES),
+            aligned_zeros(kernels.SUMS * NATIVE),
         )
         return self._entries, self.paths, tables, scratch
 

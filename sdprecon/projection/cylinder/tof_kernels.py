@@ -3,7 +3,7 @@
 For each transaxial path (see `paths`) the image is read once into a slab, a 2D array indexed by
 [slice, node]. A node is a sample of the position t along the path. The nodes lie a few image rows
 apart, which is finer than the wide TOF response can resolve, and a row is shared linearly between
-the two nearest. A bin is then a short sum over the nodes near its centre, taken 16 nodes at a time.
+the two nearest. A bin is then a short sum over the nodes near its centre, taken a vector at a time.
 All lines of a segment have the same slope in the slab, so their weights are computed once.
 """
 
@@ -15,18 +15,20 @@ import numpy as np
 from sdprecon.compute.jit import helper, kernel
 from sdprecon.compute.simd import (
     LANES,
+    NATIVE,
     add_to,
     fill,
+    fill_native,
     fill_width,
-    lane_numbers,
     larger,
-    load,
     load_like,
+    load_native,
     magnitude,
+    native_numbers,
     store,
     store_first,
     total,
-    transpose_block,
+    transpose_native,
 )
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder.path_kernels import (
@@ -41,6 +43,7 @@ from sdprecon.projection.cylinder.path_kernels import (
 from sdprecon.projection.cylinder.paths import Paths
 
 PHASE_BITS = 6  # the response is tabulated at 64 positions between two nodes
+MARGIN = 2 * NATIVE  # zeros on each side of a table of the response
 SUMS = 64
 
 
@@ -62,7 +65,7 @@ class Tables(NamedTuple):
     stretch: np.ndarray  # (bins, segments) 1 / cos(theta)
     centres_mm: np.ndarray  # (TOF bins,)
     reach: np.ndarray  # (tables,) nodes on each side of a centre that have weight
-    response: np.ndarray  # flat (tables, phases, tabulated); node reach + 16 is the centre's
+    response: np.ndarray  # flat (tables, phases, tabulated); node reach + `MARGIN` is the centre's
     tabulated: int
     tof_stretch: np.ndarray  # (bins, segments) mm on the TOF axis for each mm of t
     table_mm: np.ndarray  # (tables,) the length of a node on the TOF axis that each is for
@@ -104,7 +107,7 @@ def node_span(paths: Paths, tables: Tables, v: int, b: int) -> tuple[int, int, f
     """Return a path's row of node 0, its number of nodes, its node at t = 0, and a node's mm."""
     size = tables.rows_per_node
     first, step = paths.first_row[v, b] // size * size, paths.step_mm[v]
-    nodes = (paths.stop_row[v, b] - first + size - 2) // size + LANES & -LANES
+    nodes = (paths.stop_row[v, b] - first + size - 2) // size + NATIVE & -NATIVE
     t_mm = paths.t_mm[v, b] + first * step
     return first, nodes, -t_mm / (size * step), size * step
 
@@ -166,7 +169,7 @@ def tof_window(
     place = fixed(middle + tables.centres_mm[tof_bin] * per_mm) + (1 << 31 - PHASE_BITS)
     centre, phase = place >> 32, place >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1
     reach = tables.reach[table]
-    weights = ((table << PHASE_BITS) + phase) * tables.tabulated + reach + LANES - centre
+    weights = ((table << PHASE_BITS) + phase) * tables.tabulated + reach + MARGIN - centre
     return max(centre - reach, 0), min(centre + reach + 2, nodes), weights
 
 
@@ -181,39 +184,44 @@ def _find_window(
     k: int,
 ) -> None:
     low, high, windows[k, 2] = tof_window(tables, table, middle, per_mm, nodes, k)
-    windows[k, 0], windows[k, 1] = low // LANES, (high + LANES - 1) // LANES
+    first, stop = low // NATIVE, (high + NATIVE - 1) // NATIVE
+    # Whole windows all get the same length, so that the CPU foresees where their loops end.
+    length = 2 * tables.reach[table] + 2
+    if high - low == length:
+        stop = min(first + (length + 2 * NATIVE - 2) // NATIVE, nodes // NATIVE)
+    windows[k, 0], windows[k, 1] = first, stop
 
 
 @helper
 def _find_shares(scratch: Scratch, climb: Climb, vectors: int, count: int) -> None:
     """Tabulate the weights of the `count` slices that each vector of a segment's nodes touches."""
     slope, step, middle = climb
-    dip = min(slope, 0.0) * (LANES - 1) + 1 - step
+    dip = min(slope, 0.0) * (NATIVE - 1) + 1 - step
     sharpness = np.float32(1) if step == 1 else np.float32(0.5)
-    heights, place = lane_numbers() * slope - dip, fixed(dip - middle * slope)
+    heights, place = native_numbers() * slope - dip, fixed(dip - middle * slope)
     for vector in range(vectors):
         slice_, fraction = split(place)
-        scratch.corners[np.uintp(vector)] = (vector * scratch.by_slice.shape[1] + slice_) * LANES
+        scratch.corners[np.uintp(vector)] = (vector * scratch.by_slice.shape[1] + slice_) * NATIVE
         above = (heights + fraction) * sharpness
         for n in range(count):
-            store(scratch.shares, (vector * count + n) * LANES, larger(1 - magnitude(above), 0))
+            store(scratch.shares, (vector * count + n) * NATIVE, larger(1 - magnitude(above), 0))
             above -= sharpness
-        place += LANES * fixed(slope)
+        place += NATIVE * fixed(slope)
 
 
 @helper
 def _read_entry(scratch: Scratch, response: np.ndarray, plane_at: int, k: int, count: int) -> Any:
     """The lanes' partial sums for TOF bin k of the plane whose slice is at `plane_at`."""
-    summed, weights = fill(0), scratch.windows[k, 2]
+    summed, weights = fill_native(0), scratch.windows[k, 2]
     vector, high = scratch.windows[k, 0], scratch.windows[k, 1]
     while vector < high:
         at = plane_at + scratch.corners[np.uintp(vector)]
-        share, line = vector * count * LANES, fill(0)
-        for n in range(0, count * LANES, LANES):
-            line += load(scratch.shares, share + n) * load(scratch.by_slice, at + n)
-        summed += line * load(response, weights + vector * LANES)
+        share, line = vector * count * NATIVE, fill_native(0)
+        for n in range(0, count * NATIVE, NATIVE):
+            line += load_native(scratch.shares, share + n) * load_native(scratch.by_slice, at + n)
+        summed += line * load_native(response, weights + vector * NATIVE)
         # This step is 1, but LLVM cannot see that, and so does not unroll the loop.
-        vector += scratch.by_slice.shape[2] // LANES
+        vector += scratch.by_slice.shape[2] // NATIVE
     return summed
 
 
@@ -224,11 +232,11 @@ def _write_entry(
     """The transpose of `_read_entry`."""
     vector, high, weights = scratch.windows[k, 0], scratch.windows[k, 1], scratch.windows[k, 2]
     while vector < high:
-        at, share = plane_at + scratch.corners[np.uintp(vector)], vector * count * LANES
-        line = load(response, weights + vector * LANES) * value
-        for n in range(0, count * LANES, LANES):
-            add_to(scratch.by_slice, at + n, load(scratch.shares, share + n) * line)
-        vector += scratch.by_slice.shape[2] // LANES
+        at, share = plane_at + scratch.corners[np.uintp(vector)], vector * count * NATIVE
+        line = load_native(response, weights + vector * NATIVE) * value
+        for n in range(0, count * NATIVE, NATIVE):
+            add_to(scratch.by_slice, at + n, load_native(scratch.shares, share + n) * line)
+        vector += scratch.by_slice.shape[2] // NATIVE
 
 
 def _over_entries(back: bool) -> Any:
@@ -240,17 +248,17 @@ def _over_entries(back: bool) -> Any:
         for first in range(0, len(group.planes), SUMS):
             size, to = min(SUMS, len(group.planes) - first), group.place + first
             for n in range(np.uintp(size)):
-                plane_at = group.plane_slice[group.planes[np.uintp(first) + n]] * LANES
+                plane_at = group.plane_slice[group.planes[np.uintp(first) + n]] * NATIVE
                 k = group.tof_bins[np.uintp(first) + n]
                 if back:
                     value = values[np.uintp(to) + n] * (group.scale * group.length)
                     _write_entry(scratch, group.response, plane_at, k, count, value)
                 else:
                     summed = _read_entry(scratch, group.response, plane_at, k, count)
-                    store(scratch.sums, np.intp(n) * LANES, summed)
+                    store(scratch.sums, np.intp(n) * NATIVE, summed)
             # Adding up a vector's lanes takes long, so the CPU is given many of them at once.
             for n in range(np.uintp(0 if back else size)):
-                summed = load(scratch.sums, np.intp(n) * LANES)
+                summed = load_native(scratch.sums, np.intp(n) * NATIVE)
                 values[np.uintp(to) + n] = total(summed) * group.scale * group.length
 
     @helper
@@ -284,11 +292,11 @@ def _over_entries(back: bool) -> Any:
             prefetch_rows(image, ahead, row, last, paths.lanes, paths.width)
             group = SegmentEntries(
                 planes[e:end], tof_bins[e:end], to + e - starts[path], (slope, step, middle),
-                nodes // LANES, tables.stretch[b, segment] / np.float32(step), length * gain,
+                nodes // NATIVE, tables.stretch[b, segment] / np.float32(step), length * gain,
                 tables.plane_slice, tables.response,
             )  # fmt: skip
             # With a constant number of slices the innermost loop is unrolled.
-            count = math.ceil(abs(slope) * (LANES - 1)) + 2 * step - (slope == 0)
+            count = math.ceil(abs(slope) * (NATIVE - 1)) + 2 * step - (slope == 0)
             if count == 1:
                 over_group(values, group, scratch, 1)
             elif count <= 3:
@@ -322,10 +330,10 @@ def project_bins(
                 store_first(out, batch.places[n] + at, size - at, fill(0))
             continue
         _read_nodes(scratch.by_node, image, paths, tables, v, b, 0)
-        for node in range(0, node_span(paths, tables, v, b)[1], LANES):
-            for lane in range(0, paths.lanes, LANES):
-                to, at = (tables.padding + lane) * LANES + node * width, node * paths.lanes + lane
-                transpose_block(slab, to, LANES, scratch.by_node, at, paths.lanes)
+        for node in range(0, node_span(paths, tables, v, b)[1], NATIVE):
+            for lane in range(0, paths.lanes, NATIVE):
+                to, at = (tables.padding + lane) * NATIVE + node * width, node * paths.lanes + lane
+                transpose_native(slab, to, NATIVE, scratch.by_node, at, paths.lanes)
         _read_entries(out, batch.places[n], entries, scratch, image, paths, tables, v, b)
 
 
@@ -342,12 +350,12 @@ def backproject_bins(
         if size == 0 or paths.first_row[v, b] == paths.stop_row[v, b]:
             continue
         _write_entries(values, batch.places[n], entries, scratch, image, paths, tables, v, b)
-        for node in range(0, node_span(paths, tables, v, b)[1], LANES):
-            for lane in range(0, paths.lanes, LANES):
-                at, to = (tables.padding + lane) * LANES + node * width, node * paths.lanes + lane
-                transpose_block(scratch.by_node, to, paths.lanes, slab, at, LANES)
-                for k in range(LANES):
-                    store(slab, at + k * LANES, fill(0))
+        for node in range(0, node_span(paths, tables, v, b)[1], NATIVE):
+            for lane in range(0, paths.lanes, NATIVE):
+                at, to = (tables.padding + lane) * NATIVE + node * width, node * paths.lanes + lane
+                transpose_native(scratch.by_node, to, paths.lanes, slab, at, NATIVE)
+                for k in range(NATIVE):
+                    store(slab, at + k * NATIVE, fill_native(0))
         _write_nodes(scratch.by_node, image, paths, tables, v, b)
 
 

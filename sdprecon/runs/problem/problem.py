@@ -78,7 +78,7 @@ class Problem:
         """The Poisson likelihood of the counts, with line integrals in mm."""
         data, support = self.dataset.measurement, self.images.support
         if self.dataset.voxel_units:
-            data = with_scaled_factors(data, self.grid.voxel_mm[0])
+            data = with_scaled_factors(data, self.grid.voxel_mm[0], self.threads)
         first = self.stages[0]
         subsets = subset_views(data.layout.views, first.subsets)
         # auto itself needs no sensitivity of a subset.

@@ -10,13 +10,11 @@ import numpy as np
 
 from sdprecon.model.likelihood import Likelihood, dot
 from sdprecon.model.objective import Objective
-from sdprecon.projection.filters import Gaussian
 from sdprecon.solvers.defaults import Pilot, prior_weight
 
 MOST_STRENGTH = 0.05
-_START_VOXELS = 3.0  # the FWHM of the detail that a start takes from its frame
-_START_STEPS = 2
-_TOLERANCE_PER_NOISE, _MOST_TOLERANCE = 0.02, 0.05
+ROUGH = 0.02  # a tolerance beside which the subsets' noise is small
+_TOLERANCE_PER_NOISE, _MOST_TOLERANCE = 0.25, 0.12
 
 
 def strongest_beta(objective: Objective, pilot: Pilot) -> float:
@@ -27,22 +25,15 @@ def strongest_beta(objective: Objective, pilot: Pilot) -> float:
 
 
 def warm_start(likelihood: Likelihood, whole: Pilot) -> np.ndarray:
-    """Return the whole study's pilot, brought to a frame's level by smoothed steps of EM."""
-    system, sensitivity = likelihood.system, likelihood.sensitivity
-    smooth = Gaussian(system.grid, _START_VOXELS * system.grid.voxel_mm[0], system.threads)
-    trues, views = _trues(likelihood), np.arange(system.layout.views)
-    image = whole.image * np.float32(trues / dot(sensitivity, whole.image))
-    for _ in range(_START_STEPS):
-        found = smooth(image * likelihood.ratio_backprojection(image, views))
-        expected = np.maximum(smooth(image * sensitivity), np.float32(1e-30))
-        image = image * np.maximum(found / expected, np.float32(0.05))
-    return image
+    """Return the whole study's pilot at a frame's level. A neighbour's noise would only hinder."""
+    return whole.image * np.float32(_trues(likelihood) / dot(likelihood.sensitivity, whole.image))
 
 
 def tolerance_for(likelihood: Likelihood, whole: Pilot) -> float:
     """Return a distance to the minimiser that is small beside a frame's own noise.
 
-    The noise is taken as that of the trues of one voxel, if they lie as in the whole study.
+    That goes as 1 / sqrt(the trues of a voxel), if those lie as in the whole study. At the default
+    beta it is about four times as much, so the distance is about a sixteenth of the noise.
     """
     counts = whole.image * likelihood.sensitivity
     in_voxel = whole.mean(counts) * _trues(likelihood) / counts.sum(dtype=np.float64)

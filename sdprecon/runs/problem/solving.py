@@ -31,7 +31,7 @@ def make_solver(problem: Problem, stage: PlannedStage) -> Solver:
     if stage.name == "svrg":
         return Svrg(objective, stage.subsets, seed)
     if stage.name == "auto":
-        return Auto(objective, None if stage.by_counts else stage.subsets)
+        return Auto(objective, None if stage.by_counts else stage.subsets, stage.rough)
     return Sdp(objective, stage.subsets, sdp_parameters(problem, stage))
 
 

@@ -20,6 +20,7 @@ class PlannedStage:
     TOF, if it has any. `row` holds the config's parameters for this algorithm and number of
     subsets, and may be empty. `has_row` is false where the config has rows, but none for this one.
     With `by_counts` the solver chooses its own subsets, and `subsets` serves only its start.
+    With `rough` the tolerance is so wide that an early estimate of the distance may meet it.
     """
 
     name: str
@@ -30,6 +31,7 @@ class PlannedStage:
     row: Parameters
     has_row: bool
     by_counts: bool = False
+    rough: bool = False
 
 
 def plan_stages(request: Request, layout: Layout) -> list[PlannedStage]:

@@ -94,5 +94,6 @@ class FrameSolver:
         if (last := problem.stages[-1]).tolerance and not algorithm.tolerance:
             tolerance = frames.tolerance_for(problem.likelihood, pilot)
             tolerance = float(f"{max(tolerance, last.tolerance):.2g}")
-            problem.stages = [*problem.stages[:-1], replace(last, tolerance=tolerance)]
+            rough = tolerance >= frames.ROUGH
+            problem.stages = [*problem.stages[:-1], replace(last, tolerance=tolerance, rough=rough)]
         return problem

@@ -53,15 +53,18 @@ class Auto(Solver[AutoState]):
 
     Unless `subsets` is given, it chooses their number by the counts. If the objective rose in an
     iteration, it shortens the steps and restarts the momentum. It keeps one value for each bin of
-    the data in memory.
+    the data in memory. If a `rough` distance will do, it gives one after two iterations, however
+    noisy the subsets are.
     """
 
     state_type = AutoState
 
-    def __init__(self, objective: Objective, subsets: int | None = None) -> None:
+    def __init__(
+        self, objective: Objective, subsets: int | None = None, rough: bool = False
+    ) -> None:
         super().__init__(objective)
         likelihood = objective.likelihood
-        self._subsets = subsets
+        self._subsets, self._rough = subsets, rough
         least = _LEAST * likelihood.uniform_level
         # A background flattens the likelihood as this much uniform activity would.
         self._offset = least + _BACKGROUND_SHARE * likelihood.background_level
@@ -80,9 +83,8 @@ class Auto(Solver[AutoState]):
         return state.subsets
 
     def remaining(self, state: AutoState) -> Distance:
-        whole, body = (
-            remaining_distance(state.moves[:, n], state.strength, state.noise) for n in range(2)
-        )
+        noise = 0.0 if self._rough else state.noise
+        whole, body = (remaining_distance(state.moves[:, n], state.strength, noise) for n in (0, 1))
         if math.isinf(whole):
             return Distance(whole, body, "there are too few iterations to judge by")
         likelihood = self.objective.likelihood

@@ -33,8 +33,13 @@ def shapes(level=1.0):
     return head, Shape(13, None, (30, -20, 5), lambda t: 3 * level * blood(t))
 
 
-def write_study(rings, events, scanner=None, image=None, randoms=0.15, write=decay_files.array):
-    """Write scan.yaml, with about so many prompts, in the working folder. Give its two shapes."""
+def write_study(
+    rings, events, scanner=None, image=None, randoms=0.15, write=decay_files.array, today=True
+):
+    """Write scan.yaml, with about so many prompts, in the working folder. Give its two shapes.
+
+    Without `today` it has only the keys that release 0.2.0 knows.
+    """
     options = {"half_life_s": HALF_LIFE_S, "water": shapes()[0]}
     trial, _ = decays.scan(shapes(1.0), rings, [(0, 300)], **options)
     made = shapes(events * (1 - randoms) / len(trial.time_s))
@@ -42,10 +47,9 @@ def write_study(rings, events, scanner=None, image=None, randoms=0.15, write=dec
     given = write("study", rings, *found, [(0, 300)]) | {
         "attenuation_map": decays.write_image("mu.nii", made[:1], [10 * decays.WATER_PER_MM]),
         "normalisation": "geometric",
-        "branching_fraction": 1,
         "half_life_s": HALF_LIFE_S,
-        "acquisition_s": [0, 300],
     }
+    given |= {"branching_fraction": 1, "acquisition_s": [0, 300]} if today else {"calibration": 1}
     tof = {"fwhm_ps": rings.fwhm_ps, "bins": 25, "bin_ps": rings.window_ps / 12.5}
     values = {"scanner": scanner or rings.keys() | {"tof": tof}, "image": image, "input": given}
     Path("scan.yaml").write_text(yaml.safe_dump({k: v for k, v in values.items() if v}))

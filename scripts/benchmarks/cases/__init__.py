@@ -18,6 +18,7 @@ from benchmarks.cases import (
     scatter,
     solvers,
     stopping,
+    study,
     tables,
 )
 
@@ -31,10 +32,13 @@ CASES = [
     Case("scatter-speed", scatter.speed, 110, timed=True, needs=(STIR, DATA)),
     Case("binning", binning.beside_stir, 100, timed=True, needs=(STIR,)),
     Case("batch", batches.workers, 50, timed=True),
+    Case("study-cost", study.cost, 500, timed=True, needs=(EARLIER,)),
+    Case("study-mmr", study.of_an_mmr, 900, timed=True),
     Case("depth-cost", depth.cost, 400, timed=True, needs=(DATA,)),
     Case("normalise-cost", real_crystals.cost, 100, timed=True, needs=(DATA,)),
     Case("real-crystals", real_crystals.images, 120, needs=(DATA,)),
     Case("depth", depth.points, 120, needs=(DATA,)),
+    Case("study-curves", study.curves, 150),
     Case("tables", tables.images, 45, needs=(DATA,)),
     Case("helmet", tables.sampled_sensitivity, 10),
     Case("solvers", solvers.race, 230, needs=(DATA,)),

@@ -44,7 +44,9 @@ def _head(quick: bool, events: float, **options: Any) -> Any:
     tof = {"fwhm_ps": rings.fwhm_ps, "bins": 25, "bin_ps": 120}
     image = {"shape": [64, 64, 40], "voxel_mm": [3.5, 3.5, 4]}
     image = {"shape": [16, 16, 7], "voxel_mm": [12, 12, 20]} if quick else image
-    return bolus.write_study(rings, events, rings.keys() | {"span": 3, "tof": tof}, image, **options)
+    return bolus.write_study(
+        rings, events, rings.keys() | {"span": 3, "tof": tof}, image, **options
+    )
 
 
 def _curves(quick: bool, folder: Path, study: tuple[float, float]) -> Row:
@@ -59,7 +61,7 @@ def _curves(quick: bool, folder: Path, study: tuple[float, float]) -> Row:
     errors = 100 * (totals / totals[_LATE].mean() - 1)
     row: Row = {"Study": f"{events:,.0f} events, {randoms:.0%} randoms"}
     row["Late totals over the truth"] = totals[_LATE].mean()
-    for label, low, high in (("from 30,000", _ENOUGH, np.inf), ("3,000 to 30,000", 3000, _ENOUGH)):
+    for label, low, high in (("over 30,000", _ENOUGH, np.inf), ("3,000 to 30,000", 3000, _ENOUGH)):
         if len(found := errors[(low <= counts) & (counts < high) & np.isfinite(errors)]):
             row[f"Worst frame of {label} events, %"] = found[np.abs(found).argmax()]
     return row | {
@@ -73,9 +75,11 @@ def curves(bench: Bench) -> Rows:
     studies = bench.size([(1e7, 0.15), (1e7, 0.8), (2e6, 0.15), (3e5, 0.15)], [(1e5, 0.15)])
     rows = bench.map(partial(_curves, bench.quick, bench.folder), studies)
     for row, (_, randoms) in zip(rows, studies, strict=True):
-        worst = row.get("Worst frame of from 30,000 events, %")
+        worst = row.get("Worst frame of over 30,000 events, %")
         if worst is not None and randoms < 0.5:
-            bench.goal(abs(float(worst)) <= 5, f"{row['Study']}: totals within 5 % of the late ones")
+            bench.goal(
+                abs(float(worst)) <= 5, f"{row['Study']}: totals within 5 % of the late ones"
+            )
             apart = float(row["Pool in the bolus"]) / float(row["Pool late"]) - 1
             bench.goal(abs(apart) <= 0.06, f"{row['Study']}: the pool within 6 % of late")
         yield row
@@ -101,7 +105,9 @@ def cost(bench: Bench) -> Rows:
     if not bench.quick:
         tenths = [np.linspace(*frame, 11).tolist() for frame in frames]
         many = [each[n : n + 2] for each in tenths for n in range(10)]
-        costs["Ten times the frames"] = commands.ours(bench, *words, listed(many), *commands.into("many"))
+        costs["Ten times the frames"] = commands.ours(
+            bench, *words, listed(many), *commands.into("many")
+        )
         spread = listed(frames), f"--workers={THREADS}", "--out=spread"
         costs["The study on two workers"] = commands.ours(bench, *words, *spread)
     # The earlier release cannot take the frames that come before the tracer.

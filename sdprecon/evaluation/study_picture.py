@@ -1,6 +1,7 @@
 """Draws the preview of a dynamic study: one slice of its frames, and its curves beneath."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,8 +15,9 @@ if TYPE_CHECKING:
 
 _COLUMNS, _MOST_FRAMES, _MOST_CURVES = 8, 32, 8
 _TILE_PX, _GAP_PX, _CAPTION_PX, _TOP_PX, _BAR_ROOM_PX, _PLOT_PX = 124, 8, 22, 44, 110, 260
-_ABOVE_MEAN = 1.3  # the window's top over that of the mean image, which later frames may exceed
+_ABOVE_MEAN = 1.2  # the window's top over that of the mean image, which later frames may exceed
 _EARLY = 0.25  # of the study: if half its frames end before this, they are also drawn enlarged
+_LEAST_VOXELS, _MOST_VOXELS, _FWHM_PER_SIGMA = 1.5, 5.0, 2.3548
 _FAINT = 165, 165, 172
 _COLOURS = (
     (120, 190, 255),
@@ -53,10 +55,11 @@ def study_png(
     sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - 2 * _GAP_PX)
 
     colours, top = display.palette(display.ACTIVITY_COLOURS), _ABOVE_MEAN * found.top or 1.0
+    widths_mm = smoothing_mm(whole, curves.frames_s)
     for place, n in enumerate(shown):
         row, column = divmod(place, _COLUMNS)
         x, y = 2 * _GAP_PX + column * column_px + (_TILE_PX - width) // 2, _TOP_PX + row * row_px
-        values = display.upright(frames[n]).data[found.box].take(cut, plane.axis)
+        values = smoothed(frames[n], widths_mm[n]).data[found.box].take(cut, plane.axis)
         sheet.paste(display.levels(values.T, 0, top), colours, x, y, width, height)
         caption = frame_text(curves.frames_s[n])
         sheet.text(caption, x + width / 2, y + height + 11, size=11, room=column_px)
@@ -67,12 +70,41 @@ def study_png(
         means = [float(frame.data.mean(dtype=np.float64)) for frame in frames]
         curves = Curves(curves.frames_s, {"whole image": means})
     _draw_curves(sheet, curves, truth, mean.unit, plots_y)
-    footer = f"One {plane.name} slice of {len(shown)} of the {len(frames)} frames."
+    footer = f"One {plane.name} slice of {len(shown)} of the {len(frames)} frames. "
+    footer += smoothing_text(widths_mm)
     if len(curves.means) > _MOST_CURVES:
         footer += f" The first {_MOST_CURVES} of {len(curves.means)} curves."
     footer += " The true curves are darker." if truth else ""
-    sheet.text(footer, sheet.width / 2, plots_y + _PLOT_PX + 66, size=11, colour=_FAINT)
+    sheet.text(
+        footer, sheet.width / 2, plots_y + _PLOT_PX + 66, size=11, room=sheet.width, colour=_FAINT
+    )
     return sheet.png()
+
+
+def smoothing_mm(grid: Image, frames_s: Sequence[tuple[float, float]]) -> list[float]:
+    """Return the FWHM that each frame is shown with, since a short one is only scattered dots.
+
+    It falls with the fourth root of the duration.
+    """
+    seconds = np.maximum(np.ptp(frames_s, axis=1), 1e-9)
+    voxels = np.minimum(_LEAST_VOXELS * (seconds.max() / seconds) ** 0.25, _MOST_VOXELS)
+    return (voxels * np.median(grid.voxel_mm)).tolist()
+
+
+def smoothed(frame: Image, fwhm_mm: float) -> Image:
+    """Return a frame upright, and smoothed by a Gaussian."""
+    from scipy import ndimage
+
+    image = display.upright(frame)
+    sigmas = fwhm_mm / _FWHM_PER_SIGMA / image.voxel_mm
+    return replace(image, data=ndimage.gaussian_filter(image.data, sigmas, mode="nearest"))
+
+
+def smoothing_text(widths_mm: Sequence[float]) -> str:
+    """Return a sentence that says how the frames are smoothed."""
+    least, most = (f"{width:.2g}" for width in (min(widths_mm), max(widths_mm)))
+    amount = f"{least} mm" if least == most else f"{least} to {most} mm, the shortest most"
+    return f"The frames are shown smoothed by {amount}; the curves are of the frames as they are."
 
 
 def frame_text(frame_s: tuple[float, float]) -> str:

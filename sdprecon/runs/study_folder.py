@@ -119,14 +119,18 @@ def method_fields(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     record = records[0]
     frames = [frame for each in records for frame in each.get("frames") or [_as_frame(each)]]
     stage, config = record["stages"][-1], record["config"]
-    values: dict[str, tuple[Any, str]] = {"tolerance": (stage.get("tolerance"), "none")}
+
+    def shared(key: str, usual: object) -> object:
+        found = {frame.get(key, usual) for frame in frames if frame.get("stopped") != "empty"}
+        return found.pop() if len(found) == 1 else None
+
+    values = {"tolerance": (shared("tolerance", stage.get("tolerance")), "none")}
     if not stage.get("tolerance"):
         values = {name: (stage.get(name), "none") for name in ("subsets", "iterations")}
     method = stage["name"].upper()
     if stage["name"] != "osem":
         method = f"penalised likelihood, relative difference prior, {stage['name']}"
-        betas = {frame.get("beta", record["prior"]["beta"]) for frame in frames} - {None}
-        values["beta"] = (betas.pop() if len(betas) == 1 else None), "none"
+        values["beta"] = shared("beta", record["prior"]["beta"]), "none"
         values["gamma"] = record["prior"].get("gamma"), "none"
     if isinstance(width := config.get("model", {}).get("psf_fwhm_mm"), float) and width:
         values["psf_fwhm"] = width, "mm"
@@ -140,12 +144,14 @@ def method_fields(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         "ReconMethodImplementationVersion": f"sdprecon {record['versions']['sdprecon']}",
         "ReconFilterType": "none",
     }
-    shares = [frame.get("scatter_fraction") for frame in frames]
-    if None not in shares:
-        fields["ScatterFraction"] = [min(max(100 * share, 0), 100) for share in shares]
+    shares = [frame.get("scatter_fraction") for frame in frames if frame.get("stopped") != "empty"]
+    if shares and None not in shares:
+        percentages = (100 * (frame.get("scatter_fraction") or 0) for frame in frames)
+        fields["ScatterFraction"] = [min(max(each, 0), 100) for each in percentages]
     return fields
 
 
 def _as_frame(record: Mapping[str, Any]) -> dict[str, Any]:
     scatter = record.get("scatter") or {}
-    return {"beta": record["prior"]["beta"], "scatter_fraction": scatter.get("fraction")}
+    beta, tolerance = record["prior"]["beta"], record["stages"][-1].get("tolerance")
+    return {"beta": beta, "tolerance": tolerance, "scatter_fraction": scatter.get("fraction")}

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 from studies import AFFINE, FRAMES_S, LEFT, RIGHT, frame, halves, write_known_study
 
 import sdprecon
+from sdprecon.batches.folder import note_error
 from sdprecon.evaluation.curves import Curves
 
 FRAMES = [list(times) for times in FRAMES_S]
@@ -70,3 +72,24 @@ def test_frames_without_times_are_numbered(command):
     assert "evaluate it alone" in command.refusal("evaluate", "bare.nii", "right.nii")
     write_known_study(images=[frame(1), frame(2)], frames_s=FRAMES_S[:2])
     assert "time frames are not" in command.refusal("evaluate", "bare.nii", "--reference", "run")
+
+
+def test_facts_for_the_sidecar_can_be_added_in_an_export(command):
+    write_known_study()
+    added = "--set", "input.exam.bids.TracerName=FDG"
+    assert "TracerName" not in command.json("export", "run", "--out", "a.nii", *added)["bids_needs"]
+    command.ok("export", "run", "--out", "dicom", "--set", "input.exam.bids=a.json")
+    first = pydicom.dcmread("dicom/00001.dcm")
+    assert first.RadiopharmaceuticalInformationSequence[0].Radiopharmaceutical == "FDG"
+    refusal = command.refusal("export", "run", "--out", "b.nii", "--set", "input.exam.bids.Units=x")
+    assert "Units describes the image" in refusal
+
+
+def test_an_export_quotes_the_error_of_a_frame_that_failed(command):
+    jobs = [{"folder": "frame0-5s", "settings": {"input.frame_s": [0, 5]}}]
+    Path("batch/frame0-5s").mkdir(parents=True)
+    Path("batch/batch.json").write_text(json.dumps({"format_version": 1, "jobs": jobs}))
+    assert "is not finished" in command.refusal("export", "batch", "--out", "dicom")
+    note_error(Path("batch/frame0-5s"), "the disk is full")
+    refusal = command.refusal("export", "batch", "--out", "dicom")
+    assert "this job failed: the disk is full" in refusal and "leave its frame out" in refusal

@@ -96,7 +96,7 @@ def _images(
     controls = _controls(math.ceil(doublings * _STEPS_PER_DOUBLING), bool(distinct))
     if timeline:
         data, controls = data | timeline.data(levels), controls + timeline.controls()
-    notes = list(stack.notes)
+    notes = [*stack.notes, timeline.note()] if timeline else list(stack.notes)
     if min(stack.frame.data.shape) > 1:
         notes.append(_CLICK)
     if any(pictures.overlaps):

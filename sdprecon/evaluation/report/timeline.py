@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sdprecon.evaluation import display
 from sdprecon.evaluation.report.charts import time_charts
 from sdprecon.evaluation.report.entry import ReportEntry, TimeCourse
 from sdprecon.evaluation.report.markup import Markup, join, tag
 from sdprecon.evaluation.report.packing import Levels
 from sdprecon.evaluation.report.stack import Stack
-from sdprecon.evaluation.study_picture import frame_text
+from sdprecon.evaluation.study_picture import frame_text, smoothed, smoothing_mm, smoothing_text
 
 
 class Timeline:
@@ -20,18 +19,26 @@ class Timeline:
     def __init__(self, entries: Sequence[ReportEntry], stack: Stack) -> None:
         self._entries, self._stack = entries, stack
         self._lead = next(entry.course for entry in entries if entry.course)
+        self._frames = [list(self._volumes(number)) for number in range(len(entries))]
 
     def _volumes(self, number: int) -> Iterator[np.ndarray]:
         course, grid = self._entries[number].course, self._stack.frame
-        for frame in course.frames if course else ():
-            shown = display.upright(frame).resampled(grid.data.shape, grid.affine)
-            yield shown.data * np.float32(self._stack.factors[number])
+        if course:
+            widths_mm = smoothing_mm(course.frames[0], course.curves.frames_s)
+            for frame, width_mm in zip(course.frames, widths_mm, strict=True):
+                shown = smoothed(frame, width_mm).resampled(grid.data.shape, grid.affine)
+                yield shown.data * np.float32(self._stack.factors[number])
+
+    def note(self) -> str:
+        """Return what a reader could not tell from the pictures."""
+        courses = [entry.course for entry in self._entries if entry.course]
+        return smoothing_text(
+            [w for c in courses for w in smoothing_mm(c.frames[0], c.curves.frames_s)]
+        )
 
     def most(self) -> float:
         """Return the largest value in any frame."""
-        pairs = zip(self._entries, self._stack.factors, strict=True)
-        frames = ((f, by) for entry, by in pairs if entry.course for f in entry.course.frames)
-        return max(float(frame.data.max()) * by for frame, by in frames)
+        return max(float(volume.max()) for volumes in self._frames for volume in volumes)
 
     def data(self, levels: Levels) -> dict[str, Any]:
         """Return each image's packed frames, which of them a stop shows, and the stops' names."""
@@ -39,9 +46,8 @@ class Timeline:
         names = [f"frame {n} of {len(frames_s)}" for n in range(1, len(frames_s) + 1)]
         if self._lead.timed:
             names = [f"{name}: {frame_text(t)}" for name, t in zip(names, frames_s, strict=True)]
-        numbers = range(len(self._entries))
         return {
-            "frames": [list(map(levels.packed, self._volumes(number))) for number in numbers],
+            "frames": [list(map(levels.packed, volumes)) for volumes in self._frames],
             "frameAt": [entry.course and self._frames_at(entry.course) for entry in self._entries],
             "stops": names,
         }

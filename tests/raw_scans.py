@@ -32,7 +32,7 @@ def remembered_scatter(monkeypatch):
     estimate = scatter.estimate_scatter
 
     def remembered(data, efficiencies, mu, placement, energy, *more):
-        arrays = measurement_digest(data), efficiencies, mu.data, mu.affine
+        arrays = measurement_digest(data), efficiencies[:], mu.data, mu.affine
         if (key := digest(*arrays, data.layout, placement, energy)) not in _estimates:
             _estimates[key] = estimate(data, efficiencies, mu, placement, energy, *more)
         return _estimates[key]

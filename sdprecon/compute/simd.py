@@ -7,7 +7,7 @@ only inside kernels, and take +, -, * and /, with each other or with a number.
     load_wide(array, i)     gives 48 lanes in the same way
     fill(x)                 gives 16 lanes of x; fill_double, _wide, _fourfold give 32, 48, 64
     fill_width(width, x)    gives 16 lanes of x for each element of the tuple `width`
-    fill_lanes(lanes, x)    gives one lane of x for each of the 4, 8 or 16 elements of a tuple
+    fill_lanes(lanes, x)    gives one lane of x for each element of the tuple `lanes`
     load_native(array, i)   gives the 8 or 16 lanes of one of the CPU's registers; fill_native too
     store(array, i, v)      writes all lanes of v from flat index i on; add_to adds them
     larger, magnitude, root give the maximum, absolute value and square root, lane by lane
@@ -16,6 +16,7 @@ Arrays must be C-ordered float32. No bounds are checked, so a buffer needs room 
 at the last index used. Callers omit the first parameter of an `@intrinsic`, which Numba supplies.
 """
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable
@@ -278,10 +279,12 @@ def _summed(builder: Any, part: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """Return the float32 sum of a vector of up to 16 lanes, added up in a fixed order."""
+    """Return the float32 sum of a vector, added up in a fixed order."""
 
     def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _summed(builder, builder.extract_value(values[0], 0))
+        return _summed(
+            builder, functools.reduce(builder.fadd, cgutils.unpack_tuple(builder, values[0]))
+        )
 
     return types.float32(vector), emit
 

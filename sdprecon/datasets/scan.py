@@ -37,6 +37,7 @@ from sdprecon.formats.exam import Exam
 from sdprecon.formats.images import image_files, in_scanner_frame
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Placement
+from sdprecon.model.lazy import total
 from sdprecon.model.listmode.binning import Randoms
 
 _CORRECTIONS = {
@@ -144,7 +145,10 @@ class Scan:
         """
         dataset = self.assembled(frame, keep_terms).dataset
         if (survival := self.survival_for_scatter()) is not None:
-            dataset = with_scatter(dataset, self.input, survival, scatter, self._threads)
+            # The terms, and factors for each TOF bin, read the survival again when they are asked.
+            needed = keep_terms or ((tof := dataset.measurement.tof) and tof.factors)
+            spare = None if needed else vars(self).pop("_attenuation").survival
+            dataset = with_scatter(dataset, self.input, survival, scatter, self._threads, spare)
         return dataset if keep_terms else replace(dataset, terms={})
 
     def assembled(
@@ -285,7 +289,7 @@ class Scan:
 
     def _check(self, fused: Fused, doubts: list[str]) -> None:
         data, source = fused.measurement, self.input.attenuation_map
-        if not 0 < data.factors.max() < np.inf or data.background.max() == np.inf:
+        if not 0 < data.factors.max() < np.inf or total(data.background) == np.inf:
             raise InputError(
                 "input: the product of the factors is 0 everywhere, or a term overflows"
             )

@@ -16,7 +16,7 @@ from sdprecon.model.lazy import SparseSinogram, has_at_most
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.base import Projector
 from sdprecon.projection.cylinder.lines import LineProjector
-from sdprecon.projection.cylinder.sparse import LineWalk, SparseProjector, entries_of_lines
+from sdprecon.projection.cylinder.sparse import SparseProjector, entries_of_lines
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.projector import make_projector
 
@@ -55,7 +55,6 @@ class CylinderEntries(Entries):
         self._slabs = None
         if data.tof:
             self._slabs = TofProjector(data.layout, grid, data.tof.bins, threads, radius_mm)
-        self._walks: dict[bool, LineWalk] = {}
         self._take(data)
 
     def _take(self, data: Measurement) -> None:
@@ -69,16 +68,11 @@ class CylinderEntries(Entries):
         other._take(data)
         return other
 
-    def _walk(self, dense: LineProjector | TofProjector) -> LineWalk:
-        if (tof := dense is self._slabs) not in self._walks:
-            self._walks[tof] = LineWalk(dense)
-        return self._walks[tof]
-
     @cached_property
     def lines(self) -> np.ndarray | None:
         if not isinstance(self._dense, LineProjector):  # one ring costs little anyway
             return None
-        few = has_at_most(self._counts, self._walk(self._dense).most_entries)
+        few = has_at_most(self._counts, self._dense.walk.most_entries)
         return SparseSinogram.of(self._counts).lines if few else None
 
     def projector(self, tof: bool) -> Projector:
@@ -89,12 +83,13 @@ class CylinderEntries(Entries):
     def _onto_lines(self) -> Projector:
         if self.lines is None:
             return self._dense
-        return SparseProjector(self._walks[False], entries_of_lines(self.lines, self._dense.layout))
+        assert isinstance(self._dense, LineProjector)
+        return SparseProjector(self._dense.walk, entries_of_lines(self.lines, self._dense.layout))
 
     def _onto_tof_bins(self) -> Projector:
         assert self._slabs is not None
         assert self._tof_bins is not None
-        walk, slabs = self._walk(self._slabs), self._slabs.onto(self._tof_bins)
+        walk, slabs = self._slabs.walk, self._slabs.onto(self._tof_bins)
         few = len(self._tof_bins) <= walk.most_entries
         return SparseProjector(walk, self._tof_bins.entries) if few else slabs
 

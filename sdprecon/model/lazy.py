@@ -47,6 +47,10 @@ class LazySinogram(NDArrayOperatorsMixin, ABC):
         """Give the sum of all values. A subclass may know a quicker way."""
         return _sum_of_views(self)
 
+    def parts(self) -> list[np.ndarray]:
+        """Give arrays whose content determines this sinogram's. A subclass may know small ones."""
+        return [self[:]]
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -107,6 +111,15 @@ class SparseSinogram(LazySinogram):
         views, bins, planes = sinogram.shape
         return cls((views, bins, planes), np.concatenate(lines), np.concatenate(values))
 
+    @classmethod
+    def summed(
+        cls, shape: tuple[int, int, int], lines: np.ndarray, values: np.ndarray
+    ) -> SparseSinogram:
+        """Add up the values of lines that are in rising order, and may repeat."""
+        firsts = np.flatnonzero(np.diff(lines, prepend=-1))
+        sums = np.add.reduceat(values, firsts) if len(firsts) else values
+        return cls(shape, lines[firsts].astype(np.int64), sums)
+
     def with_values(self, values: np.ndarray) -> SparseSinogram:
         """Give the sinogram of other values on the same lines."""
         return SparseSinogram(self.shape, self.lines, values)
@@ -121,6 +134,9 @@ class SparseSinogram(LazySinogram):
 
     def total(self) -> float:
         return float(self.values.sum(dtype=np.float64))
+
+    def parts(self) -> list[np.ndarray]:
+        return [self.lines, self.values]
 
 
 class ScaledSinogram(LazySinogram):
@@ -139,6 +155,37 @@ class ScaledSinogram(LazySinogram):
 
     def total(self) -> float:
         return total(self._sinogram) * float(self._factor)
+
+
+class SummedSinogram(LazySinogram):
+    """The sum of two sinograms."""
+
+    def __init__(self, first: Values, second: Values) -> None:
+        views, bins, planes = first.shape
+        super().__init__((views, bins, planes))
+        self._first, self._second = first, second
+
+    def view(self, view: int) -> np.ndarray:
+        return self._first[view] + self._second[view]
+
+    def at(self, lines: np.ndarray) -> np.ndarray:
+        return values_at(self._first, lines) + values_at(self._second, lines)
+
+    def total(self) -> float:
+        return total(self._first) + total(self._second)
+
+    def parts(self) -> list[np.ndarray]:
+        return [*parts_of(self._first), *parts_of(self._second)]
+
+
+def broadcast(values: Values, shape: tuple[int, int, int]) -> Values:
+    """Give an array in a sinogram's shape, without a copy, or a lazy sinogram as it is."""
+    return values if isinstance(values, LazySinogram) else np.broadcast_to(values, shape)
+
+
+def parts_of(sinogram: Values) -> list[np.ndarray]:
+    """Give arrays whose content determines a sinogram's, as for a digest."""
+    return sinogram.parts() if isinstance(sinogram, LazySinogram) else [sinogram]
 
 
 def view_slices(lines: np.ndarray, shape: tuple[int, ...]) -> list[slice]:

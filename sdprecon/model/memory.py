@@ -13,18 +13,26 @@ _BYTES_PER_DEPTH_VOXEL = 40  # a column's blur has 1 to 2 entries for each, whic
 
 
 def check_memory(
-    layout: Layout, grid: Grid, counts: float, images: int, what: str, copies: int = 0
+    layout: Layout,
+    grid: Grid,
+    counts: float,
+    images: int,
+    what: str,
+    copies: int = 0,
+    listed: bool = False,
 ) -> None:
     """Raise `InputError` if a job is estimated to need more memory than this process may use.
 
     `images` is how many image-sized arrays the job holds. `counts` bounds the number of TOF bins
     that hold counts, and is ignored without TOF. `copies` is how many more values it keeps for each
-    bin. `what` names the job in messages. An estimate above 1 GB is logged.
+    bin. `what` names the job in messages. An estimate above 1 GB is logged. `listed` says that
+    the counts are a short list, beside which only the factors and the background are held.
     """
     lines = math.prod(layout.shape)
-    needed = _RUNTIME_BYTES + 3 * 4 * lines + 4 * images * grid.size + projector_bytes(layout, grid)
+    needed = _RUNTIME_BYTES + 4 * images * grid.size + projector_bytes(layout, grid)
+    needed += 4 * (2 if listed else 3) * lines
     if layout.tof is None:
-        needed += 4 * copies * lines
+        needed += 0 if listed else 4 * copies * lines
     else:
         needed += (_BYTES_PER_TOF_BIN + 4 * copies) * min(counts, lines * layout.tof.bins)
     require_memory(needed, what)

@@ -5,19 +5,17 @@ a blur of the image: a Gaussian, and that of deep crystals. No matrix of lines i
 """
 
 import copy
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sdprecon.compute.threads import run_parts
 from sdprecon.geometry.grid import Grid, Triple
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.entries import CylinderEntries, Entries
 from sdprecon.model.measurement import Measurement
-from sdprecon.projection.base import Projector, RatioFn
+from sdprecon.projection.base import RatioFn, Rows
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.cylinder.tof import TofProjector
 from sdprecon.projection.dense_tof import each_tof_bin
@@ -26,8 +24,6 @@ from sdprecon.projection.psf import Psf
 type Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _BLOCK = 2**22  # bins projected at once when all views are wanted
-
-_LINES_PER_THREAD = 2000
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -52,28 +48,22 @@ def view_blocks(layout: Layout) -> list[np.ndarray]:
 
 
 class FewLines:
-    """Projects onto a few `entries` of the whole scan's values, by a stored sparse matrix.
+    """Projects through the PSF onto a few `rows`. The factors are not included.
 
-    The rows include the PSF but not the factors. A line costs about a hundred times as much here as
-    in the projection of a whole view, so use it only for a small share of the lines.
+    A line costs about a hundred times as much here as in the projection of a whole view, so use it
+    only for a small share of the lines.
     """
 
-    def __init__(self, projector: Projector, entries: np.ndarray, psf: Psf, threads: int) -> None:
-        parts = np.array_split(entries, min(threads, len(entries) // _LINES_PER_THREAD + 1))
-        self._blocks = run_parts(len(parts), lambda n: projector.matrix(parts[n]))
-        self._cuts = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
-        self._psf, self._shape = psf, projector.grid.shape
+    def __init__(self, rows: Rows, psf: Psf) -> None:
+        self._rows, self._psf = rows, psf
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """Return the integral of the image along each line, after the PSF."""
-        flat, blocks = self._psf.forward(image).ravel(), self._blocks
-        return np.concatenate(run_parts(len(blocks), lambda n: blocks[n] @ flat))
+        return self._rows.forward(self._psf.forward(image))
 
     def back(self, values: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward`."""
-        parts, blocks = np.split(values, self._cuts), self._blocks
-        images = run_parts(len(blocks), lambda n: blocks[n].T @ parts[n])
-        return self._psf.back(functools.reduce(np.add, images).reshape(self._shape))
+        return self._psf.back(self._rows.back(values))
 
 
 class PassOptions(NamedTuple):
@@ -207,8 +197,8 @@ class System:
         return self._psf.back(summed)
 
     def few_lines(self, entries: np.ndarray, tof: bool) -> FewLines:
-        """Return the projector, with the PSF, onto a few entries of the whole scan's values."""
-        return FewLines(self._entries.projector(tof), entries, self._psf, self.threads)
+        """Return the projector, with the PSF, onto a few entries, whose indices must rise."""
+        return FewLines(self._entries.projector(tof).few(entries, self.threads), self._psf)
 
     def sensitivities(self, parts: list[np.ndarray]) -> list[np.ndarray]:
         """Return the sensitivity A_i^T 1 of each group of views: its factors, back-projected.

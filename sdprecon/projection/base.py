@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from sdprecon.geometry.grid import Grid, check_scale
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.batches import Batch, packed
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 # Turns a packed batch's line integrals, in place, into the values to back-project. Its result is
 # passed on to the caller of `forward_back`.
 RatioFn = Callable[[np.ndarray, Batch], Any]
-Lists = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Rows(Protocol):
+    """Some rows of a projection, whose values are flat."""
+
+    def forward(self, image: np.ndarray) -> np.ndarray: ...
+
+    def back(self, values: np.ndarray) -> np.ndarray: ...
 
 
 class Projector(ABC):
@@ -82,11 +86,8 @@ class Projector(ABC):
         return self._back(values, views) if back else None, results
 
     @abstractmethod
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        """Return the rows of the projection's matrix for a few entries of the whole scan's values.
-
-        The columns are the voxels of the flattened image.
-        """
+    def few(self, entries: np.ndarray, threads: int) -> Rows:
+        """Return the projector onto a few of the whole scan's values, whose indices must rise."""
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         """Return the shape that `forward` gives and `back` takes for these views."""
@@ -116,14 +117,3 @@ class Projector(ABC):
 
     @abstractmethod
     def _back(self, values: np.ndarray, views: np.ndarray) -> np.ndarray: ...
-
-
-def sparse_rows(rows: int, columns: int, most: int, fill: Callable[[Lists], None]) -> csr_array:
-    """Return the matrix that `fill((ends, columns, weights))` lists, in `most` weights at most."""
-    from scipy.sparse import csr_array
-
-    index = np.int32 if max(most, columns) < 2**31 - 1 else np.int64
-    starts, places = np.zeros(rows + 1, index), np.empty(most + 1, index)
-    weights = np.empty(most + 1, np.float32)
-    fill((starts[1:], places, weights))
-    return csr_array((weights[: starts[-1]], places[: starts[-1]], starts), shape=(rows, columns))

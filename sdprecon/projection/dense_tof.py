@@ -38,7 +38,7 @@ class DenseTofProjector(Projector):
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return self._view_shape[2], len(views), *self._view_shape[:2]
 
-    def matrix(self, entries: np.ndarray) -> NoReturn:
+    def few(self, entries: np.ndarray, threads: int) -> NoReturn:
         raise NotImplementedError("no solver works on dense TOF sinograms")
 
     def _all_bins_of(self, views: np.ndarray) -> TofBins:

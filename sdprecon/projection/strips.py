@@ -9,7 +9,8 @@ from sdprecon.compute.simd import LANES, WIDE, aligned_zeros, kernel_ready, roun
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection import strip_kernels as kernels
-from sdprecon.projection.base import Projector, sparse_rows
+from sdprecon.projection.base import Projector
+from sdprecon.projection.stored_rows import StoredRows, sparse_rows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -76,6 +77,9 @@ class StripProjector(Projector):
         self._profiles = kernels.Profiles(lengths, first_node, weights, sheared, fine)
         self._batch = np.zeros(_VIEWS_PER_BATCH, np.uintp)
         self._block = aligned_zeros(LANES * LANES)
+
+    def few(self, entries: np.ndarray, threads: int) -> StoredRows:
+        return StoredRows(self.matrix, entries, self.grid.shape, threads)
 
     def matrix(self, entries: np.ndarray) -> csr_array:
         nx, ny, _ = self.grid.shape

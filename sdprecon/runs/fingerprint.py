@@ -10,6 +10,7 @@ import numpy as np
 
 from sdprecon.config.schema import Config
 from sdprecon.config.stored import Companions, StoredParts
+from sdprecon.model.lazy import parts_of
 from sdprecon.model.measurement import Measurement
 from sdprecon.system.digests import LARGE_BYTES, cached_digest, file_digest
 
@@ -45,7 +46,7 @@ def measurement_digest(data: Measurement, origin: object = None) -> str:
     `origin` identifies what they were made from. With that and quick sums of their bits, the digest
     of large data is found in the cache the next time.
     """
-    arrays = [np.asarray(each) for each in (data.counts, data.factors, data.background)]
+    arrays = [*parts_of(data.counts), *parts_of(data.factors), *parts_of(data.background)]
     if tof := data.tof:
         arrays += [tof.bins.starts, tof.bins.plane, tof.bins.tof_bin, tof.counts, tof.background]
         arrays += [tof.factors.sparse] if tof.factors else []

@@ -18,6 +18,7 @@ from sdprecon.datasets.stored.reading import read_scan
 from sdprecon.datasets.stored.writing import prepared_files, write_dataset
 from sdprecon.errors import InputError, RunError
 from sdprecon.formats.folders import DATASET
+from sdprecon.model.lazy import SparseSinogram
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.fingerprint import digest
 from sdprecon.system.destination import Output
@@ -75,8 +76,9 @@ class KeptData:
     def keep(self, dataset: Dataset, data_digest: str) -> None:
         """Write the dataset if it took long to read and is not there yet. Failing is no error."""
         description, self._unsaved, tof = self._unsaved, None, dataset.measurement.tof
-        # Factors for every TOF bin would take longer to write than to read again.
-        if description is None or (tof and tof.factors):
+        # Factors for every TOF bin, or a few events' sinograms, take longer to write than to redo.
+        sparse = isinstance(dataset.measurement.counts, SparseSinogram)
+        if description is None or sparse or (tof and tof.factors):
             return
         files = [str(file) for file in dataset.files]
         origin = {"description": description, "data": data_digest, "files": files}

@@ -22,8 +22,8 @@ def walking(monkeypatch):
     make = LineWalk.__init__
 
     def choose(events):
-        def forced(walk, dense):
-            make(walk, dense)
+        def forced(walk, *arguments):
+            make(walk, *arguments)
             walk.most_entries = math.inf if events else -1
 
         monkeypatch.setattr(LineWalk, "__init__", forced)

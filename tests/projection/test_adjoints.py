@@ -144,7 +144,10 @@ def test_listed_rows_are_those_of_the_projection(case):
     for projector in projectors(layout, grid):
         expected = projector.forward(image).ravel()
         entries = np.sort(random.choice(len(expected), 300, replace=False))
-        assert distance(projector.matrix(entries) @ image.ravel(), expected[entries]) < 1e-4
+        few, values = projector.few(entries, 2), random.random(len(entries), np.float32)
+        assert distance(few.forward(image), expected[entries]) < 1e-4
+        products = np.vdot(few.back(values), image), np.vdot(values, expected[entries])
+        assert abs(np.subtract(*products)) < 1e-4 * np.abs(expected[entries]).sum()
 
 
 @given(geometries(), st.integers(1, 3), st.integers(0, 2**32))

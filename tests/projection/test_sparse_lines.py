@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from sdprecon.geometry.grid import Grid
 from sdprecon.projection.cylinder.lines import LineProjector
-from sdprecon.projection.cylinder.sparse import LineWalk, SparseProjector, entries_of_lines
+from sdprecon.projection.cylinder.sparse import SparseProjector, entries_of_lines
 from sdprecon.projection.cylinder.tof import TofProjector
 
 grids = st.builds(
@@ -34,7 +34,7 @@ def test_a_few_bins_are_projected_as_all_are(grid, span, tof, use_tof, seed):
     else:
         chosen = np.flatnonzero(random.random(layout.shape) < 0.05)
         dense, entries = LineProjector(layout, grid, 1, radius_mm), entries_of_lines(chosen, layout)
-    sparse = SparseProjector(LineWalk(dense), entries)
+    sparse = SparseProjector(dense.walk, entries)
 
     expected = dense.forward(image)
     values, spread = random.random(len(entries[1]), np.float32), np.zeros_like(expected)
@@ -43,6 +43,6 @@ def test_a_few_bins_are_projected_as_all_are(grid, span, tof, use_tof, seed):
     assert sparse.forward(image) == pytest.approx(expected.ravel()[chosen], abs=3e-5 * largest)
     assert distance(sparse.back(values), dense.back(spread)) < 3e-5
     few = np.arange(0, len(values), 50)
-    assert sparse.matrix(few) @ image.ravel() == pytest.approx(
+    assert sparse.few(few, 1).forward(image) == pytest.approx(
         expected.ravel()[chosen][few], abs=3e-5 * largest
     )

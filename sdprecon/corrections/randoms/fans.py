@@ -10,6 +10,7 @@ from sdprecon.compute.threads import run_ranges
 from sdprecon.corrections.randoms.kernels import store_transposed, sum_products
 from sdprecon.geometry.detectors import RingPairs, detector_pairs, merged_views, pairs_by_plane
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.lazy import SparseSinogram, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,12 @@ class Fans:
         """Return the fans of a layout that `has_own_bins`."""
         scanner, pairs = layout.scanner, pairs_by_plane(layout)
         return cls((scanner.detectors, scanner.rings), detector_pairs(layout), pairs, live, threads)
+
+    def live_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the number of live ring pairs in each path, and of live paths in each plane."""
+        pairs, live = np.diff(self.pairs.starts).astype(np.float32), self.weights
+        by_plane = np.sum([view.sum(axis=0, dtype=np.float32) for view in live], axis=0)
+        return np.array([np.einsum("bp,p->b", view, pairs) for view in live]), by_plane
 
     def of_one_ring(self, weights: np.ndarray) -> Fans:
         """Return the fans of the sum over all planes, with `weights` of shape (views, bins)."""
@@ -58,16 +65,30 @@ class Fans:
         run_ranges(self.threads, len(out), work, out[0].size)
         return out
 
-    def sums(self, sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def modelled_sums(self, singles: np.ndarray, scratch: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `sums` of the `randoms` of these singles, which may overwrite `scratch`."""
+        return self.sums(self.randoms(singles, np.asarray(scratch)))
+
+    def sums(self, sinogram: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return each crystal's sum over its fan, and the sum's variance if the bins are Poisson.
 
         A bin that merges several pairs of crystals is shared equally among them.
         """
-        planes, mashing = sinogram.shape[2], len(self._merged) / len(sinogram)
-        by_detector = (self._to_detectors @ sinogram.reshape(-1, planes)).astype(float)
-        by_detector = np.concatenate(by_detector.reshape(2, -1, planes), axis=1).T
-        shares = self._to_rings
-        return (shares @ by_detector).T, (shares.power(2) @ by_detector).T / mashing
+        planes = sinogram.shape[2]
+        if not isinstance(sinogram, SparseSinogram):
+            return self._of_detectors(self._to_detectors @ sinogram.reshape(-1, planes))
+        from scipy.sparse import csr_array
+
+        size = sinogram.size // planes, planes
+        listed = csr_array((sinogram.values, np.divmod(sinogram.lines, planes)), size)
+        return self._of_detectors((self._to_detectors @ listed).toarray())
+
+    def _of_detectors(self, by_detector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Share out the (2 x detectors, planes) sums over the lines that begin or end at each."""
+        halves = by_detector.astype(float).reshape(2, self.shape[0], -1)
+        both, shares = np.concatenate(halves, axis=1).T, self._to_rings
+        mashing = len(self._merged) / len(self.weights)
+        return (shares @ both).T, (shares.power(2) @ both).T / mashing
 
     @cached_property
     def _merged(self) -> np.ndarray:

@@ -29,3 +29,19 @@ def store_transposed(out: np.ndarray, values: np.ndarray, weights: np.ndarray) -
     for radial in range(out.shape[0]):
         for plane in range(out.shape[1]):
             out[radial, plane] = values[plane, radial] * weights[radial, plane]
+
+
+@kernel
+def sum_at_lines(
+    out: np.ndarray, one: np.ndarray, other: np.ndarray, planes: np.ndarray, singles: np.ndarray,
+    pairs: RingPairs,
+) -> None:  # fmt: skip
+    """Give what `sum_products` does for single lines, which join the detectors `one` and `other`.
+
+    `singles` is (detectors, rings).
+    """
+    for n in range(len(out)):
+        summed = np.float32(0)
+        for pair in range(pairs.starts[planes[n]], pairs.starts[planes[n] + 1]):
+            summed += singles[one[n], pairs.first[pair]] * singles[other[n], pairs.second[pair]]
+        out[n] = summed

@@ -11,7 +11,7 @@ from sdprecon.corrections.scatter.nodes import Nodes, lower_limit
 from sdprecon.corrections.scatter.volumes import coarse_grid, coarse_rings
 from sdprecon.geometry.layout import Layout, span_segments
 from sdprecon.geometry.scanner import Scanner
-from sdprecon.model.lazy import Values
+from sdprecon.model.lazy import Values, broadcast
 from sdprecon.model.measurement import Measurement
 from sdprecon.projection.filters import AxisFilter
 
@@ -25,14 +25,14 @@ class Cells:
     which keeps the oblique planes. A line that lies across two cells is shared between them.
     """
 
-    def __init__(self, data: Measurement, efficiencies: np.ndarray, threads: int) -> None:
+    def __init__(self, data: Measurement, efficiencies: Values, threads: int) -> None:
         fine, self.nodes = data.layout, Nodes(data.layout)
         self.layout = _coarse_layout(fine)
         merged = fine.views // self.layout.views
         bins, planes = _shares(fine, self.layout)
         self._fine, self._threads = fine, threads
         self._filters = AxisFilter(bins, 1), AxisFilter(planes, 2)
-        efficiencies = np.broadcast_to(efficiencies, fine.shape)
+        efficiencies = broadcast(efficiencies, fine.shape)
         sums = self._summed(data.counts, data.factors, efficiencies, data.background)
         self.counts, self.factors, self.efficiencies, self.randoms = sums
         views = self.nodes.to_views().reshape(self.layout.views, merged, -1).mean(axis=1)

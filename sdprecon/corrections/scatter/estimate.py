@@ -16,6 +16,7 @@ from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
+from sdprecon.model.lazy import Values
 from sdprecon.model.measurement import Measurement
 
 MOST_ROUNDS = 8
@@ -106,7 +107,7 @@ def physical_scatter(
 
 def estimate_scatter(
     data: Measurement,
-    efficiencies: np.ndarray,
+    efficiencies: Values,
     mu: Image,
     placement: Placement,
     energy: Energy,
@@ -137,7 +138,7 @@ class Estimator:
     def __init__(
         self,
         data: Measurement,
-        efficiencies: np.ndarray,
+        efficiencies: Values,
         mu: Image,
         placement: Placement,
         energy: Energy,

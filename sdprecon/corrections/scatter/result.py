@@ -12,6 +12,7 @@ from sdprecon.corrections.scatter import kernels
 from sdprecon.corrections.scatter.matrices import along
 from sdprecon.corrections.scatter.nodes import Nodes, lower_limit
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.lazy import Values, broadcast
 from sdprecon.projection.filters import AxisFilter
 from sdprecon.projection.tof_bins import TofBins
 
@@ -52,25 +53,28 @@ class Scatter:
         plain["doubts"] = tuple(plain["doubts"])
         return cls(kernel_ready(arrays["values"]), **plain)
 
-    def sinogram(self, layout: Layout, efficiencies: np.ndarray, threads: int) -> np.ndarray:
+    def sinogram(
+        self, layout: Layout, efficiencies: Values, threads: int, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the expected counts, summed over TOF bins, as float32 (views, bins, planes).
 
         `efficiencies` is the data's factors without attenuation, and broadcasts to that shape.
+        Each of its views is read before that of any `out` is written.
         """
         nodes = self._nodes(layout)
         totals = nodes.wrapped(self.values.sum(axis=3))
         in_planes = along(nodes.to_planes(), totals, 2)
         to_views, to_bins = nodes.to_views(), AxisFilter(nodes.to_bins(), 1, 1)
-        out = np.empty(layout.shape, np.float32)
-        efficiencies = np.broadcast_to(efficiencies, layout.shape)
+        counts = np.empty(layout.shape, np.float32) if out is None else out
+        efficiencies = broadcast(efficiencies, layout.shape)
         least = lower_limit(totals)
 
         def work(view: int) -> None:
             lines = to_bins(along(to_views[view : view + 1], in_planes, 0))[0]
-            np.multiply(np.maximum(lines, least, out=lines), efficiencies[view], out=out[view])
+            np.multiply(np.maximum(lines, least, out=lines), efficiencies[view], out=counts[view])
 
         run_pieces(threads, layout.views, work)
-        return out
+        return counts
 
     def at(self, bins: TofBins, layout: Layout, sinogram: np.ndarray, threads: int) -> np.ndarray:
         """Return the expected counts in each of the TOF `bins`, as flat float32.

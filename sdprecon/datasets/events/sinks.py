@@ -11,9 +11,12 @@ from sdprecon.datasets.events.kernels import count_keys
 from sdprecon.datasets.events.sorted_keys import SortedKeys
 from sdprecon.datasets.events.sparse_tof import Binned
 from sdprecon.geometry.layout import Layout
+from sdprecon.model.lazy import SparseSinogram
 from sdprecon.model.listmode.binning import BYTES_PER_EVENT, Coincidences
 from sdprecon.system.resources import require_memory
 
+_LARGE = 2**24  # lines; a smaller sinogram is always held whole
+_LINES_PER_EVENT = 32  # with more, only the lines with counts are held
 _BLOCK = 2**18
 _NO_WEIGHTS = np.zeros(0, np.int32)
 
@@ -58,6 +61,7 @@ class Histogram:
         self._layout, self._ring = layout, ring_of(layout)
         self._counts = np.zeros(math.prod(layout.shape), np.uint32)
         self._keys = SortedKeys(layout)
+        self._few = len(self._counts) // _LINES_PER_EVENT if len(self._counts) >= _LARGE else -1
         self._lock = threading.Lock()
         self.total = 0
 
@@ -68,7 +72,8 @@ class Histogram:
         counted = int(np.count_nonzero(taken) if weights is None else weights[taken].sum(dtype=int))
         with self._lock:
             self.total += counted
-        if self._layout.tof:
+            few = self.total <= self._few
+        if self._layout.tof or few:
             require_memory(12 * counted, f"{counted:,} events with TOF")
             self._keys.add(keys if weights is None else keys.repeat(weights * taken))
         else:
@@ -83,7 +88,15 @@ class Histogram:
                 part = slice(first, min(first + _BLOCK, stop))
                 floats[part] = counts[part].astype(np.float32)
 
-        if self._layout.tof:
-            return Binned(floats.reshape(self._layout.shape), self._keys.listed(floats, threads))
-        run_ranges(threads, len(counts), convert)
-        return Binned(floats.reshape(self._layout.shape))
+        shape, tof = self._layout.shape, self._layout.tof
+        if self.total <= self._few:
+            listed = self._keys.listed(floats[:0], threads)
+            return Binned(
+                SparseSinogram.summed(shape, listed.line, listed.counts), listed if tof else None
+            )
+        if not tof:
+            run_ranges(threads, len(counts), convert)
+        if not tof and self._few < 0:
+            return Binned(floats.reshape(shape))
+        listed = self._keys.listed(floats, threads)
+        return Binned(floats.reshape(shape), listed if tof else None)

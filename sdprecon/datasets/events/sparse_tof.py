@@ -73,7 +73,7 @@ class TofList:
 class Binned(NamedTuple):
     """The float32 (views, bins, planes) `counts`, summed over any TOF bins, and those bins."""
 
-    counts: np.ndarray
+    counts: Values
     tof: TofList | None = None
 
 

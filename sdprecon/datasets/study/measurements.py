@@ -54,14 +54,7 @@ def _binned(
     listed = TofList(
         lines.astype(index_type(size)), tof_bin.astype(np.uint16), counts.astype(np.float32)
     )
-    return _summed(layout, listed.line, listed.counts), listed
-
-
-def _summed(layout: Layout, lines: np.ndarray, counts: np.ndarray) -> SparseSinogram:
-    """The sinogram of counts whose sorted lines may repeat."""
-    firsts = np.flatnonzero(np.diff(lines, prepend=-1))
-    sums = np.add.reduceat(counts, firsts) if len(firsts) else counts
-    return SparseSinogram(layout.shape, lines[firsts].astype(np.int64), sums)
+    return SparseSinogram.summed(layout.shape, listed.line, listed.counts), listed
 
 
 def _tof_factors(whole: TofFactors, listed: TofList, layout: Layout, share: float) -> TofFactors:
@@ -98,7 +91,7 @@ def of_table(
         tof = TofCounts(listed.bins, listed.binned, randoms.at(cells) / layout.tof.bins)
     order = np.argsort(cells, kind="stable")
     order = order[listed.binned[order] > 0]
-    counts = _summed(layout, cells[order], listed.binned[order])
+    counts = SparseSinogram.summed(layout.shape, cells[order], listed.binned[order])
     return Measurement(layout, counts, ScaledSinogram(whole.factors, share), randoms, tof, events)
 
 

@@ -26,7 +26,7 @@ def input_doubts(input: MeasuredInput, is_raw: bool, has_randoms: bool) -> list[
 
 def measurement_doubts(data: Measurement) -> list[str]:
     """Judge the counts against the background and the factors, by a sample of the views."""
-    if not data.counts.any():
+    if not any(view.any() for view in data.counts):
         return ["there are no counts"]
     least, whole, total, expected = DEAD * data.factors.max(), True, 0.0, 0.0
     for view in range(0, len(data.counts), len(data.counts) // _SAMPLED_VIEWS + 1):

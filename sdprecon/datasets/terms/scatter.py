@@ -19,6 +19,7 @@ from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import Energy
+from sdprecon.model.lazy import LazySinogram, SummedSinogram, Values
 from sdprecon.model.listmode.binning import with_smooth_background
 from sdprecon.model.measurement import Measurement, TofCounts
 from sdprecon.system.progress import progress_bar
@@ -48,16 +49,17 @@ def with_scatter(
     survival: np.ndarray,
     earlier: Scatter | None,
     threads: int,
+    spare: np.ndarray | None = None,
 ) -> Dataset:
     """Give the dataset with its scatter estimated, and added to its background in place.
 
     All of the background so far is taken as known and free of scatter. The estimate is in counts,
     so the scale of the factors, which a calibration or Interfile's voxel units change, does not
-    matter. An `earlier` estimate serves, unless it is of another layout.
+    matter. An `earlier` estimate serves, unless it is of another layout. The scatter takes the
+    memory of any `spare` sinogram, which may be `survival` itself.
     """
     efficiencies, relative = _efficiencies(dataset.measurement, survival)
-    scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads)
-    del efficiencies
+    scatter, sinogram = _estimated(dataset, efficiencies, earlier, threads, spare)
     return _with_estimate(dataset, input, scatter, sinogram, relative, threads)
 
 
@@ -65,7 +67,8 @@ class StudyScatter:
     """The scatter of a dynamic study: first that of the `whole` of it, and then each frame's."""
 
     def __init__(self, whole: Dataset, survival: np.ndarray, threads: int) -> None:
-        self._efficiencies, self._relative = _efficiencies(whole.measurement, survival)
+        lazy, self._relative = _efficiencies(whole.measurement, survival)
+        self._efficiencies = lazy[:]  # every frame needs them
         self._estimator = Estimator(*_arguments(whole, self._efficiencies), threads)
         self._threads = threads
 
@@ -84,20 +87,33 @@ class StudyScatter:
         return _added(data, scatter, sinogram, self._relative, self._threads), scatter
 
 
-def _efficiencies(data: Measurement, survival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class _Efficiencies(LazySinogram):
+    """The factors without the attenuation. This is quicker than reading their files again."""
+
+    def __init__(self, data: Measurement, survival: np.ndarray, relative: np.ndarray) -> None:
+        super().__init__(data.layout.shape)
+        self._factors, self._survival, self._relative = data.factors, survival, relative
+
+    def view(self, view: int) -> np.ndarray:
+        values = np.maximum(self._survival[view], np.finfo(np.float32).smallest_subnormal)
+        np.divide(self._factors[view], values, out=values)
+        return np.multiply(values, self._relative, out=values)
+
+
+def _efficiencies(data: Measurement, survival: np.ndarray) -> tuple[LazySinogram, np.ndarray]:
     """The efficiencies for scatter, and their (bins, 1) ratio to those for trues."""
-    # This is quicker than reading the efficiencies' files again.
-    efficiencies = np.divide(data.factors, survival, np.zeros_like(survival), where=survival > 0)
-    efficiencies *= (relative := scatter_over_trues(data))
-    return efficiencies, relative
+    relative = scatter_over_trues(data)
+    return _Efficiencies(data, survival, relative), relative
 
 
 def _added(
     data: Measurement, scatter: Scatter, sinogram: np.ndarray, relative: np.ndarray, threads: int
 ) -> Measurement:
     tof = data.tof and _in_tof_bins(data, data.tof, scatter, sinogram, threads)
-    background = np.asarray(data.background)
-    data = replace(data, background=np.add(background, sinogram, out=background), tof=tof)
+    if isinstance(data.background, np.ndarray):
+        data = replace(data, background=np.add(data.background, sinogram, data.background), tof=tof)
+    else:
+        data = replace(data, background=SummedSinogram(data.background, sinogram), tof=tof)
     if not data.events:
         return data
     each = scatter.sinogram(data.layout, relative, threads)
@@ -129,19 +145,23 @@ def _with_estimate(
 
 
 def _estimated(
-    dataset: Dataset, efficiencies: np.ndarray, earlier: Scatter | None, threads: int
+    dataset: Dataset,
+    efficiencies: Values,
+    earlier: Scatter | None,
+    threads: int,
+    out: np.ndarray | None,
 ) -> tuple[Scatter, np.ndarray]:
     layout = dataset.measurement.layout
     if earlier:
         with suppress(ValueError):
-            return earlier, earlier.sinogram(layout, efficiencies, threads)
+            return earlier, earlier.sinogram(layout, efficiencies, threads, out)
     found = _of_whole(partial(estimate_scatter, *_arguments(dataset, efficiencies), threads))
-    return found, found.sinogram(layout, efficiencies, threads)
+    return found, found.sinogram(layout, efficiencies, threads, out)
 
 
 def _arguments(
-    dataset: Dataset, efficiencies: np.ndarray
-) -> tuple[Measurement, np.ndarray, Image, Placement, Energy]:
+    dataset: Dataset, efficiencies: Values
+) -> tuple[Measurement, Values, Image, Placement, Energy]:
     mu, energy = dataset.attenuation, dataset.energy
     assert mu is not None
     assert energy is not None
@@ -171,4 +191,4 @@ def _in_tof_bins(
             mean += tof.factors.block(tof_bin) * profiles[:, :, tof_bin, None]
         per_factor = np.divide(sinogram, mean, out=mean, where=mean > 0)
         each = scatter.at(tof.bins, data.layout, per_factor, threads) * tof.factors.sparse
-    return replace(tof, background=tof.background + each)
+    return replace(tof, background=np.add(each, tof.background, out=each))

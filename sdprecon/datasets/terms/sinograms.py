@@ -33,11 +33,12 @@ from sdprecon.datasets.terms.factors import Factors
 from sdprecon.errors import naming
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.detectors import has_own_bins
+from sdprecon.model.lazy import SparseSinogram, Values
 from sdprecon.model.measurement import (
+    DEAD,
     Measurement,
     TofCounts,
     TofFactors,
-    dead_lines,
     with_scaled_factors,
 )
 from sdprecon.system.progress import progress_bar
@@ -115,10 +116,14 @@ class SinogramTerms:
         counts, sparse = counted.prompts or self._counts(terms["counts"], doubts)
         factors = product.read(sparse)
         apart: dict[str, np.ndarray] | None = {} if keep_terms else None
-        background, tof = self._background(terms, factors, sparse, apart, doubts)
+        delayeds = self._few_delayeds(counted) if apart is None else None
+        if delayeds is not None and isinstance(counts, SparseSinogram):
+            background, tof = self._lazy_background(delayeds, factors, sparse)
+        else:
+            background, tof = self._background(terms, factors, sparse, apart, doubts)
         data = Measurement(layout, counts, factors[0], background, tof)
         if scale.calibration != 1:
-            data = with_scaled_factors(data, scale.calibration)
+            data = with_scaled_factors(data, scale.calibration, self._threads)
         parts = product.parts(scale.calibration)
         parts |= {name: Sinogram.held(name, values) for name, values in (apart or {}).items()}
         return Fused(data, parts, "delayeds" in terms, product.least_survival)
@@ -139,14 +144,37 @@ class SinogramTerms:
         return self._terms | {key: early}
 
     def _delayeds(self, counted: Counted) -> dict[str, Sinogram]:
-        """Randoms fill the coincidence window evenly, and the TOF bins may cover only a part."""
         if counted.delayeds is None:
             return {}
-        tof, share = self._geometry.layout.tof, 1.0
+        counts, share = counted.delayeds.counts, self._share_of_window(counted)
+        return {"delayeds": Sinogram("delayeds", lambda _: counts * share)}
+
+    def _share_of_window(self, counted: Counted) -> np.float32:
+        """Randoms fill the coincidence window evenly, and the TOF bins may cover only a part."""
+        tof = self._geometry.layout.tof
         if tof and counted.window_ps > tof.bins * tof.bin_ps / 2:
-            share = tof.bins * tof.bin_ps / 2 / counted.window_ps
-        counts = counted.delayeds.counts
-        return {"delayeds": Sinogram("delayeds", lambda _: counts * np.float32(share))}
+            return np.float32(tof.bins * tof.bin_ps / 2 / counted.window_ps)
+        return np.float32(1)
+
+    def _few_delayeds(self, counted: Counted) -> SparseSinogram | None:
+        """The delayeds, if they are a short list and all of the background comes from them."""
+        counts = counted.delayeds and counted.delayeds.counts
+        if not isinstance(counts, SparseSinogram) or self._terms.keys() & BACKGROUNDS:
+            return None
+        return counts.with_values(counts.values * self._share_of_window(counted))
+
+    def _lazy_background(
+        self,
+        delayeds: SparseSinogram,
+        factors: tuple[np.ndarray, TofFactors | None],
+        sparse: TofList | None,
+    ) -> tuple[Values, TofCounts | None]:
+        """What `_background` gives, but without holding a sinogram if that can be avoided."""
+        layout, randoms = self._geometry.layout, self._randoms(delayeds, factors[0])
+        if not (sparse and layout.tof):
+            return randoms, None
+        each = sparse.of_lines(randoms, layout.tof.bins)
+        return randoms, TofCounts(sparse.bins(layout), sparse.counts, each, factors[1])
 
     def _counts(self, counts: Sinogram, doubts: list[str]) -> Binned:
         """Rebinning leaves faint, widespread negative values. Any other negative one is refused."""
@@ -189,14 +217,15 @@ class SinogramTerms:
             ):
                 doubts.append(f"{key} has no TOF axis, and is spread evenly over the TOF bins")
             if key == "delayeds":
-                term = Sinogram(term.name, partial(self._randoms, term, shared))
+                term = Sinogram(term.name, partial(self._all_randoms, term, shared))
             elif inside and by_tof_bin and layout.tof:
                 term, inside = _multiplied(term, by_tof_bin, layout.tof.bins), False
             if sparse is None:
                 values = term.block()
             else:
                 values, sampled = sparse.sample(term, layout)
-                each += sampled * shared.reshape(-1)[sparse.line] if inside else sampled
+                sampled = sampled * sparse.of_lines(shared) if inside else sampled
+                each = sampled if total is None else np.add(each, sampled, out=each)
             if inside:
                 values *= shared
             if apart is not None:
@@ -206,12 +235,17 @@ class SinogramTerms:
         tof = TofCounts(sparse.bins(layout), sparse.counts, each, by_tof_bin) if sparse else None
         return np.zeros(layout.shape, np.float32) if total is None else total, tof
 
-    def _randoms(self, delayeds: Sinogram, factors: np.ndarray, _: int) -> np.ndarray:
-        counts, live, geometry = delayeds.summed(), ~dead_lines(factors), self._geometry
+    def _all_randoms(self, delayeds: Sinogram, factors: np.ndarray, _: int) -> np.ndarray:
+        return np.asarray(self._randoms(delayeds.summed(), factors))
+
+    def _randoms(self, delayeds: Values, factors: np.ndarray) -> Values:
+        live, geometry = factors > DEAD * factors.max(), self._geometry
         with progress_bar("randoms", None):
             if not has_own_bins(geometry.layout):
-                return smooth_delayeds(counts, live)
-            return randoms_from_singles(counts, live, geometry.layout, self._threads, geometry.gaps)
+                return smooth_delayeds(np.asarray(delayeds), live)
+            return randoms_from_singles(
+                delayeds, live, geometry.layout, self._threads, geometry.gaps
+            )
 
 
 def _multiplied(term: Sinogram, factors: TofFactors, tof_bins: int) -> Sinogram:

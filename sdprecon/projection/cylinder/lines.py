@@ -1,7 +1,6 @@
 """The 3D projector without time of flight."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,12 +17,9 @@ from sdprecon.projection.cylinder.paths import (
     plane_steps,
     trace_paths,
 )
-from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, list_lines
+from sdprecon.projection.cylinder.sparse import LineWalk, WalkedRows, entries_of_lines
 from sdprecon.projection.cylinder.walker import PathWalker
 from sdprecon.projection.tof_response import coverage_table
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 class LineProjector(PathWalker):
@@ -45,19 +41,16 @@ class LineProjector(PathWalker):
         paths = trace_paths(layout, grid, columns, radius_mm)
         super().__init__(layout, grid, columns, paths, threads)
         self._segments = _segments(layout, grid, columns, paths)
-        self.coverage = self._segments.coverage
 
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        return self.matrix_of(*np.divmod(entries, self.layout.planes), entries[:0])
+    def _new_walk(self) -> LineWalk:
+        return LineWalk(self, self._columns, self._paths, self._segments.coverage)
 
-    def _list(
-        self, out: MatrixRows, lines: ObliqueLines, plane: np.ndarray, tof_bin: np.ndarray
-    ) -> None:
-        list_lines(out, lines, self.paths, self.coverage)
+    def few(self, entries: np.ndarray, threads: int) -> WalkedRows:
+        return WalkedRows(self.walk, entries_of_lines(entries, self.layout))
 
     def _scratch(self) -> kernels.Scratch:
         segments = self._segments
-        stride, count = self.paths.lanes + segments.padding, len(segments.samples)
+        stride, count = self._paths.lanes + segments.padding, len(segments.samples)
         samples = int(segments.buffer_at[-1]) + round_up(segments.samples[-1]) + 3 * LANES
         sizes = ((kernels.BLOCK_ROWS + 5) * stride, samples, samples, self.layout.planes + LANES)
         slab, ends, crossings, line = map(aligned_zeros, sizes)
@@ -66,11 +59,11 @@ class LineProjector(PathWalker):
         return kernels.Scratch(slab[stride:], ends, crossings, line, *crossing_tables)
 
     def _project(self, values: np.ndarray, batch: Batch) -> None:
-        tables = self.paths, self._segments, self._scratch()
+        tables = self._paths, self._segments, self._scratch()
         kernels.project_lines(values, self._source.flat, batch, *tables)
 
     def _backproject(self, target: np.ndarray, values: np.ndarray, batch: Batch) -> None:
-        tables = self.paths, self._segments, self._scratch()
+        tables = self._paths, self._segments, self._scratch()
         kernels.backproject_lines(target, values, batch, *tables)
 
 

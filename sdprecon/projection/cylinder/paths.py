@@ -5,7 +5,7 @@ it follows most closely, interpolating between two z-columns in each row (Joseph
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from sdprecon.compute.simd import LANES, round_up
 from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.filters import AxisFilter
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 class Paths(NamedTuple):
@@ -96,16 +93,7 @@ class Columns:
         """Turn rows of weights of these slices into rows of weights of the grid's."""
         if not self._resample:
             return weights
-        return np.einsum("hs,sz->hz", weights, self._resample[0].matrix)
-
-    def matrix_on_grid(self, rows: csr_array) -> csr_array:
-        """Turn a matrix whose columns are voxels on these slices into one for the grid's."""
-        if not self._resample:
-            return rows
-        from scipy import sparse
-
-        each = sparse.eye_array(rows.shape[1] // self.slices, dtype=np.float32)
-        return rows @ sparse.kron(each, sparse.csr_array(self._resample[0].matrix), "csr")
+        return np.einsum("...s,sz", weights, self._resample[0].matrix)
 
 
 def _resampling(lattice: np.ndarray, places: np.ndarray, thickness: float) -> np.ndarray:

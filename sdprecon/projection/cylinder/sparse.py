@@ -6,93 +6,124 @@ This one walks each line alone. Both give the same weights, so the choice change
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sdprecon.compute.padded import Padded, PaddedSums
-from sdprecon.compute.simd import LANES, round_up
+from sdprecon.compute.simd import LANES, aligned_zeros, kernel_ready, round_up
+from sdprecon.compute.threads import run_pieces
+from sdprecon.geometry.grid import Grid
 from sdprecon.geometry.layout import Layout
 from sdprecon.projection.batched import BatchedProjector
-from sdprecon.projection.batches import Batch
+from sdprecon.projection.batches import Batch, even_cuts
 from sdprecon.projection.cylinder import sparse_kernels as kernels
-from sdprecon.projection.cylinder.lines import LineProjector
-from sdprecon.projection.cylinder.paths import farthest_t_mm, tube_widths
-from sdprecon.projection.cylinder.tof import TofProjector
-from sdprecon.projection.cylinder.tof_kernels import Entries
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from sdprecon.projection.cylinder.paths import Columns, Paths, farthest_t_mm, tube_widths
+from sdprecon.projection.cylinder.tof_kernels import Entries, Tables
 
 # Measured costs, in units of a single line's step through one row of voxels.
-_SLICE_IN_ROW, _TOF_SLICE_IN_ROW = 0.14, 0.18  # of a path in the dense projectors
-_SEGMENT, _TOF_BIN = 8, 14  # what they then take to read the path's lines
+_SLICE_IN_ROW, _TOF_SLICE_IN_ROW = 0.13, 0.09  # of a path in the dense projectors
+_SEGMENT, _TOF_BIN = 8, 6  # what they then take to read the path's lines
 _LINE, _TOF_ROW = 10, 1.5  # setting out on a single line, and its step with TOF
-_VECTORS = 4, 8, LANES
 
 
 class LineWalk:
-    """The tables with which single lines get the weights of a `dense` projector.
+    """The tables and buffers with which single lines get the weights of a `dense` projector.
 
-    `most_entries` is the length of a list up to which walking its lines is the quicker way.
+    `columns` and `paths` are that projector's. `response` is its tables of TOF, or without TOF its
+    coverage. `most_entries` is the length of a list up to which walking its lines is quicker.
     """
 
-    def __init__(self, dense: LineProjector | TofProjector) -> None:
-        self.dense, paths, layout = dense, dense.paths, dense.layout
-        nx, ny, nz = dense.grid.shape
+    def __init__(
+        self, dense: BatchedProjector, columns: Columns, paths: Paths, response: Tables | np.ndarray
+    ) -> None:
+        self.layout, self.grid, self.threads = dense.layout, dense.grid, dense.threads
+        self.response, rows = response, (paths.stop_row - paths.first_row).ravel()
+        most_rows, node_mm = int(rows.max()), 0.0
+        in_row, per_row, per_entry = _SLICE_IN_ROW, 1.0, 0
+        if isinstance(response, Tables):
+            if response.rows_per_node > 1:
+                node_mm = response.rows_per_node * float(np.abs(paths.step_mm).max())
+            most_rows = (2 * int(np.median(response.reach)) + 2) * response.rows_per_node
+            in_row, per_row, per_entry = _TOF_SLICE_IN_ROW, _TOF_ROW, _TOF_BIN
+        self.heights = _heights(self.layout, self.grid, columns, paths, node_mm)
+        self.rows = np.minimum(rows, most_rows)  # of one line on each path
+
+        whole = rows.sum() * paths.rays * paths.lanes * in_row
+        whole += np.count_nonzero(rows) * len(self.layout.segments) * _SEGMENT
+        # Counts are likelier on the long paths, which pass through the middle.
+        usual_rows = (rows * self.rows).sum() / max(rows.sum(), 1)
+        per_row *= paths.rays * max(len(self.heights.lanes) / 8, 1)
+        self.most_entries = whole / max(_LINE + usual_rows * per_row - per_entry, 1)
+
+        nx, ny, nz = self.grid.shape
         # An odd number of columns spreads the rows over the cache's sets.
         strides = ((ny + 3) | 1) * round_up(nz), round_up(nz)
         self.paths = paths._replace(strides=strides, lanes=strides[1], width=())
-        self.storage = (nx, ny, nz), (sum(strides), *strides), (nx + 4) * strides[0]
-        rows = (paths.stop_row - paths.first_row).ravel()
-        self.most_rows, node_mm = int(rows.max()), 0.0
-        in_row, per_row, per_entry = _SLICE_IN_ROW, 1.0, 0
-        if isinstance(dense, TofProjector):
-            tables = dense.tables
-            node_mm = tables.rows_per_node * float(np.abs(paths.step_mm).max())
-            self.most_rows = (2 * int(np.median(tables.reach)) + 2) * tables.rows_per_node
-            in_row, per_row, per_entry = _TOF_SLICE_IN_ROW, _TOF_ROW, _TOF_BIN
-        self.heights = _heights(dense, node_mm)
-        whole = rows.sum() * paths.rays * paths.lanes * in_row
-        whole += np.count_nonzero(rows) * len(layout.segments) * _SEGMENT
-        # Counts are likelier on the long paths, which pass through the middle.
-        usual_rows = min(float(np.square(rows).sum() / max(rows.sum(), 1)), self.most_rows)
-        alone = _LINE + usual_rows * paths.rays * per_row
-        self.most_entries = whole / max(alone - per_entry, 1) if self.heights.lanes else -1
+        size = (nx + 4) * strides[0]
+        self.source = Padded((nx, ny, nz), (sum(strides), *strides), size, self.threads)
+        self.targets = PaddedSums(self.source)
+
+    def run(
+        self, values: np.ndarray, batch: Batch, entries: Entries, target: np.ndarray | None
+    ) -> None:
+        """Project the source onto a batch of the entries, or back-project them to a `target`."""
+        scratch = kernels.Scratch(
+            np.empty(LANES, np.int32),
+            np.empty(LANES, np.int32),
+            aligned_zeros((1 + len(self.heights.term_count)) * LANES),
+            np.ones(max(self.paths.rows) + LANES, np.float32),
+        )
+        pair: tuple[Callable[..., None], ...] = (
+            kernels.project_few_lines,
+            kernels.backproject_few_lines,
+        )
+        if isinstance(self.response, Tables):
+            pair = kernels.project_few_bins, kernels.backproject_few_bins
+        kernel, image = (pair[0], self.source.flat) if target is None else (pair[1], target)
+        kernel(values, image, batch, entries, self.paths, self.heights, scratch, self.response)
 
 
-def _heights(dense: LineProjector | TofProjector, node_mm: float) -> kernels.Heights:
-    """The tables for lines whose weights are worked out `node_mm` apart, or with 0 in every row.
-
-    They have no lanes if a line touches more slices than a vector holds.
-    """
-    layout, columns, nz = dense.layout, dense.columns, dense.grid.shape[2]
-    rise = -layout.slopes() / columns.slice_mm
-    reach_mm = farthest_t_mm(dense.paths)[:, None] + 2 * node_mm
-    margin = math.ceil(np.abs(rise * reach_mm).max()) + 3
+def _heights(
+    layout: Layout, grid: Grid, columns: Columns, paths: Paths, node_mm: float
+) -> kernels.Heights:
+    """The tables for rows between nodes `node_mm` apart. With 0, the rows are the nodes."""
+    rise, nz = -layout.slopes() / columns.slice_mm, grid.shape[2]
+    count = 2 + math.ceil(np.abs(rise).max() * node_mm + 1e-9 * node_mm)
+    reach_mm = farthest_t_mm(paths)[:, None] + 2 * node_mm
+    margin = math.ceil(np.abs(rise * reach_mm).max()) + count + 1
     middles = columns.centre + layout.axial_mm() / columns.slice_mm
     heights = np.arange(math.floor(middles.min()) - margin, middles.max() + margin + 2)
-    distances = np.abs(heights[:, None] - np.arange(columns.slices))
-    widths, table_of_segment = np.unique(tube_widths(layout, dense.grid), return_inverse=True)
-    weights = np.zeros((len(widths), len(heights), nz + LANES), np.float32)
-    for table, width in zip(weights, widths, strict=True):
-        table[:, :nz] = columns.on_slices(np.maximum(width - distances, 0) / width**2)
-
-    used, slices = weights > 0, np.arange(nz + LANES)
-    lowest = np.minimum.accumulate(np.where(used, slices, nz).min(axis=2)[:, ::-1], axis=1)[:, ::-1]
-    stop = np.maximum.accumulate(np.where(used, slices + 1, 0).max(axis=2), axis=1)
-    climbs = isinstance(dense, TofProjector) and dense.tables.rows_per_node > 1
-    ahead = 1 + climbs * math.ceil(np.abs(rise).max() * node_mm)
-    touched = (stop[:, ahead:] - lowest[:, :-ahead]).max()
+    widths, table_of_segment = np.unique(tube_widths(layout, grid), return_inverse=True)
+    # Each height's weights, and those of the next few, in the slices that any of them touches.
+    distances = np.abs((heights[:, None] + np.arange(count))[..., None] - np.arange(columns.slices))
+    near = np.vstack([columns.on_slices(np.maximum(w - distances, 0) / w**2) for w in widths])
+    used = (near > 0).any(axis=1)
+    lowest = used.argmax(axis=1)
+    touched = ((nz - used[:, ::-1].argmax(axis=1) - lowest) * used.any(axis=1)).max()
+    lanes = next((lanes for lanes in (4, 8) if lanes >= touched), round_up(touched))
+    near = np.pad(near, [(0, 0), (0, 0), (0, lanes)])
+    near = np.take_along_axis(near, lowest[:, None, None] + np.arange(lanes), axis=2)
+    terms = aligned_zeros(near.size).reshape(near.shape)
+    terms[:, 0], terms[:, 1], terms[:, 2:] = (
+        near[:, 0],
+        near[:, 1] - near[:, 0],
+        np.diff(near, 2, 1),
+    )
     segment = layout.segment_of_plane()
     return kernels.Heights(
         middles - heights[0] + table_of_segment[segment] * len(heights),
-        segment.astype(np.uintp),
-        rise,
-        np.hypot(1, layout.slopes()),
-        weights.reshape(-1, nz + LANES),
-        lowest.ravel(),
-        (0,) * next((lanes for lanes in _VECTORS if lanes >= touched), 0),
+        segment.astype(np.uintp), rise, np.hypot(1, layout.slopes()),
+        terms, lowest, (0,) * count, (0,) * lanes,
+    )  # fmt: skip
+
+
+def chosen_entries(entries: Entries, chosen: np.ndarray) -> Entries:
+    """Return the list of some of the entries, whose indices must rise."""
+    starts, planes, tof_bins = entries
+    return (
+        np.searchsorted(chosen, starts),
+        planes[chosen],
+        tof_bins[chosen] if len(tof_bins) else tof_bins,
     )
 
 
@@ -110,43 +141,52 @@ class SparseProjector(BatchedProjector):
     """
 
     def __init__(self, walk: LineWalk, entries: Entries) -> None:
-        dense = walk.dense
-        super().__init__(dense.layout, dense.grid, dense.threads)
+        super().__init__(walk.layout, walk.grid, walk.threads)
         self._walk, self._entries, self.starts = walk, entries, entries[0]
-        self._source = Padded(*walk.storage, dense.threads)
-        self._targets = PaddedSums(self._source)
-        tables = entries, walk.paths, walk.heights
-        self._kernels: tuple[Callable[..., None], Callable[..., None]]
-        self._tables: tuple[object, ...]
-        if isinstance(dense, TofProjector):
-            self._kernels = kernels.project_few_bins, kernels.backproject_few_bins
-            self._tables = *tables, dense.tables
-        else:
-            self._kernels = kernels.project_few_lines, kernels.backproject_few_lines
-            self._tables = *tables, dense.coverage
 
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        _, planes, tof_bins = self._entries
-        paths = np.searchsorted(self.starts, entries, "right") - 1
-        chosen = planes[entries], tof_bins[entries] if len(tof_bins) else tof_bins
-        return self._walk.dense.matrix_of(paths, *chosen)
+    def few(self, entries: np.ndarray, threads: int) -> WalkedRows:
+        return WalkedRows(self._walk, chosen_entries(self._entries, entries))
 
     def _put(self, image: np.ndarray) -> None:
-        self._source.put(image)
+        self._walk.source.put(image)
 
     def _project(self, values: np.ndarray, batch: Batch) -> None:
-        self._kernels[0](values, self._source.flat, batch, *self._tables)
+        self._walk.run(values, batch, self._entries, None)
 
     def _gather(self, work: Callable[[np.ndarray, int], None]) -> np.ndarray:
-        return self._targets.gather(work)
+        return self._walk.targets.gather(work)
 
     def _backproject(self, target: np.ndarray, values: np.ndarray, batch: Batch) -> None:
-        self._kernels[1](values, target, batch, *self._tables)
+        self._walk.run(values, batch, self._entries, target)
 
     def _rows(self, paths: np.ndarray) -> np.ndarray:
-        walk = self._walk
-        rows = walk.paths.stop_row.ravel()[paths] - walk.paths.first_row.ravel()[paths]
-        return np.minimum(rows, walk.most_rows) * self._sizes(paths)
+        return self._walk.rows[paths] * self._sizes(paths)
+
+
+class WalkedRows:
+    """Projects onto all of a short list of `entries`, which stay in their order."""
+
+    def __init__(self, walk: LineWalk, entries: Entries) -> None:
+        self._walk, self._entries, sizes = walk, entries, np.diff(entries[0])
+        paths = np.flatnonzero(sizes)
+        cuts = even_cuts(walk.rows[paths] * sizes[paths], sizes[paths], walk.threads)
+        self._batches = [Batch(part, entries[0][part]) for part in np.split(paths, cuts)]
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        walk, batches = self._walk, self._batches
+        values = np.empty(len(self._entries[1]), np.float32)
+        walk.source.put(image)
+        run_pieces(
+            walk.threads, len(batches), lambda n: walk.run(values, batches[n], self._entries, None)
+        )
+        return values
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        def work(target: np.ndarray, part: int) -> None:
+            for batch in self._batches[part :: self._walk.threads]:
+                self._walk.run(kernel_ready(values), batch, self._entries, target)
+
+        return self._walk.targets.gather(work)

@@ -3,11 +3,11 @@
 import copy
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sdprecon.compute.simd import NATIVE, aligned_zeros, round_up
+from sdprecon.compute.simd import LANES, NATIVE, aligned_zeros, round_up
 from sdprecon.geometry.grid import Grid, check_scale
 from sdprecon.geometry.layout import Layout
 from sdprecon.geometry.scanner import TimeOfFlight
@@ -19,13 +19,10 @@ from sdprecon.projection.cylinder.paths import (
     trace_paths,
     tube_widths,
 )
-from sdprecon.projection.cylinder.row_kernels import MatrixRows, ObliqueLines, list_bins
+from sdprecon.projection.cylinder.sparse import LineWalk, WalkedRows, chosen_entries
 from sdprecon.projection.cylinder.walker import PathWalker
 from sdprecon.projection.tof_bins import TofBins
 from sdprecon.projection.tof_response import SIGMAS, bin_centres_mm, bin_weight
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # The longest node, measured along the row axis: in TOF sigmas, and in slices climbed.
 _NODE_SIGMAS = 1 / 6
@@ -83,6 +80,7 @@ class TofPaths:
             used = np.s_[:, kernels.MARGIN : kernels.MARGIN + 2 * r + 2]
             table[used] = bin_weight((nodes[used] - r) * mm, _sharpened(tof, mm, rows_per_node))
 
+        flat = np.append(response, np.zeros(LANES, np.float32))  # room for a vector at its end
         plane_slice = columns.centre + np.rint(layout.axial_mm() / columns.slice_mm).astype(
             np.int64
         )
@@ -95,7 +93,7 @@ class TofPaths:
         self.tables = kernels.Tables(
             rows_per_node, padding, plane_slice + padding, segments,
             widths, rise, np.hypot(1, slopes).astype(np.float32),
-            bin_centres_mm(tof), reach, response.ravel(), nodes.shape[1],
+            bin_centres_mm(tof), reach, flat, nodes.shape[1],
             tof_stretch, lengths_mm, by_view, by_line,
         )  # fmt: skip
         self.nodes = round_up(max(paths.rows) / rows_per_node + 2)
@@ -123,16 +121,14 @@ class TofProjector(PathWalker):
         bins.check(layout)
         self._geometry = geometry = TofPaths(layout, grid, threads, radius_mm)
         super().__init__(layout, grid, geometry.columns, geometry.paths, threads)
-        self.tables = geometry.tables
         self.use(bins)
 
     def onto(self, bins: TofBins) -> TofProjector:
-        """Return the projector onto other bins. It has these tables, and buffers of its own."""
+        """Return the projector onto other bins. It shares these tables and buffers."""
         if bins.starts is self.starts:
             return self
         bins.check(self.layout)
         other = copy.copy(self)
-        other._new_buffers()
         other.use(bins)
         return other
 
@@ -147,14 +143,11 @@ class TofProjector(PathWalker):
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        path = np.searchsorted(self.starts, entries, "right") - 1
-        return self.matrix_of(path, self._entries[1][entries], self._entries[2][entries])
+    def _new_walk(self) -> LineWalk:
+        return LineWalk(self, self._columns, self._paths, self._geometry.tables)
 
-    def _list(
-        self, out: MatrixRows, lines: ObliqueLines, plane: np.ndarray, tof_bin: np.ndarray
-    ) -> None:
-        list_bins(out, lines, self.paths, self.tables, plane, tof_bin)
+    def few(self, entries: np.ndarray, threads: int) -> WalkedRows:
+        return WalkedRows(self.walk, chosen_entries(self._entries, entries))
 
     def _arguments(self) -> tuple[Any, ...]:
         geometry, tables = self._geometry, self._geometry.tables
@@ -167,7 +160,7 @@ class TofProjector(PathWalker):
             np.empty((len(tables.centres_mm), 3), np.int64),
             aligned_zeros(kernels.SUMS * NATIVE),
         )
-        return self._entries, self.paths, tables, scratch
+        return self._entries, self._paths, tables, scratch
 
     def _project(self, values: np.ndarray, batch: Batch) -> None:
         kernels.project_bins(values, self._source.flat, batch, *self._arguments())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +13,12 @@ from sdprecon.compute.threads import run_pieces
 from sdprecon.errors import InputError
 from sdprecon.geometry.grid import Grid, triple
 from sdprecon.geometry.layout import Layout
-from sdprecon.projection.base import sparse_rows
 from sdprecon.projection.batched import BatchedProjector
 from sdprecon.projection.batches import Batch
 from sdprecon.projection.listmode import line_kernels as kernels
 from sdprecon.projection.listmode.bundle_kernels import Slab
 from sdprecon.projection.listmode.ray_kernels import Lines, Volume
+from sdprecon.projection.stored_rows import StoredRows, sparse_rows
 from sdprecon.projection.tof_response import SIGMAS
 
 if TYPE_CHECKING:
@@ -151,8 +152,9 @@ class EventProjector(BatchedProjector):
     def values_shape(self, views: np.ndarray) -> tuple[int, ...]:
         return (int(np.diff(self.starts[:: self.layout.bins])[views].sum()),)
 
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        return self._projector.matrix(entries, self._lines)
+    def few(self, entries: np.ndarray, threads: int) -> StoredRows:
+        matrix = partial(self._projector.matrix, lines=self._lines)
+        return StoredRows(matrix, entries, self.grid.shape, threads)
 
     def _put(self, image: np.ndarray) -> None:
         self._projector.put(image)

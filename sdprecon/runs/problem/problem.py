@@ -11,6 +11,7 @@ import numpy as np
 from sdprecon.config.request import Request
 from sdprecon.datasets.dataset import TIME_FRAME, Dataset
 from sdprecon.errors import naming
+from sdprecon.model.lazy import SparseSinogram
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.measurement import Measurement, with_scaled_factors
 from sdprecon.model.memory import check_memory
@@ -63,9 +64,9 @@ class Problem:
         copies = sum(stage.name == "auto" for stage in self.stages)
         if self.config.prior.noise and self._known_beta() is None:
             images, copies = images + noise.IMAGES, max(copies, noise.COPIES)
-        check_memory(
-            layout, self.grid, len(tof.bins) if tof else 0, images, "The reconstruction", copies
-        )
+        listed = isinstance(dataset.measurement.counts, SparseSinogram)
+        bins = len(tof.bins) if tof else 0
+        check_memory(layout, self.grid, bins, images, "The reconstruction", copies, listed)
         refuse_unseen_grid(request, dataset, self.grid)
         self.in_memory = {key: self.space.given(key, each) for key, each in (arrays or {}).items()}
         self.images = read_input_images(request, dataset, self.space, self.in_memory)

@@ -87,7 +87,8 @@ def rehearse(layout: Layout, grid: Grid, sparse: bool, with_prior: bool) -> None
     if with_prior:
         auto = Auto(objective, 1)
         auto.iterate(auto.start(flat))
-        likelihood.system.few_lines(np.arange(1), likelihood.uses_tof)  # as for heavy lines
+        heavy = likelihood.system.few_lines(np.arange(1), likelihood.uses_tof)
+        heavy.back(heavy.forward(flat))
 
 
 def _flat_scan(layout: Layout, sparse: bool) -> Measurement:

@@ -73,7 +73,7 @@ def take_snapshot(
         return noise, dot(weights, noise) / max(trues, 1e-300)
 
     with_counts = sum(half.with_counts for half in halves)
-    entries = np.concatenate([half.candidates for half in halves])
+    entries = np.sort(np.concatenate([half.candidates for half in halves]))
     if len(entries):
         entries = heaviest(likelihood, entries, snapshot_integrals, by_plane, with_counts)
     heavy, (noise, body_noise) = None, noise_of(difference)

@@ -12,7 +12,7 @@ from sdprecon.model.likelihood import Likelihood, dot
 from sdprecon.model.objective import Objective
 from sdprecon.solvers.defaults import Pilot, prior_weight
 
-MOST_STRENGTH = 0.05
+MOST_STRENGTH = 0.03
 ROUGH = 0.02  # a tolerance beside which the subsets' noise is small
 _TOLERANCE_PER_NOISE, _MOST_TOLERANCE = 0.25, 0.12
 

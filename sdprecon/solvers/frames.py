@@ -14,7 +14,7 @@ from sdprecon.solvers.defaults import Pilot, prior_weight
 
 MOST_STRENGTH = 0.03
 ROUGH = 0.02  # a tolerance beside which the subsets' noise is small
-_TOLERANCE_PER_NOISE, _MOST_TOLERANCE = 0.25, 0.12
+_TOLERANCE_PER_NOISE, _MOST_TOLERANCE = 0.3, 0.12
 
 
 def strongest_beta(objective: Objective, pilot: Pilot) -> float:

@@ -18,7 +18,7 @@ from scatter_scans import (
 )  # fmt: skip
 
 from sdprecon.corrections.attenuation import survival
-from sdprecon.corrections.scatter import estimate_scatter
+from sdprecon.corrections.scatter import Estimator, estimate_scatter
 from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.grid import default_grid
 from sdprecon.model.measurement import Measurement
@@ -48,6 +48,27 @@ def test_another_scanner_and_window_with_tof_randoms_and_gaps():
     assert np.array_equal(sinogram > 0, efficiencies > 0)
     assert scatter.fraction == pytest.approx(np.mean(scan.turns > 0), abs=0.015)
     assert (scatter.settled, scatter.doubts) == (True, ())
+
+
+@pytest.mark.slow
+def test_each_frame_has_the_scatter_of_its_own_activity():
+    """The events of the hot ball come first, and stand for a bolus."""
+    scan = transported()
+    layout, place = scan.layout(tof=FAST_TOF), np.linspace(0, 1, len(scan.rows))
+    data, efficiencies = scan.measurement(layout)
+    estimator = Estimator(data, efficiencies, scan.mu, PLACEMENT, scan.energy, 1)
+    whole = cells(estimator.whole().sinogram(layout, efficiencies, 1), 4, 11)
+    for chosen, shown in (
+        (place < 0.1, place < 0.1),
+        (place > 0.9, place > 0.4),
+        (place > 0.1,) * 2,
+    ):
+        scatter = estimator.of_frame(scan.measurement(layout, chosen)[0])
+        found = cells(scatter.sinogram(layout, efficiencies, 1), 4, 11) * shown.sum() / chosen.sum()
+        labelled = cells(scan.binned(layout, shown & (scan.turns > 0))[0], 4, 11)
+        assert found.sum() == pytest.approx(labelled.sum(), rel=0.06)
+        assert beyond_noise(found, labelled) < 0.09
+        assert shown.mean() > 0.5 or beyond_noise(whole * shown.mean(), labelled) > 0.15
 
 
 def test_a_thinned_torso(shared_data):

@@ -8,6 +8,7 @@ from scan_reading import dataset_from, scan_of
 import sdprecon
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
+from sdprecon.datasets.study.study import Study
 from sdprecon.errors import InputError
 from sdprecon.formats.siemens import listmode
 
@@ -64,6 +65,16 @@ def test_each_frame_has_the_dead_time_of_its_own_singles(tmp_path, monkeypatch):
     datasets = {frame: opened.dataset(frame) for frame in frames}
     for frame, polls in frames.items():
         assert_dead_time(datasets[frame], RATES[polls].mean(axis=0), tmp_path)
+
+
+def test_a_studys_frames_have_their_own_mean_dead_time(tmp_path):
+    opened = scan(events=write_list(tmp_path), normalisation=write_norm(tmp_path))
+    frames = [(0, 2), (2, 2.5), (2.5, 3), (4, 6)]
+    study = Study(opened, frames, None, 1)
+    alone = [opened.dataset((a, b)).measurement.factors.sum() / (b - a) for a, b in frames]
+    found = [study.frame(n).measurement.factors.sum() / (b - a) for n, (a, b) in enumerate(frames)]
+    assert max(alone) > 1.005 * min(alone)
+    assert found == pytest.approx(alone, rel=1.5e-3)
 
 
 def test_the_singles_of_several_lists_are_joined(tmp_path):

@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import replace
 from datetime import datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,7 +21,9 @@ import sdprecon
 EXAMPLES = int(os.environ.get("SDPRECON_SCALE_EXAMPLES", "12"))
 SMALL = Rings(efficiencies=np.random.default_rng(1).uniform(0.6, 1, 6 * 128))
 START = datetime(2026, 3, 2, 10)
-TRUES = 30_000  # in the frame that is reconstructed; its mean is then known to about 1 %
+TRUES = int(
+    os.environ.get("SDPRECON_SCALE_TRUES", "30000")
+)  # in the frame that is reconstructed; its mean is then known to about 1 %
 
 
 def drawn(seed):
@@ -54,6 +57,7 @@ def drawn(seed):
         water=one_of(True, False),
         randoms=one_of(0.02, 0.3),
         branching=one_of(1.0, 0.6),
+        in_study=beds == 1 and one_of(True, False),
     )
 
 
@@ -130,6 +134,11 @@ def reading(case, folder):
             given["acquisition_s"] = [[t - spans[0][0] + first_s for t in span] for span in spans]
         if case.frame:
             given["frame_s"] = [first_s + t for t in case.frame]
+        if case.in_study:  # a short frame is added, or the scan is cut in two
+            start, end = case.frame or (0, spans[-1][1] - spans[0][0])
+            edges = [0, start, end] if start else [0, 2, end]
+            listed = [[first_s + t for t in each] for each in pairwise(edges)]
+            given["frame_s"] = listed if case.water else ", ".join(map(str, np.diff(edges)))
         if case.own_clocks:
             given["exam"] = {"start": str(START + timedelta(seconds=21 * n))}
         if case.water:
@@ -142,7 +151,11 @@ def reading(case, folder):
         Path(f"bed{n}.yaml").write_text(yaml.safe_dump(bed | {"image": image}))
     names = [f"bed{n}.yaml" for n in range(len(beds))]
     Path("scan.yaml").write_text(yaml.safe_dump({"beds": names, "algorithm": algorithm}))
-    found = sdprecon.reconstruct("scan.yaml", out="run", threads=1).image()
+    run = sdprecon.reconstruct("scan.yaml", out="run", threads=1)
+    found = run.image()
+    if case.in_study:
+        shares = [frame["share"] for frame in run.record["frames"]]
+        found = replace(found, data=np.average(found.data, 3, shares))
     assert found.unit == "Bq/ml"
     points = decays.scanner_points(found.data.shape, found.affine)
     # The slices' totals are blind to how a grid draws the source's edge.

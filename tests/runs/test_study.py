@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import bolus
@@ -17,6 +19,7 @@ import sdprecon
 from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import Selection, Source
 from sdprecon.errors import InputError
+from sdprecon.formats.gate import Tree
 from sdprecon.runs.study import solving
 
 RINGS = Rings(128, 12, 200.0, 10.0, 110.0)
@@ -203,3 +206,58 @@ def test_frames_of_several_beds_are_refused_unless_one_is_chosen(command):
     assert "--set input.bed=1 chooses one" in command.refusal("reconstruct", "beds.yaml")
     options = "--set", "input.bed=2", "--algorithm", "osem", "--iterations", 1
     assert "2 frames, osem" in command.ok("reconstruct", "beds.yaml", *options).out
+
+
+def test_randoms_follow_the_singles_as_a_bolus_moves():
+    """Early on, one end and one side of the scanner count far more singles."""
+    rings, random = Rings(64, 8), np.random.default_rng(0)
+    places = rings.centres() / [rings.radius, rings.radius, 40]
+    hot = np.exp(0.4 * places[:, 2] + 0.3 * places[:, 0])
+    parts, truths = [], []
+    for start, singles, count in (
+        (0, hot / hot.max(), 20_000),
+        (1, None, 1000),
+        (2, None, 200_000),
+    ):
+        seen = replace(rings, efficiencies=singles)
+        parts.append(
+            decays.scan(
+                [], seen, [(start, start + 1)], randoms=lambda t, n=count: n + 0 * t, seed=2 + start
+            )
+        )
+        truths.append(decays.scan([], seen, [(0, 1)], randoms=lambda t: 3e5 + 0 * t, seed=1)[0])
+    events = [
+        decays.Events(*map(np.hstack, zip(*kind, strict=True))) for kind in zip(*parts, strict=True)
+    ]
+    events = [each.chosen(random.permutation(len(each.time_s))) for each in events]
+
+    def described(name, *lists):
+        given = decay_files.array(name, rings, *lists, None) | {"acquisition_s": [0, 3]}
+        Path("scan.yaml").write_text(yaml.safe_dump({"scanner": rings.keys(), "input": given}))
+        return "scan.yaml"
+
+    study = source_of(described("all", *events), frame_s="3x1").study(None)
+    for number, truth in enumerate(truths[:2]):
+        counts = source_of(described("truth", truth, truth)).load().measurement.counts
+        randoms = study.frame(number).measurement.background[:]
+        assert randoms.sum() == pytest.approx(len(parts[number][1].time_s), rel=0.01)
+        for axes in ((0, 1), (2,)):
+            found, wanted = (each.sum(axis=axes) / each.sum() for each in (randoms, counts))
+            excess = np.sum((found - wanted) ** 2) - 1 / counts.sum()
+            assert excess < 0.07**2 * np.sum(wanted**2)
+
+
+def test_a_short_frame_of_a_gate_file_reads_only_its_own_positions(monkeypatch):
+    scan, read, rows = small_scan(decay_files.gate, [(0, 4)]), Tree.read, Counter()
+
+    def counted(tree, branches, start, stop):
+        rows.update(dict.fromkeys(branches, min(stop, tree.count) - start))
+        return read(tree, branches, start, stop)
+
+    monkeypatch.setattr(Tree, "read", counted)
+    source_of(scan, frame_s=[[0, 1], [1, 2], [2, 4]]).study(None)
+    whole = rows.copy()
+    assert whole["time1"] == whole["globalPosX1"]
+    rows.clear()
+    source_of(scan, frame_s=[0, 1]).load()
+    assert (rows["time1"], rows["globalPosX1"] < whole["time1"] / 4) == (whole["time1"], True)

@@ -15,6 +15,7 @@ from sdprecon.model.lazy import LazySinogram, Values, total, values_at
 
 _ORDERS = 3  # of the harmonics around the ring, and of the polynomial along it
 _SPREAD = 0.5  # the prior standard deviation of a coefficient in the singles' logarithm
+_BY_CHANCE = 2.5  # a chi-squared for each coefficient that noise seldom exceeds
 _MOST_STEPS = 20
 
 
@@ -109,7 +110,7 @@ def _fitted(basis: np.ndarray, whole: np.ndarray, sums: np.ndarray, count: float
     """The factors exp(basis . c) that give a frame's `sums` of the basis over its delayeds.
 
     This is Poisson regression by Newton's method. Only as much of c is kept as stands above its
-    noise (James and Stein 1961), so a frame that is like the whole gets factors of 1.
+    noise, so a frame that is like the whole gets factors of 1.
     """
     if not count:
         return np.ones(len(basis))
@@ -128,4 +129,5 @@ def _fitted(basis: np.ndarray, whole: np.ndarray, sums: np.ndarray, count: float
         found += step / max(1, 2 * np.abs(step).max())
         if np.abs(step).max() < 0.02:
             break
-    return factors(found * max(0, 1 - size / max(found @ information @ found, 1e-30)))
+    chance = _BY_CHANCE * size / max(found @ information @ found, 1e-30)
+    return factors(found * max(0, 1 - chance**2))

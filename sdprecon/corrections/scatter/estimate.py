@@ -22,6 +22,7 @@ from sdprecon.model.measurement import Measurement
 MOST_ROUNDS = 8
 _FIRST_ITERATIONS, _ITERATIONS_PER_ROUND = 2, 3
 _SETTLED = 0.02  # of the scatter; each round changes it about five times less than the last
+_LIKE_THE_WHOLE = 0.05  # a frame whose scatter is this near the whole's takes its TOF profiles
 _FRAME_SETTLED = 0.1  # which leaves about 2 %
 _USUAL_SCALES = 0.6, 1.6
 _LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the weight
@@ -30,6 +31,7 @@ _LARGEST_ERROR = 0.2  # beyond this, the prior has four fifths of the weight
 # middle, and those of the outer scales relative to it. The physics is trusted more than the guess
 # at the activity beyond the rings.
 _SPREADS = np.array([0.5, 0.1, 0.5])
+_FRAME_SPREADS = np.array([0.5, 0.03, 0.5])  # about the scales of the whole study
 _TO_PARTS = np.array([[1, 1, 0], [0, 1, 0], [0, 1, 1]])
 _MOST_STEPS = 30
 
@@ -45,15 +47,22 @@ UNFITTED = ScaleFit(np.ones(3), np.inf)
 
 
 class _Found(NamedTuple):
-    """The scatter in the cells, its three scales, and the one of its simulation with TOF."""
+    """The scatter in the cells, and its three scales."""
 
     scatter: np.ndarray
     scales: np.ndarray
-    tof_scale: float
+    tof_scale: float = 1.0
+    """That of its simulation with TOF."""
+    by_tof_bin: np.ndarray | None = None
+    """The scatter in each TOF bin of the nodes, over that which was fitted without TOF."""
 
 
 def fit_scales(
-    parts: np.ndarray, counts: np.ndarray, others: np.ndarray, start: ScaleFit
+    parts: np.ndarray,
+    counts: np.ndarray,
+    others: np.ndarray,
+    start: ScaleFit,
+    spreads: np.ndarray = _SPREADS,
 ) -> ScaleFit:
     """Find the most probable scales of the scatter from before, within and after the rings.
 
@@ -69,8 +78,8 @@ def fit_scales(
         gradient = np.einsum("pc,c->p", slopes, counts / mean - 1)
         information = np.einsum("pc,qc->pq", slopes / mean, slopes)
         # The exponential adds a curvature, without which a scale near zero would never settle.
-        curvature = information + np.diag(_SPREADS**-2 + np.maximum(-gradient, 0))
-        step = np.linalg.solve(curvature, gradient - logs / _SPREADS**2)
+        curvature = information + np.diag(spreads**-2 + np.maximum(-gradient, 0))
+        step = np.linalg.solve(curvature, gradient - logs / spreads**2)
         logs += step / max(1, np.abs(step).max())
         if np.abs(step).max() < 2e-3:
             break
@@ -155,7 +164,7 @@ class Estimator:
         self._fitted = tails = self._activity.confine() & (cells.efficiencies > 0)
         self._through = ~tails & (cells.factors > 0)
         self._tails_only, self._has_tof = True, bool(data.layout.tof)
-        self._last = _Found(np.zeros_like(cells.counts), np.ones(3), 1.0)
+        self._last = _Found(np.zeros_like(cells.counts), np.ones(3))
 
     def whole(
         self, advance: Callable[[], object] = lambda: None, tails_only: bool = True
@@ -196,6 +205,7 @@ class Estimator:
     ) -> tuple[Scatter, _Found]:
         simulation, multiple, net = self._simulation, self._multiple, self._net(cells)
         through, fitted, usual = self._through, self._fitted, start.scales.astype(np.float32)
+        spreads = _SPREADS if cells is self._cells else _FRAME_SPREADS
 
         def fit_to_counts(
             parts: np.ndarray, trues: float, last: ScaleFit
@@ -207,7 +217,7 @@ class Estimator:
             gain = _ratio(net, trues + inside)
             others = cells.randoms if self._tails_only else cells.randoms + activity.trues()
             counts = cells.counts[fitted]
-            return gain, fit_scales(gain * parts[:, fitted], counts, others[fitted], last)
+            return gain, fit_scales(gain * parts[:, fitted], counts, others[fitted], last, spreads)
 
         rounds, change = 0, np.inf
         scatter, fit = start.scatter, UNFITTED
@@ -229,8 +239,10 @@ class Estimator:
         fraction = _ratio(_total(scatter), _total(scatter) + gain * trues)
         doubts = _doubts(change, scale, fit.error) if fraction else [_NOTHING]
         values, found = (values * scales).sum(axis=3, keepdims=True), usual * fit.scales
-        tof_scale = start.tof_scale
-        if self._has_tof:
+        tof_scale, by_tof_bin, summed = start.tof_scale, start.by_tof_bin, values
+        if by_tof_bin is not None and rounds == 1 and change < _LIKE_THE_WHOLE:
+            values = summed * by_tof_bin
+        elif self._has_tof:
             single = simulation.by_tof_bin(activity.continued(found[::2] / found[1]))
             values = multiple.added_to(single, mu_integrals) * np.float32(tof_scale)
             # The scale is fitted again, as the TOF bins may not catch all of the scatter.
@@ -240,8 +252,9 @@ class Estimator:
             )
             values *= gain * fit.scales[1]
             tof_scale *= fit.scales[1]
+            by_tof_bin = np.divide(values, summed, np.zeros_like(values), where=summed > 0)
         result = Scatter(values, rounds, change <= settled, scale, fraction, tuple(doubts))
-        return result, _Found(scatter, found, tof_scale)
+        return result, _Found(scatter, found, tof_scale, by_tof_bin)
 
 
 _NOTHING = "scatter: none was found, as there are no counts or the attenuation map holds only air"

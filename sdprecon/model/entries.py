@@ -90,7 +90,7 @@ class CylinderEntries(Entries):
         assert self._slabs is not None
         assert self._tof_bins is not None
         walk, slabs = self._slabs.walk, self._slabs.onto(self._tof_bins)
-        few = len(self._tof_bins) <= walk.most_entries
+        few = walk.is_quicker(np.diff(self._tof_bins.starts))
         return SparseProjector(walk, self._tof_bins.entries) if few else slabs
 
     def whole(self, tof: bool) -> Projector:

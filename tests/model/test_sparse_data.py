@@ -19,14 +19,10 @@ from sdprecon.projection.cylinder.sparse import LineWalk
 @pytest.fixture
 def walking(monkeypatch):
     """A function that forces the choice between events and the sinogram."""
-    make = LineWalk.__init__
 
     def choose(events):
-        def forced(walk, *arguments):
-            make(walk, *arguments)
-            walk.most_entries = math.inf if events else -1
-
-        monkeypatch.setattr(LineWalk, "__init__", forced)
+        monkeypatch.setattr(LineWalk, "most_entries", math.inf if events else -1)
+        monkeypatch.setattr(LineWalk, "is_quicker", lambda *_: events)
 
     return choose
 

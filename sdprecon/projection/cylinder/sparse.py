@@ -6,6 +6,7 @@ This one walks each line alone. Both give the same weights, so the choice change
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,17 +21,30 @@ from sdprecon.projection.cylinder import sparse_kernels as kernels
 from sdprecon.projection.cylinder.paths import Columns, Paths, farthest_t_mm, tube_widths
 from sdprecon.projection.cylinder.tof_kernels import Entries, Tables
 
-# Measured costs, in units of a single line's step through one row of voxels.
-_SLICE_IN_ROW, _TOF_SLICE_IN_ROW = 0.13, 0.09  # of a path in the dense projectors
-_SEGMENT, _TOF_BIN = 8, 6  # what they then take to read the path's lines
-_LINE, _TOF_ROW = 10, 1.5  # setting out on a single line, and its step with TOF
+
+
+class Costs(NamedTuple):
+    """Measured times of a forward and a back projection, in about 5 ns on one core."""
+
+    slice_in_row: float
+    """Of a path in the dense projector."""
+    segment: float
+    """Of each segment of that path in which there are entries."""
+    entry: float
+    """Of each entry there."""
+    row: float
+    """Of a single line. Setting out on one costs `_LINE` rows more."""
+
+
+_LINE = 10
+_PLAIN, _TOF, _TOF_BETWEEN_NODES = Costs(0.13, 8, 0, 1), Costs(0.08, 20, 8, 1.1), Costs(0.08, 20, 6, 1.5)
 
 
 class LineWalk:
     """The tables and buffers with which single lines get the weights of a `dense` projector.
 
     `columns` and `paths` are that projector's. `response` is its tables of TOF, or without TOF its
-    coverage. `most_entries` is the length of a list up to which walking its lines is quicker.
+    coverage.
     """
 
     def __init__(
@@ -38,22 +52,18 @@ class LineWalk:
     ) -> None:
         self.layout, self.grid, self.threads = dense.layout, dense.grid, dense.threads
         self.response, rows = response, (paths.stop_row - paths.first_row).ravel()
-        most_rows, node_mm = int(rows.max()), 0.0
-        in_row, per_row, per_entry = _SLICE_IN_ROW, 1.0, 0
+        most_rows, node_mm, costs = int(rows.max()), 0.0, _PLAIN
         if isinstance(response, Tables):
             if response.rows_per_node > 1:
                 node_mm = response.rows_per_node * float(np.abs(paths.step_mm).max())
             most_rows = (2 * int(np.median(response.reach)) + 2) * response.rows_per_node
-            in_row, per_row, per_entry = _TOF_SLICE_IN_ROW, _TOF_ROW, _TOF_BIN
+            costs = _TOF_BETWEEN_NODES if node_mm else _TOF
         self.heights = _heights(self.layout, self.grid, columns, paths, node_mm)
         self.rows = np.minimum(rows, most_rows)  # of one line on each path
 
-        whole = rows.sum() * paths.rays * paths.lanes * in_row
-        whole += np.count_nonzero(rows) * len(self.layout.segments) * _SEGMENT
-        # Counts are likelier on the long paths, which pass through the middle.
-        usual_rows = (rows * self.rows).sum() / max(rows.sum(), 1)
-        per_row *= paths.rays * max(len(self.heights.lanes) / 8, 1)
-        self.most_entries = whole / max(_LINE + usual_rows * per_row - per_entry, 1)
+        self._costs, self._path_costs = costs, rows * paths.rays * paths.lanes * costs.slice_in_row
+        row_cost = costs.row * paths.rays * max(len(self.heights.lanes) / 8, 1)
+        self._line_costs = (_LINE + self.rows) * row_cost - costs.entry
 
         nx, ny, nz = self.grid.shape
         # An odd number of columns spreads the rows over the cache's sets.
@@ -62,6 +72,19 @@ class LineWalk:
         size = (nx + 4) * strides[0]
         self.source = Padded((nx, ny, nz), (sum(strides), *strides), size, self.threads)
         self.targets = PaddedSums(self.source)
+
+    def is_quicker(self, sizes: np.ndarray) -> bool:
+        """Whether to walk the lines of paths that have so many entries each."""
+        segments = np.minimum(sizes, len(self.layout.segments)).sum() * self._costs.segment
+        return bool((sizes * self._line_costs).sum() <= self._path_costs[sizes > 0].sum() + segments)
+
+    @property
+    def most_entries(self) -> float:
+        """The length up to which a list that fills the image's paths is walked more quickly."""
+        segments = np.count_nonzero(self.rows) * len(self.layout.segments) * self._costs.segment
+        # Counts are likelier on the long paths, which pass through the middle.
+        usual = np.average(self._line_costs, weights=self.rows + 1e-9)
+        return float((self._path_costs.sum() + segments) / usual)
 
     def run(
         self, values: np.ndarray, batch: Batch, entries: Entries, target: np.ndarray | None

@@ -162,7 +162,9 @@ class Scan:
         frame = (spool.frames[0][0], spool.frames[-1][1]) if spool else frame
         check_scatter_inputs(input, layout, self.geometry.energy)
         planned = self.planned_scale(frame, noted)
-        terms, attenuation, zero_s = self._terms, self._attenuation, self._zero_s
+        if isinstance(terms := self._terms, SinogramTerms):
+            terms.read_ahead()
+        attenuation, zero_s = self._attenuation, self._zero_s
         doubts = list(self._doubts)
         counted = self._count(frame, planned.is_rate, spool, doubts)
         doubts += noted

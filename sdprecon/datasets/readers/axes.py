@@ -53,10 +53,20 @@ def open_term(
         values = values.reshape([sizes[axis] if axis in spatial else 1 for axis in _ORDER])
         if values.shape != layout.shape:
             values = np.broadcast_to(values, layout.shape)
-        return np.require(values, np.float32, ["C", "W"])
+        return _as_floats(values)
 
     files = tuple(dict.fromkeys((source.file, *stored.companions)))
     return Sinogram(name, read, sizes["tof"] if "tof" in axes else 1, files)
+
+
+def _as_floats(values: np.ndarray) -> np.ndarray:
+    """Give C-ordered float32. Other numbers of that size are converted where they lie."""
+    if values.dtype == np.float32 or values.itemsize != 4 or not values.flags.carray:
+        return np.require(values, np.float32, ["C", "W"])
+    floats = values.view(np.float32)
+    for target, view in zip(floats, values, strict=True):
+        target[:] = view.astype(np.float32)
+    return floats
 
 
 def _fitted(stored: StoredArray, match: Callable[[Shape], Axes]) -> tuple[StoredArray, Axes]:

@@ -41,7 +41,9 @@ class Factors:
     def _term(self, key: str, term: Sinogram) -> Sinogram:
         def reciprocals(tof_bin: int) -> np.ndarray:
             values = term.read(tof_bin)
-            return np.reciprocal(values, out=values, where=values > 0)
+            for view in values:  # a mask is slow, and most views need none
+                np.reciprocal(view, out=view, where=True if view.min() > 0 else view > 0)
+            return values
 
         return replace(
             term, read=reciprocals if key.endswith("correction") else term.read, dead=self.dead

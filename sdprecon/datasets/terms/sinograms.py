@@ -76,6 +76,7 @@ class SinogramTerms:
         for reader in (*readers, *others):
             self._terms |= reader.sinograms(layout, input, threads)
         self._terms |= arrays
+        self._ahead: dict[str, Sinogram] = {}
         require_memory(16 * math.prod(layout.shape), f"a sinogram of shape {layout.shape}")
         self.files = tuple(file for term in self._terms.values() for file in term.files)
 
@@ -104,7 +105,8 @@ class SinogramTerms:
         keep_terms: bool,
         doubts: list[str],
     ) -> Fused:
-        layout, terms = self._geometry.layout, self._read_ahead() | self._delayeds(counted)
+        layout, terms = self._geometry.layout, self._terms | self._ahead | self._delayeds(counted)
+        self._ahead = {}
         for norm in self._norms:  # its dead time differs from frame to frame
             live = norm.in_frame(self._data, counted.spans_s, layout, self._threads, doubts)
             terms[norm.key] = live
@@ -133,15 +135,13 @@ class SinogramTerms:
         shares = (norm.live_shares(self._data, frames_s) for norm in self._norms)
         return next(shares, [1.0] * len(frames_s))
 
-    def _read_ahead(self) -> dict[str, Sinogram]:
-        """Start reading the additive term, which is wanted last, beside the counts and factors."""
-        key = next((key for key in ("background", "additive") if key in self._terms), None)
-        if key is None or (term := self._terms[key]).tof_bins > 1:
-            return self._terms
-        with np.errstate(over="ignore", invalid="ignore"):  # as in `Sinogram.block`
-            ahead = [submit(self._threads, partial(term.read, 0))]
-        early = replace(term, read=lambda k: ahead.pop()() if ahead else term.read(k))
-        return self._terms | {key: early}
+    def read_ahead(self) -> None:
+        """Start reading the first multiplying and adding files, while `fused` is still to come."""
+        norms = {norm.key for norm in self._norms}
+        for keys in (EFFICIENCIES, BACKGROUNDS):
+            key = next((key for key in keys if key in self._terms and key not in norms), None)
+            if key and self._terms[key].files and self._terms[key].tof_bins == 1:
+                self._ahead[key] = _started(self._terms[key], self._threads)
 
     def _delayeds(self, counted: Counted) -> dict[str, Sinogram]:
         if counted.delayeds is None:
@@ -246,6 +246,13 @@ class SinogramTerms:
             return randoms_from_singles(
                 delayeds, live, geometry.layout, self._threads, geometry.gaps
             )
+
+
+def _started(term: Sinogram, threads: int) -> Sinogram:
+    """The same term, whose first reading has begun on another thread."""
+    with np.errstate(over="ignore", invalid="ignore"):  # as in `Sinogram.block`
+        ahead = [submit(threads, partial(term.read, 0))]
+    return replace(term, read=lambda k: ahead.pop()() if ahead else term.read(k))
 
 
 def _multiplied(term: Sinogram, factors: TofFactors, tof_bins: int) -> Sinogram:

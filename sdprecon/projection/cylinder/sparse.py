@@ -22,7 +22,6 @@ from sdprecon.projection.cylinder.paths import Columns, Paths, farthest_t_mm, tu
 from sdprecon.projection.cylinder.tof_kernels import Entries, Tables
 
 
-
 class Costs(NamedTuple):
     """Measured times of a forward and a back projection, in about 5 ns on one core."""
 
@@ -37,7 +36,11 @@ class Costs(NamedTuple):
 
 
 _LINE = 10
-_PLAIN, _TOF, _TOF_BETWEEN_NODES = Costs(0.13, 8, 0, 1), Costs(0.08, 20, 8, 1.1), Costs(0.08, 20, 6, 1.5)
+_PLAIN, _TOF, _TOF_BETWEEN_NODES = (
+    Costs(0.13, 8, 0, 1),
+    Costs(0.08, 20, 8, 1.1),
+    Costs(0.08, 20, 6, 1.5),
+)
 
 
 class LineWalk:
@@ -76,7 +79,9 @@ class LineWalk:
     def is_quicker(self, sizes: np.ndarray) -> bool:
         """Whether to walk the lines of paths that have so many entries each."""
         segments = np.minimum(sizes, len(self.layout.segments)).sum() * self._costs.segment
-        return bool((sizes * self._line_costs).sum() <= self._path_costs[sizes > 0].sum() + segments)
+        return bool(
+            (sizes * self._line_costs).sum() <= self._path_costs[sizes > 0].sum() + segments
+        )
 
     @property
     def most_entries(self) -> float:

@@ -40,12 +40,12 @@ def ours(bench: Bench, *words: str | Path, cache: Path | None = None) -> Cost:
     return run([sys.executable, "-m", "sdprecon", *words], bench.folder, env)
 
 
-def earlier(bench: Bench, *words: str | Path) -> Cost:
+def earlier(bench: Bench, *words: str | Path, cache: Path | None = None) -> Cost:
     """Run a command of the earlier release. At the quick size, this checkout may stand in."""
     if not bench.earlier:
-        return ours(bench, *words)
+        return ours(bench, *words, cache=cache)
     # With -I, neither PYTHONPATH nor the working directory can bring in this checkout.
-    env = {"SDPRECON_CACHE": str(bench.kept / "earlier-cache")}
+    env = {"SDPRECON_CACHE": str(cache or bench.kept / "earlier-cache")}
     return run([bench.earlier, "-I", "-m", "sdprecon", *words], bench.folder, env)
 
 

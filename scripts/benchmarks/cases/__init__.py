@@ -13,6 +13,7 @@ from benchmarks.cases import (
     planar,
     projectors,
     randoms,
+    raw,
     real_crystals,
     resuming,
     scatter,
@@ -24,6 +25,8 @@ from benchmarks.cases import (
 
 CASES = [
     Case("earlier", earlier.compare, 240, timed=True, needs=(EARLIER, DATA)),
+    Case("short-list", raw.short_list, 170, timed=True, needs=(EARLIER, DATA)),
+    Case("raw-bed", raw.tof_bed, 240, timed=True, needs=(EARLIER,)),
     Case("clinical", clinical.whole_command, 270, timed=True),
     Case("stir", clinical.beside_stir, 330, timed=True, needs=(STIR,)),
     Case("projectors", projectors.of_a_cylinder, 35, timed=True, needs=(PARALLELPROJ,)),

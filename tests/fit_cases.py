@@ -13,11 +13,11 @@ from scipy import ndimage
 
 from sdprecon import Projector
 from sdprecon.api.arguments import request_of
-from sdprecon.evaluation.fit import judge_fit
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.loop import Loop
 from sdprecon.runs.problem.problem import Problem
+from sdprecon.runs.verdict import judge
 
 SCANNERS = {
     "2d": {"geometry": "parallel", "views": 96, "bins": 96, "bin_size_mm": 4},
@@ -59,15 +59,13 @@ class Scan:
     def fits(self, iterations, beta=None):
         """The verdicts after each of these numbers of iterations of auto."""
         problem = self.problem({"prior.beta": beta, "algorithm.iterations": max(iterations)})
-        data, found = problem.dataset, []
+        found = []
 
-        def judge(image, row):
+        def test(image, row):
             if row["iteration"] in iterations:
-                found.append(
-                    judge_fit(problem.likelihood, data.measurement, image, data.in_air).record
-                )
+                found.append(judge(problem, image).record)
 
-        Loop(problem, Checkpoint({}, 1)).run(None, after=judge)
+        Loop(problem, Checkpoint({}, 1)).run(None, after=test)
         return found
 
 

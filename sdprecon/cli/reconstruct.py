@@ -105,6 +105,8 @@ def reconstruct(
 
 
 def _summary(run: Run) -> str:
+    from sdprecon.evaluation.fit.verdict import verdict_words
+
     final, nrmsd = run.record["final"], run.record["final"]["nrmsd"]
     fit, frames = run.record.get("fit"), run.record.get("frames")
     frames = f"{len(frames)} frames, " if frames else ""
@@ -114,5 +116,5 @@ def _summary(run: Run) -> str:
         f"{final['iteration']} iterations, {final['data_passes']:.1f} data passes, "
         f"{final['seconds']:.2f} s, objective {final['objective']:.2f}"
         + ("" if nrmsd is None else f", NRMSD {nrmsd:.2%}")
-        + ("" if not fit else ", fit ok" if fit["ok"] else ", FIT FAILED")
+        + (f", {verdict_words(fit)}" if fit else "")
     )

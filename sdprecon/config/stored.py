@@ -147,7 +147,7 @@ class StoredParts(Section):
     scatter_estimate: ScatterFacts | None = None
     """The figures of an estimate of scatter."""
     in_air: FilePath | None = None
-    """A (view, bin) mask of the lines that miss the body, for the test of fit."""
+    """A (view, bin) mask of the lines that miss the body, as 0.2.0 wrote it. It is not used."""
     doubts: tuple[str, ...] = ()
     """What was assumed in making the data."""
     provenance: dict[Any, Any] = {}  # noqa: RUF012

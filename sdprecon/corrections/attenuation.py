@@ -155,6 +155,15 @@ def in_scanner(
     return grid, values
 
 
+def is_cut(image: Image, layout: Layout, placement: Placement) -> bool:
+    """Tell whether a map's first or last slice holds matter, and lies within the scanner."""
+    turned = image.turned_like(np.eye(4))
+    areas = turned.data.sum(axis=(0, 1))
+    ends_mm = turned.centre_ras_mm[2] + np.array([-0.5, 0.5]) * len(areas) * turned.voxel_mm[2]
+    within = np.abs(ends_mm - placement.origin_ras_mm[2]) < layout.axial_mm().max()
+    return len(areas) > 1 and bool((within & (areas[[0, -1]] > 0.2 * areas.max())).any())
+
+
 def _one_slice(image: Image) -> bool:
     return image.turned_like(np.eye(4)).data.shape[2] == 1
 

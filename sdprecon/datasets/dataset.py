@@ -7,6 +7,7 @@ import numpy as np
 
 from sdprecon.corrections.scale import Scale
 from sdprecon.corrections.scatter import Scatter
+from sdprecon.evaluation.fit.modelled import Modelled
 from sdprecon.formats.exam import Exam
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Grid, Placement
@@ -45,8 +46,8 @@ class Dataset:
     """Whether the factors multiply line integrals in x voxels, as in Interfile, and not in mm."""
     attenuation: Image | None = None
     """The map, in 1/mm."""
-    in_air: np.ndarray | None = None
-    """The mask of the (views, bins) whose lines miss the body, where the attenuation is known."""
+    modelled: Modelled = field(default_factory=Modelled)
+    """What the test of fit needs to know of the terms."""
     start: Image | None = None
     kappa: Image | None = None
     truth: Image | None = None

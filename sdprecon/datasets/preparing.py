@@ -16,6 +16,7 @@ from sdprecon.datasets.sources import Selection, Source
 from sdprecon.datasets.stored.own_files import dataset_output
 from sdprecon.datasets.stored.writing import prepared_files, write_beds, write_dataset
 from sdprecon.errors import InputError, naming
+from sdprecon.evaluation.fit.verdict import map_doubts
 from sdprecon.evaluation.preview import sinogram_png
 from sdprecon.formats.folders import PREVIEW
 from sdprecon.formats.images import read_image_grid
@@ -63,7 +64,11 @@ def _write_bed(
         _log.info(f"Bed position {bed.bed + 1} of {source.beds}")
     dataset = source.load(bed, keep_terms=True)
     output.inputs.add(dataset.files)
-    for doubt in dataset.doubts:
+    doubts = [
+        *dataset.doubts,
+        *map_doubts(dataset.measurement, dataset.modelled, dataset.placement),
+    ]
+    for doubt in doubts:
         _log.warning(doubt)
     origin = {
         "sdprecon": __version__,
@@ -81,7 +86,7 @@ def _write_bed(
         "shape": data.layout.shape,
         **totals | {term: float(profile.sum()) for term, profile in profiles.items()},
         "scatter_estimate": dataset.scatter_facts,
-        "doubts": list(dataset.doubts),
+        "doubts": doubts,
     }
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from sdprecon.config.data import MeasuredInput
 from sdprecon.config.events import each_source
 from sdprecon.config.scanner import ScannerSection
 from sdprecon.config.schema import Config
-from sdprecon.corrections.map_advice import map_doubts
-from sdprecon.corrections.outline import lines_in_air
+from sdprecon.corrections.attenuation import is_cut
 from sdprecon.corrections.scale import Scale, Times
 from sdprecon.corrections.scatter import Scatter
 from sdprecon.datasets.dataset import TIME_FRAME, Dataset
@@ -33,6 +33,7 @@ from sdprecon.datasets.terms.pairs import PairTerms
 from sdprecon.datasets.terms.scatter import check_scatter_inputs, with_scatter
 from sdprecon.datasets.terms.sinograms import SinogramTerms
 from sdprecon.errors import InputError, naming
+from sdprecon.evaluation.fit.modelled import Modelled, sample
 from sdprecon.formats.exam import Exam
 from sdprecon.formats.images import image_files, in_scanner_frame
 from sdprecon.formats.sinogram import Sinogram
@@ -46,6 +47,7 @@ _CORRECTIONS = {
     "randoms": ("randoms", "delayeds"),
     "scatter": ("scatter",),
 }
+_TERMS = "counts", "events", "factors", "background", "additive", *chain(*_CORRECTIONS.values())
 _MOST_COLUMNS = 32  # of an array of events
 _IN_MM = (
     "input.calibration is taken to be for line integrals in mm, so that it holds on any grid. "
@@ -174,7 +176,6 @@ class Scan:
         frames_s = counted.frames_s
         del counted
         self._check(fused, doubts)
-        least = attenuation.survival.min(axis=2) if attenuation else fused.least_survival
         files = [*terms.files, *self.scanner.files]
         files += image_files(input.attenuation_map.file) if input.attenuation_map else ()
         files += [file for each in self._event_readers for file in each.files()]
@@ -185,7 +186,7 @@ class Scan:
             unit=scale.unit,
             voxel_units=self.voxel_units,
             attenuation=attenuation and attenuation.mu,
-            in_air=None if least is None else lines_in_air(least, layout),
+            modelled=self._modelled(fused),
             files=tuple(dict.fromkeys(files)),
             doubts=tuple(dict.fromkeys(doubts)),
             energy=self.geometry.energy,
@@ -297,11 +298,27 @@ class Scan:
             )
         doubts += measurement_doubts(data)
         doubts += input_doubts(self.input, self._reader.is_raw, fused.has_randoms)
-        if source and (found := self._attenuation):
+        if source:
             doubts += self._reader.map_doubts(self.scanner)
-            doubts += map_doubts(
-                data, found.survival, found.placement, in_scanner_frame(source.file)
-            )
+
+    def _modelled(self, fused: Fused) -> Modelled:
+        input = self.input
+        keys = {key for key in _TERMS if _acts(input, key)} | set(self._arrays)
+        if fused.has_randoms and not input.has_randoms:
+            keys.add("delayeds")
+        found = Modelled(frozenset(keys), fused.survival_sample, fused.scatter_sample)
+        return replace(found, **self._facts_of_map)
+
+    @cached_property
+    def _facts_of_map(self) -> dict[str, Any]:
+        source, found, layout = self.input.attenuation_map, self._attenuation, self.geometry.layout
+        if not (source and found):
+            return {}
+        return {
+            "survival": sample(found.survival, layout),
+            "map_is_movable": not in_scanner_frame(source.file),
+            "map_is_cut": is_cut(found.mu, layout, found.placement),
+        }
 
     def _exam(self, scale: Scale, zero_s: float, has_randoms: bool) -> Exam:
         """`factors`, `background` and `additive` may hold anything, so they are no correction."""

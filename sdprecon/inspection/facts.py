@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdprecon.datasets.dataset import Dataset
+from sdprecon.evaluation.fit.verdict import map_doubts
 from sdprecon.geometry.crystals import Crystals
 from sdprecon.geometry.grid import Grid, Placement
 from sdprecon.geometry.image import Image
@@ -111,7 +112,10 @@ def dataset_facts(dataset: Dataset) -> Facts:
         "rois": list(dataset.rois),
         "petric": dataset.petric and asdict(dataset.petric),
         "files": list(dict.fromkeys(map(str, dataset.files))),
-        "doubts": list(dataset.doubts),
+        "doubts": [
+            *dataset.doubts,
+            *map_doubts(dataset.measurement, dataset.modelled, dataset.placement),
+        ],
     }
 
 

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from sdprecon.errors import RunError
-from sdprecon.evaluation.fit import Fit, judge_fit, verdict_text
+from sdprecon.evaluation.fit.verdict import Fit, judge_fit, verdict_text
 from sdprecon.runs.folder import FIT_PICTURE, Run, fit_picture
 from sdprecon.runs.problem.problem import Problem
+
+_LARGE_SHORTFALL = 0.15
 
 
 def judge(problem: Problem, image: np.ndarray) -> Fit:
     """Test whether an (x, y, z) image on the problem's grid explains its counts."""
     dataset = problem.dataset
-    return judge_fit(problem.likelihood.binned, dataset.measurement, image, dataset.in_air)
+    likelihood, data = problem.likelihood.binned, dataset.measurement
+    return judge_fit(likelihood, data, image, dataset.modelled, dataset.placement)
 
 
 def joint_fit(runs: Sequence[Run]) -> tuple[dict[str, Any] | None, bytes | None]:
@@ -33,8 +36,13 @@ def joint_fit(runs: Sequence[Run]) -> tuple[dict[str, Any] | None, bytes | None]
 
 
 def announce(run: Run) -> None:
-    """Warn of a failed fit, with its likely causes."""
+    """Warn of a failed fit, with its likely causes, or else of an image that reads low."""
     fit = run.record.get("fit")
+    if fit and fit["ok"] and fit.get("shortfall", 0) > _LARGE_SHORTFALL:
+        logging.getLogger(__name__).warning(
+            f"The image lacks {fit['shortfall']:.0%} of the object's trues, so it reads low: the "
+            "prior is too strong for so few counts, or the iterations too few; lower prior.beta"
+        )
     if fit and not fit["ok"]:
         where = f" in {', '.join(fit['failed_beds'])}" if "failed_beds" in fit else ""
         logging.getLogger(__name__).warning(

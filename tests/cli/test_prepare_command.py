@@ -57,7 +57,7 @@ def test_the_folder_gives_the_same_run_to_the_bit(command, case):
 
     dataset = read_dataset("datasets/scan")
     terms, whole = {k: t.block() for k, t in dataset.terms.items()}, dataset.measurement
-    assert dataset.in_air.any()
+    assert dataset.modelled.survival.min() < 0.5
     product = terms.pop("normalisation") * terms.pop("attenuation_factors")
     np.testing.assert_allclose(product, whole.factors, rtol=1e-6)
     np.testing.assert_allclose(sum(terms.values()), whole.background, rtol=1e-6)
@@ -113,7 +113,8 @@ def test_nothing_of_the_users_is_replaced(command):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("in_air.npy", "expected the shape"), ("terms/scatter.npy", "does not fit")]
+    ("name", "words"),
+    [("sampled_survival.npy", "expected the shape"), ("terms/scatter.npy", "does not fit")],
 )
 def test_an_array_of_another_shape_is_refused(command, name, words):
     write_scan()
@@ -140,7 +141,7 @@ def test_the_stored_sample_of_version_2_is_reconstructed(command):
     dataset = read_dataset("v2/prepared")
     assert len(dataset.terms) == 5
     assert dataset.scatter_facts["settled"]
-    assert dataset.in_air.any()
+    assert dataset.modelled.survival.min() < 0.5
     assert dataset.doubts
     made = sdprecon.reconstruct("v2/prepared", config="v2/config.yaml")
     np.testing.assert_allclose(made.image().data, np.load("v2/image.npy"), rtol=1e-3, atol=1e-4)

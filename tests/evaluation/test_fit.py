@@ -9,7 +9,8 @@ from support import write_config
 
 import sdprecon
 from sdprecon.evaluation.fit.checks import misfit
-from sdprecon.evaluation.fit.sums import Noise, Pair
+from sdprecon.evaluation.fit.noise import Noise
+from sdprecon.evaluation.fit.sums import Pair
 
 
 def causes(fit):

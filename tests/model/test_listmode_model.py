@@ -125,4 +125,4 @@ def test_a_frame_on_the_whole_scans_sensitivity_is_the_likelihood_of_its_own_eve
     x = own.support * np.linspace(1, 9, GRID.size, dtype=np.float32).reshape(GRID.shape)
     assert frame.value(x) == pytest.approx(own.value(x), rel=1e-6)
     np.testing.assert_allclose(*(each.ratio_backprojection(x, views) for each in (frame, own)))
-    np.testing.assert_allclose(*(each.system.trues(x, views) for each in (frame, own)), 1e-5)
+    np.testing.assert_allclose(*(each.binned.system.trues(x, views) for each in (frame, own)), 1e-5)

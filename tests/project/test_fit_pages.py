@@ -4,19 +4,19 @@ import re
 import textwrap
 from pathlib import Path
 
-from fit_cases import scan, with_mistake
+from fit_cases import with_mistake
 
-from sdprecon.evaluation.fit import causes, verdict_text
+from sdprecon.evaluation.fit.checks import LIMITS
+from sdprecon.evaluation.fit.diagnosis import causes
+from sdprecon.evaluation.fit.verdict import verdict_text
 
 ADVICE = (Path(__file__).parents[2] / "docs" / "when-the-fit-fails.md").read_text()
 
 
 def test_the_advice_has_every_cause_and_no_other():
     in_source = set(re.findall(r'\bCause\(\s*"(.*?)"', Path(causes.__file__).read_text()))
-    table, _, rest = ADVICE.partition("|---|---|\n")[2].partition("\n\n")
-    rows = re.findall(r"^\| (.*?) \|", table, re.M)
-    quoted = re.findall(r'"(.*?)"', " ".join(rest.split()))
-    assert {*rows, *quoted} == in_source
+    table = ADVICE.partition("| The cause in the message |")[2].partition("\n\n")[0]
+    assert set(re.findall(r"^\| (.*?) \|", table, re.M)) == in_source
 
 
 def test_the_quoted_warning_is_the_real_one():
@@ -25,6 +25,5 @@ def test_the_quoted_warning_is_the_real_one():
 
 
 def test_the_table_of_checks_has_every_check():
-    (fit,) = scan("tof", 1e5).fits([1])
     table = ADVICE.partition("| Check |")[2].partition("\n\n")[0]
-    assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == set(fit["checks"])
+    assert set(re.findall(r"^\| `(\w+)`", table, re.M)) == set(LIMITS)

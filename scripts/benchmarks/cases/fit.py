@@ -1,46 +1,192 @@
-"""Counts the false alarms and the misses of the test of fit, on the scans of tests/fit_cases.py."""
+"""Counts the false alarms, the misses and the wrong causes of the test of fit.
 
+The scans are those of tests/fit_scans.py, and the Monte Carlo and GATE scans. Half of them served
+to set the limits, and the other half are held out.
+"""
+
+import itertools
+import shutil
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
-from benchmarks.bench import Bench, Rows
-from benchmarks.internals import from_tests
+import numpy as np
+import yaml
+from scipy import ndimage
 
-Verdict = dict[str, Any]
+import sdprecon
+from benchmarks import commands
+from benchmarks.bench import Bench, Rows, Settings
+from benchmarks.cases import real_crystals
+from benchmarks.internals import from_tests, read_image, write_image
+from benchmarks.monte_carlo import MonteCarlo
 
-_ITERATIONS = 1, 3, 10
-_STRENGTHS = 0, 1, 10, 100
+_SEEDS, _QUICK_SEED = 240, 0
+_STRENGTHS = 0.1, 0.3, 1, 3  # of the derived beta
+_MISTAKES_IN_SCAN, _MOVED, _MANY = 4, 0.1, 1e6
 
 
-def _verdicts(scan: Any, strengths: tuple[int, ...]) -> list[Verdict]:
-    """After each number of iterations, at each of these multiples of the derived beta."""
-    derived = scan.problem().objective.beta
-    return [fit for strength in strengths for fit in scan.fits(_ITERATIONS, strength * derived)]
+class Outcome(NamedTuple):
+    held_out: bool
+    scan: str
+    counts: float
+    mistake: str | None
+    moved: float
+    """The largest change that the mistake makes in a region."""
+    ok: bool
+    named: bool
+    few_counts: bool
 
 
-def _column(quick: bool, counts: float) -> dict[str, str]:
-    cases, column = from_tests("fit_cases.py"), {}
-    kinds = ["2d"] if quick else list(cases.SCANNERS)
-    for strength in _STRENGTHS:
-        scans = [cases.scan(kind, counts, strength) for kind in kinds]
-        fits = [fit for scan in scans for fit in _verdicts(scan, (strength,))]
-        failed = sum(not fit["ok"] for fit in fits)
-        column[f"Right scans that fail, at {strength} x beta"] = f"{failed} of {len(fits)}"
-    for mistake in cases.MISTAKES[:3] if quick else cases.MISTAKES:
-        scans = filter(None, (cases.with_mistake(mistake, kind, counts) for kind in kinds))
-        fits = [fit for scan in scans for fit in _verdicts(scan, (1, 10))]
-        named = [[cause["cause"] for cause in fit["causes"]] for fit in fits if not fit["ok"]]
-        cell = f"{len(fits) - len(named)} of {len(fits)}"
-        if unnamed := sum(mistake not in causes for causes in named):
-            cell += f" ({unnamed})"
-        column[f"Scans that pass with {mistake}"] = cell
-    return column
+def _run(scan: Path, settings: Settings) -> tuple[sdprecon.Image, dict[str, Any]]:
+    settings = {"algorithm.iterations": 3} | settings
+    out = scan.parent / "run"
+    run = sdprecon.reconstruct(scan, settings=settings, out=out, force=True, threads=1)
+    return run.image(), run.record
+
+
+def _moved(right: sdprecon.Image, wrong: sdprecon.Image) -> float:
+    """The regions are the octants of what is active, about its centre, once noise is smoothed."""
+    other = wrong.resampled(right.data.shape, right.affine)
+    values, others = (ndimage.gaussian_filter(each.data, 2) for each in (right, other))
+    places = np.argwhere(values > 0.3 * np.average(values, weights=values))
+    octant = (places > np.average(places, 0, values[tuple(places.T)])) @ [1, 2, 4]
+    sums = [np.bincount(octant, each[tuple(places.T)], 8) for each in (values, others)]
+    large = sums[0] > 0.03 * sums[0].sum()
+    return float(np.abs(sums[1][large] / sums[0][large] - 1).max())
+
+
+def _outcomes(
+    about: tuple[bool, str, float], strength: float, scans: Iterator[tuple[str | None, Path]]
+) -> list[Outcome]:
+    """The first scan is the right one. It is judged with the derived beta and with another."""
+    causes, (_, scan) = from_tests("fit_scans.py").MISTAKES, next(scans)
+    right, record = _run(scan, {})
+    fits, beta = [record["fit"]], {"prior.beta": strength * record["prior"]["beta"]}
+    if strength != 1:
+        right, record = _run(scan, beta)
+        fits.append(record["fit"])
+    found = [Outcome(*about, None, 0, fit["ok"], True, fit["few_counts"]) for fit in fits]
+    for mistake, scan in scans:
+        wrong, record = _run(scan, beta)
+        fit, moved = record["fit"], _moved(right, wrong)
+        named = [cause["cause"] for cause in fit["causes"][:1]] == [causes[mistake].cause]
+        found.append(Outcome(*about, mistake, moved, fit["ok"], named, fit["few_counts"]))
+    return found
+
+
+def chosen(seed: int) -> tuple[Any, float, list[str]]:
+    """A case, the strength of its prior, and its mistakes."""
+    scans, random = from_tests("fit_scans.py"), np.random.default_rng([seed, 1])
+    case = scans.random_case(seed)
+    suited = [name for name, mistake in scans.MISTAKES.items() if mistake.suits(case)]
+    count = _MISTAKES_IN_SCAN if case.counts >= _MANY else 1
+    return case, random.choice(_STRENGTHS), random.permutation(suited)[:count].tolist()
+
+
+def _simulated(folder: Path, seeds: list[int]) -> list[Outcome]:
+    write_scan, found = from_tests("fit_scans.py").write_scan, []
+    for seed in seeds:
+        case, strength, mistakes = chosen(seed)
+        scans = ((m, write_scan(folder / str(seed), case, m)) for m in (None, *mistakes))
+        found += _outcomes((bool(case.build), case.scanner, case.counts), strength, scans)
+        shutil.rmtree(folder / str(seed))
+    return found
+
+
+_OF_MAPS = (
+    "a map that is 10 mm aside",
+    "a map that lies feet first",
+    "a map that lies prone",
+    "a map that is cut at the sides",
+    "a map that is too short",
+)
+PHYSICAL = list(itertools.product(("cylinder", "torso", "GATE"), (False, True)))
+
+
+def physical_scans(bench: Bench, name: str, tof: bool) -> Iterator[tuple[str | None, Path]]:
+    """A Monte Carlo or GATE scan with estimated scatter, and then the same with mistakes."""
+    bench = replace(bench, folder=bench.folder / f"{name}{tof}")
+    bench.folder.mkdir(exist_ok=True)
+    if name == "GATE":
+        scan = real_crystals.described(bench, "phantom", {"tof": tof and {"fwhm_ps": 300}})
+        values = yaml.safe_load(scan.read_text())
+        mu = read_image(Path(values["input"]["attenuation_map"]["file"]))
+    else:
+        data = MonteCarlo(bench, name)
+        rows = data.events if tof else data.events[:, :4]
+        terms = data.terms(bench.folder / "events.npy", rows) | {"scatter": "estimate"}
+        values = {"scanner": data.scanner(tof), "image": data.image, "input": terms}
+        mu = read_image(data.map)
+
+    def written(number: int, changes: Settings) -> Path:
+        given = {key: v for key, v in (values["input"] | changes).items() if v is not None}
+        return commands.describe(bench.folder / f"{number}.yaml", **values | {"input": given})
+
+    yield None, written(0, {})
+    yield "no scatter", written(1, {"scatter": None})
+    for number, mistake in enumerate(bench.size(_OF_MAPS, ()), 2):
+        random = np.random.default_rng([number, tof])
+        moved = SimpleNamespace(mu=mu.data.copy(), affine=mu.affine.copy(), random=random)
+        from_tests("fit_scans.py").MISTAKES[mistake].change(moved)
+        write_image(file := bench.folder / f"{number}.nii", sdprecon.Image(moved.mu, moved.affine))
+        source = {"file": str(file), "unit": "1/cm"}
+        yield mistake, written(number, {"attenuation_map": source, "origin_ras_mm": [0, 0, 0]})
+
+
+def _part(bench: Bench, job: list[int] | tuple[str, bool]) -> list[Outcome]:
+    if isinstance(job, list):
+        return _simulated(bench.folder, job)
+    name, tof = job
+    held_out = PHYSICAL.index(job) % 4 in (1, 2)
+    return _outcomes((held_out, name, _MANY), 0.3, physical_scans(bench, name, tof))
+
+
+def _of(found: list[bool]) -> str:
+    return f"{sum(found)} of {len(found)}"
+
+
+def _shares(outcomes: list[Outcome]) -> dict[str, list[bool]]:
+    right = [each for each in outcomes if not each.mistake]
+    large = [each for each in outcomes if each.moved >= _MOVED]
+    many = [each for each in outcomes if each.mistake and each.counts >= _MANY]
+    return {
+        "False alarms": [not each.ok for each in right],
+        "Missed, from 1e6 counts": [each.ok for each in large if each.counts >= _MANY],
+        "First cause right": [each.named for each in many if not each.ok],
+        "Missed with fewer counts": [each.ok for each in large if each.counts < _MANY],
+        "Of those, said to be few": [e.few_counts for e in large if e.ok and e.counts < _MANY],
+    }
 
 
 def verdicts(bench: Bench) -> Rows:
-    exponents = bench.size((7, 6, 5, 4), (5,))
-    columns = bench.map(partial(_column, bench.quick), [10.0**n for n in exponents])
-    by_heading = {f"1e{n}": column for n, column in zip(exponents, columns, strict=True)}
-    for name in columns[0]:
-        cells = {heading: by_heading[heading][name] for heading in sorted(by_heading)}
-        yield {"Counts in the scan": name} | cells
+    random_case = from_tests("fit_scans.py").random_case
+    seeds = bench.size(range(_SEEDS), (_QUICK_SEED,))
+
+    def kind(seed: int) -> tuple[Any, ...]:
+        """Scans of one kind share the costly part of their simulation."""
+        return *random_case(seed)[:2], seed % 2
+
+    groups = [list(group) for _, group in itertools.groupby(sorted(seeds, key=kind), kind)]
+    jobs = [*bench.size(PHYSICAL, PHYSICAL[:1]), *groups]
+    outcomes = list(itertools.chain(*bench.map(partial(_part, bench), jobs)))
+    held_out = [each for each in outcomes if each.held_out]
+    physical = {name for name, _ in PHYSICAL}
+    rows = {
+        "For setting the limits": [each for each in outcomes if not each.held_out],
+        "**Held out**": held_out,
+        "Of those: sinograms": [e for e in held_out if e.scan.startswith(("2d", "rings"))],
+        "tables": [each for each in held_out if each.scan.startswith(("table", "panels"))],
+        "Monte Carlo and GATE": [each for each in held_out if each.scan in physical],
+    }
+    for name, some in rows.items():
+        yield {"Scans": name} | {heading: _of(found) for heading, found in _shares(some).items()}
+    alarms, missed, named = (
+        np.mean(found or [0]) for found in list(_shares(held_out).values())[:3]
+    )
+    bench.goal(alarms <= 0.01, "at most 1 % of the right scans fail")
+    bench.goal(missed <= 0.05, "at most 5 % of the large mistakes pass")
+    bench.goal(named >= 0.9, "the first cause is right in 90 %")

@@ -23,7 +23,7 @@ def _folder(bench: Bench) -> Path:
     return bench.data / "gate10"
 
 
-def _scan(bench: Bench, name: str, scanner: Settings, **terms: object) -> Path:
+def described(bench: Bench, name: str, scanner: Settings, **terms: object) -> Path:
     folder, columns = _folder(bench), ["crystal1", "crystal2"]
     columns += ["tof_ps", "time_us"] * (name == "phantom")
     for key in ("events", "delayeds"):
@@ -58,7 +58,7 @@ def images(bench: Bench) -> Rows:
     for name in bench.size(("norm", "water"), ("water",)):
         activity = _folder(bench) / f"{name}_decays_per_ml.nii.gz"
         folder = sdprecon.normalise(
-            _scan(bench, name, {}), activity=activity, out=bench.folder / name, threads=THREADS
+            described(bench, name, {}), activity=activity, out=bench.folder / name, threads=THREADS
         )
         models[f"Normalised by `{name}`"] = {}, {"normalisation": folder}
     if not bench.quick:
@@ -66,7 +66,7 @@ def images(bench: Bench) -> Rows:
         models["Taken as ideal"] = {"crystal_depth_mm": None}, {}
     for name, (scanner, terms) in models.items():
         for tof in bench.size((False, True), (False,)):
-            scan = _scan(bench, "phantom", scanner | {"tof": tof and {"fwhm_ps": 300}}, **terms)
+            scan = described(bench, "phantom", scanner | {"tof": tof and {"fwhm_ps": 300}}, **terms)
             run = sdprecon.reconstruct(scan, out=bench.folder / "run", force=True, threads=THREADS)
             row = {"Crystals": labelled(name, tof)} | _flatness(bench, run.image())
             row["Scatter, %"] = 100 * run.record["scatter"]["fraction"]
@@ -89,7 +89,11 @@ def cost(bench: Bench) -> Rows:
 
 
 def _cost(bench: Bench, name: str, split: bool) -> Row:
-    scan, changes, crystals = _scan(bench, name, {}), {}, len(np.load(bench.folder / "split.npy"))
+    scan, changes, crystals = (
+        described(bench, name, {}),
+        {},
+        len(np.load(bench.folder / "split.npy")),
+    )
     if split:
         changes = {"scanner.crystals": "split.npy", "scanner.crystal_mm": [1.95, 1.95]}
         with np.load(_folder(bench) / f"{name}.npz") as stored:

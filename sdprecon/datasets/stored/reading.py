@@ -15,11 +15,11 @@ from sdprecon.datasets.dataset import Dataset, PetricPrior
 from sdprecon.datasets.readers.axes import open_term
 from sdprecon.datasets.scan import Scan
 from sdprecon.datasets.stored.event_list import with_events
+from sdprecon.datasets.stored.modelled import MODELLED, with_stored_note
 from sdprecon.datasets.stored.petric import with_petric_images
 from sdprecon.datasets.stored.tof_list import read_tof_list
 from sdprecon.datasets.stored.writing import AXES, EXAM, IMAGES
 from sdprecon.errors import InputError
-from sdprecon.formats.arrays import open_npy
 from sdprecon.formats.exam import Exam, exam_from_record
 from sdprecon.formats.images import image_files, read_image
 from sdprecon.geometry.grid import Placement
@@ -79,10 +79,9 @@ def _with_prepared(dataset: Dataset, config: Config) -> Dataset:
         name: open_term(f"terms.{name}", ArraySource(file=path, axes=AXES), layout, None, ())
         for name, path in config.terms.model_dump(exclude_none=True).items()
     }
-    if path := config.in_air:
-        if (stored := open_npy(path)).shape != layout.shape[:2]:
-            raise InputError(f"in_air: {path}: expected the shape {layout.shape[:2]}")
-        dataset = replace(dataset, in_air=stored.read() != 0, files=(*dataset.files, path))
+    dataset = replace(dataset, modelled=with_stored_note(dataset.modelled, config, terms, layout))
+    if config.in_air:
+        dataset = replace(dataset, files=(*dataset.files, config.in_air))
     if config.scatter_estimate:
         dataset = replace(dataset, scatter_facts=config.scatter_estimate.model_dump())
     doubts = tuple(dict.fromkeys([*dataset.doubts, *config.doubts]))
@@ -104,7 +103,7 @@ def with_companions(dataset: Dataset, config: Config, threads: int) -> Dataset:
     files = [
         part for path in (*paths.values(), *config.rois.values()) for part in image_files(path)
     ]
-    notes = dict(config.provenance)
+    notes = {key: note for key, note in config.provenance.items() if key != MODELLED}
     if exam_from_record(notes.get(EXAM)) != Exam():
         del notes[EXAM]
     return replace(

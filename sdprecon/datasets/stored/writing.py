@@ -19,6 +19,7 @@ from sdprecon.config.stored import (
 )
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.datasets.stored.event_list import event_files, write_events
+from sdprecon.datasets.stored.modelled import MODELLED, SAMPLES, note_of
 from sdprecon.datasets.stored.tof_list import TOF_TYPES
 from sdprecon.formats.exam import Exam
 from sdprecon.formats.folders import DATASET, LONGEST_ROI_BYTES
@@ -31,12 +32,14 @@ from sdprecon.system.atomic import replacing, write_text
 _ARRAYS = "counts", "factors", "background"
 IMAGES = "start", "kappa", "truth", "reference"
 AXES = "view", "bin", "plane"
-_IN_AIR, _TOF_FACTORS, EXAM = "in_air", "tof_factors", "exam"
+_IN_AIR = "in_air"  # only 0.2.0 wrote it
+_TOF_FACTORS, EXAM = "tof_factors", "exam"
 
 
 def prepared_files() -> list[str]:
     """Give the names of all the files that a prepared dataset may have, images aside."""
-    arrays = [_IN_AIR, _TOF_FACTORS, *(f"terms/{name}" for name in TermFiles.model_fields)]
+    arrays = [_IN_AIR, _TOF_FACTORS, *SAMPLES.values()]
+    arrays += [f"terms/{name}" for name in TermFiles.model_fields]
     return [*dataset_files(tof=True), *event_files(), *(f"{name}.npy" for name in arrays)]
 
 
@@ -95,7 +98,7 @@ def write_dataset(folder: Path, dataset: Dataset, prepared: bool = False) -> Non
         values["format_version"] = DEPTH_VERSION
     # The factors include these times already, so under `input` they would be applied twice.
     exam = {EXAM: dataset.exam.record()} if dataset.exam != Exam() else {}
-    values["provenance"] = dataset.provenance | exam
+    values["provenance"] = dataset.provenance | values.pop("provenance", {}) | exam
     write_text(folder / DATASET, dump({key: value for key, value in values.items() if value}))
 
 
@@ -112,8 +115,10 @@ def _add_prepared(values: dict[str, Any], folder: Path, dataset: Dataset) -> Non
         name: _save_term(folder, name, term.block(), data) for name, term in dataset.terms.items()
     }
     values["scatter_estimate"] = dataset.scatter_facts
-    if dataset.in_air is not None:
-        values["in_air"] = save_array(folder, _IN_AIR, dataset.in_air.astype(np.uint8))
+    note = note_of(dataset.modelled)
+    for name in note["samples"]:
+        save_array(folder, SAMPLES[name], getattr(dataset.modelled, name))
+    values["provenance"] = {MODELLED: note}
     values["doubts"] = list(dataset.doubts)
 
 

@@ -34,7 +34,8 @@ class Fused(NamedTuple):
     parts: dict[str, Sinogram]
     """By the names in `TermFiles`. They may be left out, unless they were asked for."""
     has_randoms: bool
-    least_survival: np.ndarray | None = None
-    """The least over the planes, if the attenuation was given as a sinogram."""
+    survival_sample: np.ndarray | None = None
+    scatter_sample: np.ndarray | None = None
+    """For the test of fit, if those terms were given as sinograms."""
     pair_randoms: Randoms | None = None
     """Those of a table's pairs."""

@@ -9,6 +9,7 @@ import numpy as np
 from sdprecon.datasets.events.sparse_tof import TofList
 from sdprecon.datasets.readers.sinograms import ATTENUATION, EFFICIENCIES
 from sdprecon.errors import InputError
+from sdprecon.evaluation.fit.modelled import sample
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.measurement import DEAD, TofFactors
@@ -22,8 +23,8 @@ class Factors:
 
     `terms` are the files and constants, by their keys in `input`; others among them are ignored.
     `computed` are further efficiencies, which broadcast to (views, bins, planes), and `survival` is
-    that of a map. Once an attenuation term has been read, `least_survival` has its minimum over
-    the planes.
+    that of a map. Once an attenuation term has been read, `survival_sample` has a sample of it
+    for the test of fit.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class Factors:
         self._terms = {key: self._term(key, terms[key]) for key in _FACTORS if key in terms}
         self._computed, self._layout = computed, layout
         self._survival = [] if survival is None else [survival]
-        self.least_survival: np.ndarray | None = None
+        self.survival_sample: np.ndarray | None = None
 
     def _term(self, key: str, term: Sinogram) -> Sinogram:
         def reciprocals(tof_bin: int) -> np.ndarray:
@@ -97,7 +98,7 @@ class Factors:
                 if (most := values.max()) > _MOST_SURVIVAL:
                     raise InputError(f"{term.name}: {_out_of_range(key, most)}")
             if key.startswith("attenuation"):
-                self.least_survival = values.min(axis=2, where=values > 0, initial=1)
+                self.survival_sample = sample(values, self._layout, positive=True)
             with np.errstate(over="ignore", invalid="ignore"):
                 product = values if product is None else np.multiply(product, values, out=product)
         product = np.ones(self._layout.shape, np.float32) if product is None else product

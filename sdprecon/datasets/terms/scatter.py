@@ -14,6 +14,7 @@ from sdprecon.corrections.detector.incidence import scatter_over_trues
 from sdprecon.corrections.scatter import MOST_ROUNDS, Estimator, Scatter, estimate_scatter
 from sdprecon.datasets.dataset import Dataset
 from sdprecon.errors import InputError
+from sdprecon.evaluation.fit.modelled import sample
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.grid import Placement
 from sdprecon.geometry.image import Image
@@ -139,6 +140,11 @@ def _with_estimate(
         measurement=_added(dataset.measurement, scatter, sinogram, relative, threads),
         doubts=(*dataset.doubts, *beside, *scatter.doubts),
         scatter=scatter,
+        modelled=replace(
+            dataset.modelled,
+            scatter=sample(sinogram, dataset.measurement.layout),
+            scatter_scale=scatter.scale,
+        ),
         scatter_facts=scatter.facts(),
         terms=dataset.terms | {"scatter": Sinogram.held("scatter", sinogram)},
     )

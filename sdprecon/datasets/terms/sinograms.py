@@ -31,6 +31,7 @@ from sdprecon.datasets.readers.sinograms import ATTENUATION, BACKGROUNDS, EFFICI
 from sdprecon.datasets.terms.base import Attenuation, Efficiencies, Fused
 from sdprecon.datasets.terms.factors import Factors
 from sdprecon.errors import naming
+from sdprecon.evaluation.fit.modelled import sample
 from sdprecon.formats.sinogram import Sinogram
 from sdprecon.geometry.detectors import has_own_bins
 from sdprecon.model.lazy import SparseSinogram, Values
@@ -120,15 +121,15 @@ class SinogramTerms:
         apart: dict[str, np.ndarray] | None = {} if keep_terms else None
         delayeds = self._few_delayeds(counted) if apart is None else None
         if delayeds is not None and isinstance(counts, SparseSinogram):
-            background, tof = self._lazy_background(delayeds, factors, sparse)
+            (background, tof), scatter = self._lazy_background(delayeds, factors, sparse), None
         else:
-            background, tof = self._background(terms, factors, sparse, apart, doubts)
+            background, tof, scatter = self._background(terms, factors, sparse, apart, doubts)
         data = Measurement(layout, counts, factors[0], background, tof)
         if scale.calibration != 1:
             data = with_scaled_factors(data, scale.calibration, self._threads)
         parts = product.parts(scale.calibration)
         parts |= {name: Sinogram.held(name, values) for name, values in (apart or {}).items()}
-        return Fused(data, parts, "delayeds" in terms, product.least_survival)
+        return Fused(data, parts, "delayeds" in terms, product.survival_sample, scatter)
 
     def live_shares(self, frames_s: Sequence[Sequence[Times]]) -> list[float]:
         """Give what dead time leaves of each frame, over what it leaves of them all."""
@@ -203,8 +204,12 @@ class SinogramTerms:
         sparse: TofList | None,
         apart: dict[str, np.ndarray] | None,
         doubts: list[str],
-    ) -> tuple[np.ndarray, TofCounts | None]:
-        """The sum over TOF bins, and the TOF bins with counts. `apart` receives the parts."""
+    ) -> tuple[np.ndarray, TofCounts | None, np.ndarray | None]:
+        """The sum over TOF bins, the TOF bins with counts, and a sample of any scatter.
+
+        `apart` receives the parts.
+        """
+        scatter = None
         layout, (shared, by_tof_bin), total = self._geometry.layout, factors, None
         each = np.zeros(0 if sparse is None else len(sparse.line), np.float32)
         for key in (key for key in BACKGROUNDS if key in terms):
@@ -228,12 +233,14 @@ class SinogramTerms:
                 each = sampled if total is None else np.add(each, sampled, out=each)
             if inside:
                 values *= shared
+            if key == "scatter" and values.any():
+                scatter = sample(values, layout)
             if apart is not None:
                 name = _COUNTED_AS.get(key, key)
                 apart[name] = values + apart.get(name, 0)
             total = values if total is None else np.add(total, values, out=total)
         tof = TofCounts(sparse.bins(layout), sparse.counts, each, by_tof_bin) if sparse else None
-        return np.zeros(layout.shape, np.float32) if total is None else total, tof
+        return np.zeros(layout.shape, np.float32) if total is None else total, tof, scatter
 
     def _all_randoms(self, delayeds: Sinogram, factors: np.ndarray, _: int) -> np.ndarray:
         return np.asarray(self._randoms(delayeds.summed(), factors))

@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdprecon.evaluation.fit.diagnosis import map_remedies, remedies
+from sdprecon.evaluation.fit.diagnosis.search import MAP_SEARCHES, maps_with_background
+from sdprecon.evaluation.fit.misfit.coarse import Figure, figure
+from sdprecon.evaluation.fit.misfit.strips import Strips
+from sdprecon.evaluation.fit.misfit.trials import Trial
+from sdprecon.evaluation.fit.modelled import ATTENUATION, Modelled, slabs_of
 from sdprecon.evaluation.fit.sums import Pair, Sums
 
 SIGMAS = 5.0
-_LIMITS = {
+LIMITS = {
     "image": 0.2,
     "sinogram": 0.03,
     "radial": 0.015,
@@ -18,14 +24,15 @@ _LIMITS = {
     "poisson": 0.02,
     "smoothness": 0.06,
     "air": 0.025,
+    "map": 0.04,
+    "background": 0.06,
+    "scatter_scale": math.log(1.6),
     "tof_profile": 0.12,
     "tof_direction": 0.7,
 }
-_POISSON = 0.1, 2.0  # dispersions that pass; an image that follows the noise lowers it
-# Of an image's error above _SLIGHT, refitting leaves the share _LEFT_BEHIND in the residuals.
-_LEFT_BEHIND, _SLIGHT = 0.15, 0.04
-
-Figure = tuple[float, float]  # a size, and its sigmas
+_SCALE_ERROR = 0.09  # of the physics of scatter
+_PRIORS_BIAS = 600  # a sensible prior blurs by the square root of this over the trues
+_IMAGE_CELLS = 24, 3  # columns across the object, and the fewest bins in one
 
 
 class Check(NamedTuple):
@@ -44,55 +51,99 @@ class Check(NamedTuple):
         return {"ok": self.ok, **{name: float(f"{v:.3g}") for name, v in self._asdict().items()}}
 
 
-def run_checks(sums: Sums, in_air: np.ndarray | None) -> dict[str, Check]:
+def run_checks(sums: Sums, given: Trial, modelled: Modelled) -> dict[str, Check]:
     """Return each check that applies to this kind of data, by its name in the manual."""
-    counts, refitted = sums.cells.counts, sums.refitted
-    noise = true_dispersion(sums)
-    trues = max(sums.trues, counts.sum() - sums.background.sum(), 1e-3 * counts.sum(), 1e-300)
-    offset, error = radial_offset(sums)
+    evidence, strips, model = given.evidence, given.evidence.strips, given.model
+    noise, trues = strips.dispersion, strips.total
+    peaks = np.minimum(strips.peaks, 2 * strips.trues.sum(axis=2))
+    coarseness = model.variance((strips.peak_error * peaks[..., None]) ** 2)[:, 0]
+    left = given.cells.sum(axis=1), given.variance.sum(axis=1) + coarseness, trues
     found = {
-        "image": misfit(sums.cells, trues, noise),
-        "sinogram": misfit(Pair(counts, refitted), trues, noise),
-        "radial": misfit(Pair(counts.sum(0), refitted.sum(0)), trues, noise),
-        "views": misfit(Pair(counts.sum(1), refitted.sum(1)), trues, noise),
-        "centre": (abs(offset), abs(offset) / error),
+        "image": _image(sums, given),
+        "sinogram": model.misfit(*left, LIMITS["sinogram"]),
+        "radial": model.profile_misfit(*left, axis=0),
+        "views": model.profile_misfit(*left, axis=1),
+        "centre": Figure(0, 0),
         # Noise-free data is not Poisson either, but it is smooth, and passes.
-        "poisson": (
-            sums.bin_noise.roughness() if noise != 1 else 0.0,
-            abs(sums.bin_noise.sigmas()),
+        "poisson": Figure(
+            sums.bin_noise.roughness() if noise != 1 else 0.0, abs(sums.bin_noise.sigmas())
         ),
-        "smoothness": (sums.path_noise.roughness(noise), sums.path_noise.sigmas(noise)),
+        "smoothness": Figure(sums.path_noise.roughness(noise), sums.path_noise.sigmas(noise)),
     }
-    if len(sums.planes.counts) > 1:
-        scale = sums.planes.counts.sum() / max(sums.planes.expected.sum(), 1e-300)
+    if sums.layout.planes > 1:
         found["planes"] = misfit(
-            Pair(sums.planes.counts, scale * sums.planes.expected), trues, noise
+            planes_refitted(sums), trues, noise, strips.peak_error * strips.peak_share
         )
-    if in_air is not None:
-        found["air"] = excess(sums, sums.coarse.cells(1.0 * ~in_air[sums.views]) == 0, trues)
-    if sums.tof is not None:
-        found["tof_profile"] = misfit(sums.tof, max(sums.tof.counts.sum(), 1e-300), noise)
-    if sums.tof_moments is not None:
-        found["tof_direction"] = _tof_direction(sums, *sums.tof_moments, noise)
-    image_fault = max(found["image"][0] - found["sinogram"][0] - _SLIGHT, 0)
-    leeway = dict.fromkeys(
-        ("sinogram", "radial", "views", "planes", "tof_profile"), _LEFT_BEHIND * image_fault
+    if evidence.matter is not None and evidence.air.has_outline:
+        found["air"] = evidence.air.excess(evidence.matter)
+    found |= _of_the_terms(given, modelled)
+    if modelled.scatter_scale is not None:
+        size = abs(math.log(max(modelled.scatter_scale, 1e-3)))
+        found["scatter_scale"] = Figure(size, size / _SCALE_ERROR)
+    if depths := evidence.depths:
+        if depths.has_profile:
+            found["tof_profile"] = depths.profile_misfit(*given.for_depths)
+        found["tof_direction"] = depths.direction(*given.for_depths)
+    return {name: Check(float(f.size), LIMITS[name], float(f.sigmas)) for name, f in found.items()}
+
+
+def _of_the_terms(given: Trial, modelled: Modelled) -> dict[str, Figure]:
+    """These checks try a remedy, and so find a fault that is too slight for the general ones."""
+    (level,) = remedies.background(given)
+    size = remedies.background_change(level.trial, given)
+    sigmas = level.trial.certainty(given)
+    if modelled.has("delayeds"):  # they are as noisy as the randoms among the prompts
+        sigmas /= math.sqrt(1 + level.trial.noise_share(given))
+    found = {"background": Figure(size, sigmas)}
+    for centred in remedies.offset(level.trial):
+        found["centre"] = Figure(abs(centred.value), centred.trial.certainty(level.trial))
+    searches = (*MAP_SEARCHES, map_remedies.water_added)
+    is_unknown = modelled.has("factors") and not modelled.has(*ATTENUATION)
+    if tried := [] if is_unknown else maps_with_background(given, level.trial, searches):
+        best = max(tried, key=lambda remedy: remedy.trial.sigmas_below(level.trial))
+        size = map_remedies.attenuation_change(best.trial, level.trial)
+        found["map"] = Figure(size, best.trial.certainty(level.trial))
+    return found
+
+
+def _image(sums: Sums, given: Trial) -> Figure:
+    """The misfit before the refit, in the projected views."""
+    strips, (columns, least) = given.evidence.strips, _IMAGE_CELLS
+    width = max(2 * strips.object_mm / columns, least * strips.bin_mm, 20.0)
+    places = sums.layout.radial_mm() / width
+    middles = np.arange(np.floor(places.min()), places.max() + 1)
+    windows = np.maximum(1 - np.abs(places[:, None] - middles), 0)
+    rows = np.cumsum([0, *map(len, sums.projected[:-1])])
+    counts, background, _, trues = (np.add.reduceat(each, rows) @ windows for each in sums.paths)
+    # An image cannot be negative, so noise leaves a haze in the air. That is expected.
+    dim = trues**2 < 0.25 * trues * np.vdot(trues, trues) / max(trues.sum(), 1e-300)
+    trues[dim] *= np.clip((counts - background)[dim].sum() / (trues[dim].sum() + 1e-300), 0, 1)
+    total = strips.total * len(sums.paths.counts) / sums.taken.sum()
+    noise = strips.dispersion * np.square(windows).sum() / len(windows)
+    allowed = math.sqrt(LIMITS["image"] ** 2 + _PRIORS_BIAS * strips.dispersion / strips.total)
+    return misfit(Pair(counts, trues + background), total, noise, allowed)
+
+
+def shortfall(strips: Strips) -> float:
+    """Give the share of the object's trues that the image lacks, or 0 if that is not certain."""
+    weights, counts, net = (
+        a.sum(axis=2, dtype=float) for a in (strips.trues, strips.counts, strips.net)
     )
-    return {
-        name: Check(float(size), _LIMITS[name] + leeway.get(name, 0), float(sigmas))
-        for name, (size, sigmas) in found.items()
-    }
+    lacking = np.vdot(weights, net - weights)
+    noise = math.sqrt(strips.dispersion * np.vdot(weights**2, counts))
+    return float(lacking / np.vdot(weights, net)) if lacking > SIGMAS * noise else 0.0
 
 
-def true_dispersion(sums: Sums) -> float:
-    """Return 1, or the measured dispersion of counts that are plainly not Poisson."""
-    noise = sums.bin_noise
-    low, high = _POISSON
-    plain = not low < noise.dispersion < high and abs(noise.sigmas()) > SIGMAS
-    return max(noise.dispersion, 1e-100) if plain else 1.0
+def planes_refitted(sums: Sums) -> Pair:
+    """Give the planes' totals, with the trues scaled slab by slab, as another image could do."""
+    planes, summing = sums.planes, slabs_of(sums.layout)[0]
+    net, trues = (planes.counts - planes.background) @ summing, planes.trues @ summing
+    usual = max(net.sum(), 0) / max(trues.sum(), 1e-300)
+    scales = np.clip(net / np.maximum(trues, 1e-300), 0, 2 * usual)
+    return Pair(planes.counts, planes.trues * (summing @ scales) + planes.background)
 
 
-def misfit(pair: Pair, trues: float, noise: float) -> Figure:
+def misfit(pair: Pair, trues: float, noise: float, allowed: float = 0.0) -> Figure:
     """Return the root mean square of the relative residuals, less what noise explains.
 
     size^2 = sum(((counts - expected)^2 - variance) / level) / trues. A cell's level is its mean,
@@ -101,51 +152,9 @@ def misfit(pair: Pair, trues: float, noise: float) -> Figure:
     mean = (pair.counts + pair.expected) / 2
     floor = 0.25 * mean.mean() + 1e-300
     level, variance = mean + floor, noise * mean
-    squares = float(((pair.counts - pair.expected) ** 2 / level).sum())
     # A level rises with its own cell's noise. By Stein's identity for Poisson counts, this sum has
-    # the same mean as `squares` all the same.
+    # the same mean as the squares all the same.
     weights = (pair.expected + floor) / (level + noise / 2) / level
-    usual = max(noise * float((pair.expected * weights).sum()), 1e-300)
-    spread = math.sqrt((variance / level * (2 * variance + noise**2) / level).sum()) + 1e-300
-    # The cube root makes a chi-square nearly Gaussian (Wilson and Hilferty 1931).
-    sigmas = 3 * usual / spread * ((squares / usual) ** (1 / 3) - 1)
-    return math.sqrt(max(squares - usual, 0) / trues), sigmas
-
-
-def excess(sums: Sums, cells: np.ndarray, trues: float) -> Figure:
-    """Return the counts above the background in a mask of cells, as a share of the trues."""
-    counts, background = sums.cells.counts[cells].sum(), sums.background[cells].sum()
-    spread = math.sqrt(true_dispersion(sums) * (counts + background) / 2) + 1e-300
-    return max(counts - background, 0) / trues, (counts - background) / spread
-
-
-def radial_offset(sums: Sums) -> tuple[float, float]:
-    """Return the number of bins by which the counts lie above the model's, and its standard error.
-
-    An image that moves shifts each view by a cos(phi) + b sin(phi). A constant shift is the
-    sinogram's own.
-    """
-    coarse, centres = sums.coarse, []
-    for values in (sums.cells.counts, sums.refitted):
-        # Only without attenuation is the centre of a view that of the image.
-        mass = (values - sums.background) / np.where(coarse.factors > 0, coarse.factors, np.inf)
-        centres.append(((mass * coarse.radial_bins).sum(axis=1), mass.sum(axis=1)))
-    (counted, counts), (modelled, expected) = centres
-    if len(counts) < 16 or not min(counts.min(), expected.min()) > 0:
-        return 0.0, math.inf
-    terms = np.stack([np.ones(len(counts)), np.cos(coarse.angles), np.sin(coarse.angles)], 1)
-    inverse, shifts = np.linalg.pinv(terms), counted / counts - modelled / expected
-    variance = np.square(shifts - terms @ inverse @ shifts).sum() / (len(counts) - 3)
-    return float(inverse[0] @ shifts), math.sqrt(variance * inverse[0] @ inverse[0]) + 1e-9
-
-
-def _tof_direction(sums: Sums, t_sums: np.ndarray, squares: np.ndarray, noise: float) -> Figure:
-    """Regress the cells' sums of t on those that the coarse image, made without TOF, predicts.
-
-    The slope is near 1, and negative if the TOF bins run the other way. The size is 1 - slope.
-    """
-    predicted = sums.coarse.forward(sums.coarse_image * sums.coarse.t_mm)
-    weights = predicted / (squares + 0.25 * squares.mean() + 1e-300)
-    scale = max(float((weights * predicted).sum()), 1e-300)
-    size = max(1 - float((weights * t_sums).sum()) / scale, 0.0)
-    return size, size * scale / math.sqrt(noise * (weights**2 * squares).sum() + 1e-300)
+    usual = noise * float((pair.expected * weights).sum())
+    spread = (variance / level * (2 * variance + noise**2) / level).sum()
+    return figure((pair.counts - pair.expected) / np.sqrt(level), usual, spread, trues, allowed)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sdprecon.evaluation import display
-from sdprecon.evaluation.fit import Fit
-from sdprecon.evaluation.fit.checks import true_dispersion
 from sdprecon.evaluation.fit.sums import Pair
+from sdprecon.evaluation.fit.verdict import Fit
 
 _TOP_PX, _HEIGHT_PX, _WIDTH_PX, _GAP_PX, _BAR_ROOM_PX = 66, 240, 250, 20, 56
+_MOST_COLUMNS = 64
 _LEAST_RANGE = 5.0  # of the colour scale, in standard deviations
 _COUNTS, _MODEL = (120, 190, 255), (255, 150, 60)
 
@@ -17,12 +17,14 @@ def fit_png(fit: Fit) -> bytes:
     from sdprecon.evaluation.sheet import Sheet
 
     sums = fit.sums
-    counts, expected = sums.cells
+    by_row = [values.sum(axis=2) for values in sums.rows.pair]
+    columns = np.arange(0, sums.layout.bins, sums.layout.bins // _MOST_COLUMNS + 1)
+    counts, expected = (np.add.reduceat(values, columns, axis=1) for values in by_row)
     profiles = {
-        "radial bins": Pair(*(values.sum(axis=0) for values in sums.paths)),
-        "views": Pair(*(values.sum(axis=1) for values in sums.paths)),
-        "planes": sums.planes if len(sums.planes.counts) > 1 else None,
-        "TOF bins (trues)": sums.tof,
+        "radial bins": Pair(*(values.sum(axis=0) for values in by_row)),
+        "views": Pair(*(values.sum(axis=1) / sums.taken for values in by_row)),
+        "planes": sums.planes.pair if sums.layout.planes > 1 else None,
+        "TOF bins (trues)": fit.tof_profile,
     }
     shown = {name: pair for name, pair in profiles.items() if pair}
     column = _WIDTH_PX + _GAP_PX
@@ -33,9 +35,11 @@ def fit_png(fit: Fit) -> bytes:
         if causes
         else "The image explains the counts"
     )
+    if fit.record["few_counts"] and not causes:
+        title += ", but they are too few to show small faults"
     sheet.text(title, sheet.width / 2, 18, size=15, room=sheet.width - _GAP_PX)
 
-    variance = max(true_dispersion(sums), sums.path_noise.dispersion) * (counts + expected) / 2
+    variance = max(sums.bin_noise.scale(), sums.path_noise.dispersion) * (counts + expected) / 2
     residuals = (counts - expected) / np.sqrt(variance + 1e-3 * variance.mean() + 1e-300)
     limit = max(float(np.quantile(np.abs(residuals), 0.99)), _LEAST_RANGE)
     colours = display.palette(display.DIFFERENCE_COLOURS)

@@ -1,4 +1,9 @@
-"""Counts and expected counts, added up until their Poisson noise is small."""
+"""Counts and expected counts, added up until their Poisson noise is small.
+
+Adding up costs little, so a sparse scan gives all its counts. Projecting costs more, so only the
+middle views of each row are projected, and stand for the others. That turns the image a little to
+and fro, which the refit undoes like any other fault of the image.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdprecon.evaluation.fit.coarse import CoarseModel
+from sdprecon.compute.threads import run_pieces
+from sdprecon.evaluation.fit.modelled import rows_of, slabs_of
+from sdprecon.evaluation.fit.noise import Noise, is_smooth
 from sdprecon.geometry.layout import Layout
 from sdprecon.model.likelihood import Likelihood
 from sdprecon.model.measurement import DEAD, Measurement
-from sdprecon.projection.tof_response import bin_centres_mm
 
-_ALL_VIEWS_UP_TO = 2**22  # lines; of more, a sample of the views keeps the test quick
-_SAMPLED_PAIRS = 32
-_LINES_AT_ONCE, _LINES_FOR_NOISE = 2**22, 2**20
-_TOF_ENTRIES = 1_500_000  # sparse TOF bins that are projected for the TOF profile
+_ALL_VIEWS_UP_TO = 2**20  # lines that are quickly projected
+_LINES_AT_ONCE, _LINES_FOR_NOISE = 2**24, 2**19
+_ENOUGH_COUNTS = 4e6  # with more, the limits decide and not the noise
 
 
 class Pair(NamedTuple):
@@ -25,188 +30,163 @@ class Pair(NamedTuple):
     expected: np.ndarray
 
 
-@dataclass
-class Noise:
-    """Measures the variance of the counts from the differences between neighbouring views.
+class Terms(NamedTuple):
+    """The sums of each term over the same live lines. `trues` are those that the image gives."""
 
-    An image's errors change little from one view to the next, so what does change is noise. Of the
-    n counts in a bin of two views, the first view's are binomial, with the share p that the model
-    gives it. That holds however wrong their expected sum is.
-
-    The fields are running sums of n, of n^2, and of (first view's counts - n p)^2 / (p (1 - p)).
-    """
-
-    counts: float = 0.0
-    counts_squared: float = 0.0
-    scatter: float = 0.0
-
-    def add(self, counts: np.ndarray, expected: np.ndarray) -> None:
-        """Add the views along the first axis. Views 2k and 2k + 1 must be neighbours."""
-        y1, y2 = counts[:-1:2], counts[1::2]
-        e1, e2 = expected[:-1:2], expected[1::2]
-        # At an object's edge the share depends on the image, and would pass for noise.
-        used = (y1 + y2 > 0) & (e1 < 4 * e2) & (e2 < 4 * e1)
-        y1, y2, e1, e2 = (array[used].astype(float) for array in (y1, y2, e1, e2))
-        total, share = y1 + y2, e1 / (e1 + e2)
-        self.counts += float(total.sum())
-        self.counts_squared += float(np.square(total).sum())
-        self.scatter += float(((y1 - share * total) ** 2 / (share * (1 - share))).sum())
+    counts: np.ndarray
+    background: np.ndarray
+    factors: np.ndarray
+    trues: np.ndarray
 
     @property
-    def dispersion(self) -> float:
-        """The variance over that of Poisson counts. Counts that were multiplied by k give k."""
-        return self.scatter / self.counts if self.counts else 1.0
-
-    def sigmas(self, usual: float = 1.0) -> float:
-        """Return the number of standard errors by which the dispersion lies above `usual`."""
-        error = math.sqrt(2 * self.counts_squared) / self.counts if self.counts else math.inf
-        return 3 * ((self.dispersion / usual) ** (1 / 3) - 1) / error
-
-    def roughness(self, usual: float = 0.0) -> float:
-        """Return the noise of one bin relative to its counts, beyond a dispersion of `usual`."""
-        return math.sqrt(
-            2 * max(self.scatter - usual * self.counts, 0) / (self.counts_squared or 1)
-        )
+    def pair(self) -> Pair:
+        return Pair(self.counts, self.trues + self.background)
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Sums over the live lines of `views`.
-
-    `paths` is summed over planes, as (len(views), bins), and `planes` over all else. `cells` adds
-    the paths up into the cells of `coarse`. `refitted` is what the cells would expect of the best
-    coarse image, which the prior has not smoothed and the solver has not left unfinished, and
-    `coarse_image` is that image. `trues` is the total that the image contributes.
-
-    `bin_noise` is the noise in single bins, and `path_noise` that in their sums over planes.
-
-    With TOF, `tof_moments` has each cell's sum of t in mm over its counts, and its sum of t^2.
-    `tof` is the profile of the trues over the TOF bins.
-    """
-
-    views: np.ndarray
-    paths: Pair
-    planes: Pair
-    cells: Pair
-    background: np.ndarray
-    coarse: CoarseModel
-    coarse_image: np.ndarray
-    refitted: np.ndarray
-    trues: float
+    layout: Layout
+    taken: np.ndarray
+    """The number of views in each row whose counts were added up."""
+    angles: np.ndarray
+    """The mean angle of each row."""
+    rows: Terms
+    """(rows, bins, slabs)."""
+    planes: Terms
+    """(planes,)."""
+    projected: list[np.ndarray]
+    """The views of each row that were projected."""
+    paths: Terms
+    """(projected views, bins), summed over the planes."""
     bin_noise: Noise
     path_noise: Noise
-    tof_moments: tuple[np.ndarray, np.ndarray] | None
-    tof: Pair | None
+    """The noise in single bins, and that in their sums over the planes."""
 
 
-def add_up(likelihood: Likelihood, data: Measurement, image: np.ndarray) -> Sums:
-    """Project the image into all views, or if there are many, into pairs of neighbouring ones."""
-    layout, reachable = data.layout, likelihood.measurement
-    views = np.arange(layout.views)
-    if data.counts.size > _ALL_VIEWS_UP_TO and layout.views > 2 * _SAMPLED_PAIRS:
-        firsts = ((np.arange(_SAMPLED_PAIRS) + 0.5) * layout.views / _SAMPLED_PAIRS - 0.5).astype(
-            int
-        )
-        views = (firsts[:, None] + [0, 1]).ravel()
-    # Counts, trues, background and factors, by path and by plane.
-    paths, planes = np.zeros((4, len(views), layout.bins)), np.zeros((4, layout.planes))
-    least = DEAD * reachable.factors[views[0]].max()
-    bin_noise, path_noise = Noise(), Noise()
-    step, few = (
-        2 * (lines // data.counts[0].size // 2 or 1) for lines in (_LINES_AT_ONCE, _LINES_FOR_NOISE)
-    )
-    for first in range(0, len(views), step):
-        block = views[first : first + step]
-        counts = data.counts[block]
-        factors, background = reachable.factors[block], reachable.background[block]
-        if factors.min() <= least:
-            counts, background = counts * (factors > least), background * (factors > least)
-        trues = likelihood.system.trues(image, block)
-        for kind, values in enumerate((counts, trues, background, factors)):
-            paths[kind, first : first + step] = np.einsum("vbp->vb", values)
-            planes[kind] += np.einsum("vbp->vp", values).sum(axis=0, dtype=float)
-        if not first:
-            bin_noise.add(counts[:few], trues[:few] + background[:few])
-    counts, trues, background, factors = np.maximum(paths, 0)
-    by_path = Pair(counts, trues + background)
-    path_noise.add(*by_path)
-
-    coarse = CoarseModel(
-        layout, likelihood.system.grid, likelihood.support.any(axis=2), views, factors
-    )
-    cells = Pair(*map(coarse.cells, by_path))
-    by_slice = likelihood.sensitivity.sum(axis=(0, 1))
-    flat = np.einsum("xyz,z->xy", image, by_slice / by_slice.max())
-    coarse_image, refitted = coarse.refit(
-        flat, cells.counts, coarse.cells(trues), coarse.cells(background)
-    )
-    has_tof = layout.tof is not None and layout.tof.bins > 1
-    slant = _mean_stretches(layout, trues.sum(axis=0), np.maximum(planes[1], 0))
+def add_up(data: Measurement, likelihood: Likelihood | None, image: np.ndarray | None) -> Sums:
+    """Add up a measurement, and the trues of an image. Without an image there are no trues."""
+    layout, rows = data.layout, rows_of(data.layout)
+    whole = math.prod(layout.shape) <= _ALL_VIEWS_UP_TO
+    projected = [row if whole else _middle(row, 2) for row in rows]
+    wanted = _ENOUGH_COUNTS / len(rows) / _counts_in_view(data, rows)
+    taken = [_middle(row, max(wanted, len(few))) for row, few in zip(rows, projected, strict=True)]
+    adder = _Adder(data, projected, taken)
+    size = max(_LINES_AT_ONCE // (len(projected[0]) * layout.bins * layout.planes), 1)
+    for first in range(0, len(rows), size):
+        numbers = range(first, min(first + size, len(rows)))
+        views = np.concatenate([projected[n] for n in numbers])
+        if likelihood is None or image is None:
+            adder.add(numbers, np.broadcast_to(np.float32(0), (len(views), *layout.shape[1:])), 1)
+        else:
+            adder.add(numbers, likelihood.system.trues(image, views), likelihood.system.threads)
+    views, paths = np.concatenate(projected), Terms(*adder.paths)
+    path_noise, pairs = Noise(), _neighbours(views)
+    counts, expected = (values[pairs] for values in paths.pair)
+    path_noise.add(counts, expected * is_smooth(expected))
     return Sums(
-        views, by_path, Pair(planes[0], np.maximum(planes[1], 0) + planes[2]), cells,
-        coarse.cells(background), coarse, coarse_image, refitted, float(trues.sum()),
-        bin_noise, path_noise,
-        _tof_moments(data, views, coarse) if has_tof else None,
-        _tof_profile(likelihood, image, views, coarse, coarse_image, slant) if has_tof else None,
-    )  # fmt: skip
-
-
-def _mean_stretches(
-    layout: Layout, by_bin: np.ndarray, by_plane: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The segments' stretches of t on the TOF axis, and their shares of the trues."""
-    if not (layout.has_oblique_tof and by_bin.any() and by_plane.any()):
-        return np.ones(1), np.ones(1)
-    shares = np.bincount(layout.segment_of_plane(), by_plane) / by_plane.sum()
-    return np.average(layout.tof_stretch(), axis=0, weights=by_bin), shares
-
-
-def _tof_moments(
-    data: Measurement, views: np.ndarray, coarse: CoarseModel
-) -> tuple[np.ndarray, np.ndarray]:
-    tof, layout = data.tof, data.layout
-    assert tof is not None and layout.tof is not None
-    centres = bin_centres_mm(layout.tof).astype(np.float32)
-    moments = np.zeros((2, len(views), layout.bins))
-    stretch = layout.tof_stretch()[:, layout.segment_of_plane()]
-    for n, view in enumerate(views):
-        part = tof.bins.of_view(view, layout)
-        starts = tof.bins.starts[view * layout.bins :][: layout.bins + 1]
-        t_mm, held = centres.take(tof.bins.tof_bin[part]), np.diff(starts) > 0
-        if layout.has_oblique_tof:
-            t_mm /= stretch[np.arange(layout.bins).repeat(np.diff(starts)), tof.bins.plane[part]]
-        weighted = t_mm * tof.counts[part]
-        for power, values in enumerate((weighted, weighted * t_mm)):
-            moments[power, n, held] = np.add.reduceat(values, (starts[:-1] - starts[0])[held])
-    return coarse.cells(moments[0]), coarse.cells(moments[1])
-
-
-def _tof_profile(
-    likelihood: Likelihood,
-    image: np.ndarray,
-    views: np.ndarray,
-    coarse: CoarseModel,
-    flat: np.ndarray,
-    slant: tuple[np.ndarray, np.ndarray],
-) -> Pair | None:
-    """The measured and the expected trues in each TOF bin.
-
-    The background is known only in TOF bins that hold counts, so it cannot be summed and
-    subtracted. Instead each count is weighted by its probability of being a true. If the model is
-    right, those weights add up to the expected trues.
-    """
-    tof, layout = likelihood.measurement.tof, likelihood.measurement.layout
-    assert tof is not None and layout.tof is not None
-    if tof.factors:
-        return None
-    step = min(math.ceil(len(tof.bins) * len(views) / layout.views / _TOF_ENTRIES) or 1, 8)
-    places = np.arange(0, len(views), step)
-    parts = [tof.bins.of_view(view, layout) for view in views[places]]
-    counts, background, tof_bin = (
-        np.concatenate([array[part] for part in parts])
-        for array in (tof.counts, tof.background, tof.bins.tof_bin)
+        layout,
+        np.array([len(row) for row in taken]),
+        np.array([layout.angles()[row].mean() for row in taken]),
+        Terms(*adder.rows),
+        Terms(*adder.planes.sum(axis=1)),
+        projected,
+        paths,
+        adder.bin_noise,
+        path_noise,
     )
-    weights = counts * (1 - background / likelihood.mean(image, views[places]))
-    found = np.bincount(tof_bin, weights, layout.tof.bins)
-    shape = coarse.tof_profile(flat, places, *slant)
-    return Pair(found, shape * (found.sum() / max(shape.sum(), 1e-300)))
+
+
+def _middle(row: np.ndarray, least: float) -> np.ndarray:
+    """At least so many views of a row, with as many left out on either side."""
+    margin = max(math.floor((len(row) - least) / 2), 0)
+    return row[margin : len(row) - margin]
+
+
+def _counts_in_view(data: Measurement, rows: list[np.ndarray]) -> float:
+    totals = [data.counts[row[0]].sum(dtype=np.float64) for row in rows[:: len(rows) // 4 + 1]]
+    return max(float(np.mean(totals)), 1e-30)
+
+
+def _neighbours(views: np.ndarray) -> np.ndarray:
+    """The places in `views` of pairs of neighbouring views, one pair after another."""
+    places: list[int] = []
+    for place in np.flatnonzero(np.diff(views) == 1).tolist():
+        if not places or places[-1] < place:
+            places += [place, place + 1]
+    return np.array(places, int)
+
+
+class _Adder:
+    """Fills the arrays of `Sums`, row by row. Their first axis runs over the four `Terms`."""
+
+    def __init__(
+        self, data: Measurement, projected: list[np.ndarray], taken: list[np.ndarray]
+    ) -> None:
+        layout = data.layout
+        self._data, self._projected, self._taken = data, projected, taken
+        self._summing = slabs_of(layout)[0]
+        self._starts = np.cumsum([0, *map(len, projected)])
+        self._dead = DEAD * max(data.factors[row[0]].max() for row in projected[::4])
+        self.rows = np.zeros((4, len(taken), layout.bins, self._summing.shape[1]))
+        self.planes = np.zeros((4, len(taken), layout.planes))
+        self.paths = np.zeros((4, self._starts[-1], layout.bins))
+        self.bin_noise = Noise()
+
+    def add(self, rows: range, trues: np.ndarray, threads: int) -> None:
+        """Add some rows, given the trues of their projected views."""
+        starts = self._starts[rows.start : rows.stop + 1] - self._starts[rows.start]
+        parts = np.split(trues, starts[1:-1])
+        run_pieces(threads, len(rows), lambda n: self._add_row(rows[n], parts[n]))
+        if not rows.start:
+            views = np.concatenate(self._projected[: rows.stop])
+            pairs = _neighbours(views)[: 2 * (_LINES_FOR_NOISE // trues[0].size // 2 or 1)]
+            if len(pairs):
+                counts, background, _ = np.stack([self._live(v) for v in views[pairs]], axis=1)
+                expected = trues[pairs] + background
+                self.bin_noise.add(counts, expected * is_smooth(expected.sum(axis=2))[..., None])
+
+    def _live(self, view: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        data = self._data
+        counts, background, factors = data.counts[view], data.background[view], data.factors[view]
+        if factors.min() <= self._dead:
+            live = factors > self._dead
+            return counts * live, background * live, factors
+        return counts, background, factors
+
+    def _add_row(self, row: int, trues: np.ndarray) -> None:
+        projected = self._projected[row]
+        sums = np.zeros((4, *trues.shape[1:]), np.float32)
+        for n, view in enumerate(projected):
+            for kind, values in enumerate((*self._live(view), trues[n])):
+                sums[kind] += values
+                self.paths[kind, self._starts[row] + n] = np.einsum("bp->b", values)
+        (factors, modelled), in_planes = sums[2:] @ self._summing, sums[2].sum(axis=0)
+        others = np.setdiff1d(self._taken[row], projected)
+        for view in others:
+            for kind, values in enumerate(self._live(view)):
+                sums[kind] += values
+        by_slab, by_plane = sums @ self._summing, np.einsum("kbp->kp", sums)
+        if len(others):
+            integrals, is_known = _integrals(
+                factors, modelled, by_slab[2] / (len(others) + len(projected))
+            )
+            by_slab[3] += (by_slab[2] - factors) * integrals
+            by_slab *= is_known
+            by_plane[3] *= by_plane[2] / np.maximum(in_planes, 1e-30)
+        self.rows[:, row], self.planes[:, row] = np.maximum(by_slab, 0), np.maximum(by_plane, 0)
+
+
+def _integrals(
+    factors: np.ndarray, trues: np.ndarray, usual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (bins, slabs) line integrals of the projected views, and where they are known.
+
+    A gap takes those of its neighbours. `usual` is the row's factor in one view.
+    """
+
+    def filled(values: np.ndarray) -> np.ndarray:
+        padded = np.pad(values, ((1, 1), (0, 0)))
+        return values + 0.02 * (padded[2:] + padded[:-2])
+
+    factors = filled(factors)
+    return filled(trues) / np.maximum(factors, 1e-30), factors >= 0.005 * usual

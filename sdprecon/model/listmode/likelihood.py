@@ -11,7 +11,6 @@ from typing import Self
 
 import numpy as np
 
-from sdprecon.compute.threads import run_parts
 from sdprecon.model import likelihood_kernels as kernels
 from sdprecon.model.entries import Entries
 from sdprecon.model.likelihood import Likelihood
@@ -21,7 +20,6 @@ from sdprecon.model.measurement import Measurement
 from sdprecon.model.reachable import too_short
 from sdprecon.model.system import System
 from sdprecon.projection.base import Projector
-from sdprecon.projection.listmode.cells import CellIndexer
 from sdprecon.projection.listmode.ray_projector import EventProjector, RayProjector
 from sdprecon.projection.psf import Psf
 
@@ -73,29 +71,9 @@ class ListModeSystem(System):
     def _stride(self) -> float:
         return self._detection.stride_for(lines_needed(self.grid, self._radius_mm), self._radius_mm)
 
-    def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        """Return the sum of A f over all pairs in each cell of these views of the cylinder."""
-        self._projector.put(self._psf.forward(image))
-        sums = np.zeros(self.layout.shape, np.float32)
-        indexer = CellIndexer(self.layout)
-        detection = self._detection
-        reach_mm = self._radius_mm + 2 * max(self.grid.voxel_mm[:2])
-
-        def work(part: int) -> None:
-            wanted = np.isin(np.arange(self.layout.views), views[part :: self.threads])
-            for lines, efficiencies, _, _ in detection.pairs(wanted, self._stride, reach_mm):
-                factors = efficiencies * detection.survival(lines)
-                indexer(lines).add(sums, factors * self._projector.integrals(lines))
-
-        run_parts(self.threads, work)
-        return sums[views]
-
 
 class BinnedSystem(System):
-    """The system of the nearby cylinder, whose `trues` are those of the pairs themselves.
-
-    The cylinder's own lines are up to half a bin out, which the test of fit would notice.
-    """
+    """The system of the nearby cylinder, with the PSF of the events' own."""
 
     def __init__(self, data: Measurement, event_system: System, support: np.ndarray) -> None:
         self._event_system = event_system
@@ -105,9 +83,6 @@ class BinnedSystem(System):
 
     def _psf_within(self, radius_mm: float) -> Psf:
         return self._event_system._psf
-
-    def trues(self, image: np.ndarray, views: np.ndarray) -> np.ndarray:
-        return self._event_system.trues(image, views)
 
 
 class ListModeLikelihood(Likelihood):

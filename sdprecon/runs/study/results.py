@@ -8,8 +8,8 @@ import numpy as np
 
 from sdprecon.config.request import Request
 from sdprecon.errors import NoCounts
-from sdprecon.evaluation.fit import Fit
 from sdprecon.evaluation.fit.picture import fit_png
+from sdprecon.evaluation.fit.verdict import Fit
 from sdprecon.geometry.image import Image
 from sdprecon.runs.folder import Results, joint_log
 from sdprecon.runs.problem.problem import Problem

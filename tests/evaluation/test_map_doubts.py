@@ -8,7 +8,8 @@ from scan_reading import dataset_from
 
 from sdprecon.config.data import MeasuredInput
 from sdprecon.config.scanner import ScannerSection
-from sdprecon.corrections.map_advice import map_doubts
+from sdprecon.evaluation.fit.modelled import Modelled, sample
+from sdprecon.evaluation.fit.verdict import map_doubts
 from sdprecon.geometry.grid import Placement
 from sdprecon.model.measurement import Measurement
 
@@ -47,7 +48,10 @@ def doubts(activity, matter, total=1e6, scatter=0, randoms=0, gaps=False, seed=0
     counts = np.random.default_rng(seed).poisson(live * mean * total / mean.sum())
     survival = np.exp(-WATER * integrals(matter, **move)).astype("f4")
     arrays = (array.astype("f4") for array in (counts, survival * live, 0 * live))
-    return map_doubts(Measurement(LAYOUT, *arrays), survival, Placement(), False)
+    modelled = Modelled(
+        frozenset({"attenuation_map"}), sample(survival, LAYOUT), map_is_movable=True
+    )
+    return map_doubts(Measurement(LAYOUT, *arrays), modelled, Placement())
 
 
 def spot(x, y, value=1, radius=4):
@@ -88,14 +92,13 @@ def test_scatter_beyond_the_end_of_a_body_is_not_a_shift():
     [
         (HEAD, {"signs": (-1, 1, -1)}, "input.position: FFS"),
         (HEAD, {"signs": (-1, -1, 1)}, "input.position: HFP"),
-        (HEAD, {"signs": (1, -1, 1)}, "mirrored in the scanner's y (check its affine"),
-        (HEAD, {"scale": 0.3}, "the voxel size in its header"),
+        (HEAD, {"signs": (1, -1, 1)}, "mirrored in the scanner's y; check the direction"),
+        (HEAD, {"scale": 0.3}, "with the right voxel size"),
         (BODY + LUNGS, {"signs": (-1, 1, -1)}, "input.position: FFS"),
     ],
 )
 def test_a_mirrored_or_shrunken_map(parts, move, words):
-    (doubt,) = doubts(parts, parts, scatter=0.3, **move)
-    assert words in doubt
+    assert words in doubts(parts, parts, scatter=0.3, **move)[0]
 
 
 @pytest.mark.parametrize(
@@ -103,8 +106,8 @@ def test_a_mirrored_or_shrunken_map(parts, move, words):
     [(BODY, (30, 0, 0)), (HEAD, (-20, 40, 0)), (HEAD, (0, 0, -36)), (BODY + LUNGS, (0, 0, 48))],
 )
 def test_the_suggested_origin_undoes_a_shift(parts, shift):
-    (doubt,) = doubts(parts, parts, scatter=0.3, shift=shift)
-    origin = np.array(doubt.split("near [")[1].split("]")[0].split(","), float)
+    doubt = doubts(parts, parts, scatter=0.3, shift=shift)[0]
+    origin = np.array(doubt.split("origin_ras_mm: [")[1].split("]")[0].split(","), float)
     # Head first and supine, RAS runs against the scanner's axes.
     np.testing.assert_allclose(origin, np.negative(shift), atol=7)
 
@@ -126,10 +129,9 @@ def test_monte_carlo_scans_with_and_without_their_scatter(shared_data, tmp_path,
 
     mu = {"file": folder / "mu_per_cm.nii.gz"}
     data, true = read(slice(None), attenuation_map=mu), read(stored["scatters"] == 0).measurement
-    assert not any("input." in doubt for doubt in data.doubts)
-    factors = data.measurement.factors
-    assert not map_doubts(
-        replace(true, factors=factors), factors / true.factors, Placement(), False
-    )
+    for counts in (data.measurement.counts, true.counts):
+        assert not map_doubts(replace(data.measurement, counts=counts), data.modelled, Placement())
     wrong = read(slice(None), attenuation_map=mu, position="FFS")
-    assert "input.position: HFS" in wrong.doubts[-1]
+    assert (
+        "input.position: HFS" in map_doubts(wrong.measurement, wrong.modelled, wrong.placement)[0]
+    )

@@ -1,0 +1,1 @@
+"""The remedies that are tried on a misfit, and the words for those that remove it."""

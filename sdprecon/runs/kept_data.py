@@ -5,6 +5,7 @@ can take gigabytes. They are kept only once a run saves a checkpoint before its 
 that it is long or is being stopped, and they go when its results are written.
 """
 
+import gc
 import logging
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from sdprecon.model.lazy import SparseSinogram
 from sdprecon.runs.checkpoint import Checkpoint
 from sdprecon.runs.fingerprint import digest
 from sdprecon.system.destination import Output
+from sdprecon.system.digests import LARGE_BYTES
 
 KEPT = "prepared"
 _log = logging.getLogger(__name__)
@@ -49,7 +51,13 @@ class KeptData:
             if dataset := self._read(description):
                 return source.completed(dataset, selection.bed)
             self._unsaved = description
-        return source.load(selection, scatter=scatter)
+        # A library's first import leaves cycles of frames, which hold whatever its callers held.
+        if source.beds > 1:
+            gc.collect()
+        dataset = source.load(selection, scatter=scatter)
+        if dataset.attenuation is not None and dataset.measurement.factors.nbytes >= LARGE_BYTES:
+            gc.collect()
+        return dataset
 
     def _read(self, description: str) -> Dataset | None:
         """The kept dataset, if it is whole and is that of this description and this checkpoint."""

@@ -8,11 +8,12 @@ import uproot
 import sdprecon
 from benchmarks import commands
 from benchmarks.bench import Bench, Rows, Settings
+from benchmarks.figures import difference
 from benchmarks.monte_carlo import MonteCarlo
 from benchmarks.scans import TINY
 from benchmarks.siemens_list import write_list
 
-_SAME = 1e-5
+_SAME = 1e-4  # in L2; rounding alone can change which lines `auto` takes as heavy
 
 
 def _simulated(bench: Bench, out: str, settings: Settings, *flags: str) -> Path:
@@ -67,6 +68,7 @@ def _gate(bench: Bench) -> Path:
         scanner=scan.scanner(tof=True) | {"view_mashing": 4},
         image=scan.image,
         input=terms | {"events": path, "frame_s": [5, 55], "half_life_s": 6586},
+        prior={"beta": 1.6e-4},  # the releases derive a frame's by different rules
     )
 
 
@@ -116,12 +118,13 @@ def compare(bench: Bench) -> Rows:
         now, before = (commands.Cost(*cost) for cost in np.median(turns[-3:], axis=0)[[0, -1]])
         images = [sdprecon.open_run(bench.folder / out).image() for out in programs]
         ours, theirs = images[0], images[-1]
-        difference = np.abs(ours.data - theirs.data).max() / theirs.data.max()
+        distance = difference(ours.data, theirs.data)
         alike = np.allclose(ours.affine, theirs.affine) and ours.unit == theirs.unit
-        bench.check(alike and difference <= _SAME, f"{name}: the same image within {_SAME:g}")
+        bench.check(alike and distance <= _SAME, f"{name}: the same image within {_SAME:g}")
         yield {
             "Data": name,
-            "Largest difference over the maximum": difference,
+            "Difference": distance,
+            "Largest over the maximum": np.abs(ours.data - theirs.data).max() / theirs.data.max(),
             "Seconds": now.seconds,
             "Time over the earlier": now.seconds / before.seconds,
             "Peak GB": now.gigabytes,

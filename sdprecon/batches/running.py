@@ -126,7 +126,8 @@ def raise_unless_done(report: dict[str, Any], strict: bool = False) -> None:
         raise RunError(
             f"{stopped}{' and '.join(problems)}; see {report['summary']}. The same command {again}"
         )
-    if strict and (unfit := sum(not job["fit_ok"] for job in report["jobs"])):
+    tested = [job for job in report["jobs"] if job["stopped"] != "empty"]  # a frame without counts
+    if strict and (unfit := sum(not job["fit_ok"] for job in tested)):
         raise RunError(
             f"{unfit} of {total} jobs did not pass a test of fit; see {report['summary']}"
         )

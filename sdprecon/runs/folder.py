@@ -41,8 +41,8 @@ class Run:
 
     `folder` is the folder's path. `record` is its run.json as a dict, which says how the image was
     made. For example, record["prior"]["beta"] is the beta that was used, record["final"] is the
-    last row of the log, record["stopped"] is "iterations" or "tolerance", and record["fit"]["ok"]
-    says whether the image explains the counts.
+    last row of the log, record["stopped"] is "iterations", "tolerance" or "empty", and
+    record["fit"]["ok"] says whether the image explains the counts.
 
     The methods read their files at each call, so the folder must still be there.
     """

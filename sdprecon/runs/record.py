@@ -30,13 +30,17 @@ def describe(loop: Loop, stopped: str, reference: dict[str, Any]) -> dict[str, A
 def describe_empty(problem: Problem) -> dict[str, Any]:
     """Return the record of a time frame that has no counts, so that nothing is solved."""
     final = {"iteration": 0, "data_passes": 0, "seconds": 0, "objective": 0, "nrmsd": math.nan}
-    keys = "name", "subsets", "iterations", "tolerance", "tof"
+    keys = "name", "subsets", "iterations", "tolerance"
+    has_tof = bool(problem.dataset.measurement.tof)
     return {
         "stopped": "empty",
         "final": final,
         "reference": {"kind": "none"},
         "distance_doubt": None,
-        "stages": [{key: getattr(stage, key) for key in keys} for stage in problem.stages],
+        "stages": [
+            {key: getattr(stage, key) for key in keys} | {"tof": stage.tof and has_tof}
+            for stage in problem.stages
+        ],
         **of_problem(problem, ResolvedPrior(beta=problem.config.prior.beta or 0.0)),
         "ignored_counts": 0,
         "fit": None,

@@ -33,7 +33,7 @@ def tolerance_for(likelihood: Likelihood, whole: Pilot) -> float:
     """Return a distance to the minimiser that is small beside a frame's own noise.
 
     That goes as 1 / sqrt(the trues of a voxel), if those lie as in the whole study. At the default
-    beta it is about four times as much, so the distance is about a sixteenth of the noise.
+    beta, the distance is about a tenth of the noise.
     """
     counts = whole.image * likelihood.sensitivity
     in_voxel = whole.mean(counts) * _trues(likelihood) / counts.sum(dtype=np.float64)

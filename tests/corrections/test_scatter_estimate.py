@@ -19,6 +19,8 @@ from scatter_scans import (
 
 from sdprecon.corrections.attenuation import survival
 from sdprecon.corrections.scatter import Estimator, estimate_scatter
+from sdprecon.datasets.description import load_request
+from sdprecon.datasets.sources import Source
 from sdprecon.geometry.detectors import ring_pairs
 from sdprecon.geometry.grid import default_grid
 from sdprecon.model.measurement import Measurement
@@ -69,6 +71,14 @@ def test_each_frame_has_the_scatter_of_its_own_activity():
         assert found.sum() == pytest.approx(labelled.sum(), rel=0.06)
         assert beyond_noise(found, labelled) < 0.09
         assert shown.mean() > 0.5 or beyond_noise(whole * shown.mean(), labelled) > 0.15
+
+
+@pytest.mark.slow
+def test_a_short_frame_of_the_measured_list_has_its_share_of_the_scatter(shared_data):
+    """Some of its coarse voxels lie on no line with counts."""
+    scan, frames = shared_data / "mmr-drawn-map" / "scan.yaml", ["input.frame_s=0.1, 0.5"]
+    study = Source(load_request(None, scan, frames), 1).study(None)
+    assert study.frame(0).scatter.fraction == pytest.approx(study.whole.scatter.fraction, abs=0.01)
 
 
 def test_a_thinned_torso(shared_data):

@@ -71,7 +71,9 @@ class CoarseActivity:
             factors = cells.factors[views]
             mean = factors * self._projector.forward(self.image, views) + background[views]
             ratio = _divided(factors * cells.counts[views], mean, 0)
-            self.image *= _divided(self._projector.back(ratio, views), sensitivity, 1)
+            # Where no line has counts, rounding may leave the back projection just below 0.
+            found = np.maximum(self._projector.back(ratio, views), 0)
+            self.image *= _divided(found, sensitivity, 1)
 
     def confine(self) -> np.ndarray:
         """Keep activity out of the air from here on, and return which cells lie in the tails.
@@ -106,7 +108,7 @@ class CoarseActivity:
         for way, scale in zip((-1, 1), scales, strict=True):
             turned = np.s_[:, :, ::way]
             beyond = _beyond(self.image[turned], self._sensitivity[turned], self._mu[turned])
-            whole[turned][:, :, seen.stop :] = scale * beyond
+            whole[turned][:, :, seen.stop :] = scale * np.maximum(beyond, 0)
         return whole
 
 

@@ -16,7 +16,7 @@ from sdprecon.datasets.events.kernels import Ring
 from sdprecon.geometry.layout import Layout
 from sdprecon.system.atomic import writing
 
-_MOST_IN_MEMORY = 2**26  # bytes
+_MOST_IN_MEMORY = 2**23  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class _Piece(NamedTuple):
 class Spool:
     """Holds each frame's events, at 4 to 20 bytes each. Several threads may add at once.
 
-    Beyond 64 MiB they go to a file without a name in `folder`, which vanishes with the process.
+    Beyond 8 MiB they go to a file without a name in `folder`, which vanishes with the process.
     """
 
     def __init__(self, frames: Sequence[Times], layout: Layout, folder: Path | None) -> None:

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from sdprecon.compute.threads import run_pieces
 from sdprecon.config.data import MeasuredInput
 from sdprecon.corrections.detector.incidence import scatter_over_trues
 from sdprecon.corrections.scatter import MOST_ROUNDS, Estimator, Scatter, estimate_scatter
@@ -81,11 +82,16 @@ class StudyScatter:
 
     def added_to_frame(self, data: Measurement, share: float) -> tuple[Measurement, Scatter]:
         """Add a frame's own scatter to its randoms. Its factors are this `share` of the whole's."""
-        data = replace(data, background=data.background[:])
         scatter = self._estimator.of_frame(data)
         sinogram = scatter.sinogram(data.layout, self._efficiencies, self._threads)
         scatter = replace(scatter, values=scatter.values / np.float32(share))
-        return _added(data, scatter, sinogram, self._relative, self._threads), scatter
+        added = _added(data, scatter, sinogram, self._relative, self._threads)
+
+        def add_randoms(view: int) -> None:  # in place, so that one sinogram holds both
+            sinogram[view] += data.background[view]
+
+        run_pieces(self._threads, len(sinogram), add_randoms)
+        return replace(added, background=sinogram), scatter
 
 
 class _Efficiencies(LazySinogram):

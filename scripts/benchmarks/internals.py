@@ -17,6 +17,7 @@ from sdprecon.config.schema import Parameters
 from sdprecon.corrections.randoms import randoms_from_singles
 from sdprecon.datasets.description import load_request
 from sdprecon.datasets.sources import Source
+from sdprecon.evaluation.fit.picture import fit_png
 from sdprecon.formats.images import read_image, write_image
 from sdprecon.formats.interfile.header import header_text
 from sdprecon.formats.interfile.layout import layout_lines, read_sinogram_header
@@ -37,6 +38,7 @@ from sdprecon.runs.loop import Loop
 from sdprecon.runs.problem.problem import Problem
 from sdprecon.runs.problem.solving import make_solver, sdp_parameters, start_image
 from sdprecon.runs.problem.stages import PlannedStage
+from sdprecon.runs.verdict import judge
 from sdprecon.solvers.auto import Auto
 from sdprecon.solvers.converged import converge
 from sdprecon.solvers.distance import relative_change, relative_changes
@@ -46,9 +48,11 @@ from sdprecon.solvers.tuning import TOLERANCE, Values, search
 from sdprecon.system.caches import cache_folder
 
 
-def load_problem(config: str | Path | None, settings: Settings, threads: int = 1) -> Problem:
+def load_problem(
+    config: str | Path | None, settings: Settings, threads: int = 1, data: Path | None = None
+) -> Problem:
     """Read or simulate the data of a config, and set up its problem."""
-    request = load_request(config, None, as_changes(settings))
+    request = load_request(config, data, as_changes(settings))
     return Problem(request, Source(request, threads).load(), threads)
 
 

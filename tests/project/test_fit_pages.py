@@ -7,14 +7,15 @@ from pathlib import Path
 from fit_cases import with_mistake
 
 from sdprecon.evaluation.fit.checks import LIMITS
-from sdprecon.evaluation.fit.diagnosis import causes
+from sdprecon.evaluation.fit.diagnosis import advice, causes
 from sdprecon.evaluation.fit.verdict import verdict_text
 
 ADVICE = (Path(__file__).parents[2] / "docs" / "when-the-fit-fails.md").read_text()
 
 
 def test_the_advice_has_every_cause_and_no_other():
-    in_source = set(re.findall(r'\bCause\(\s*"(.*?)"', Path(causes.__file__).read_text()))
+    source = "".join(Path(module.__file__).read_text() for module in (advice, causes))
+    in_source = set(re.findall(r'\bCause\(\s*"(.*?)"', source))
     table = ADVICE.partition("| The cause in the message |")[2].partition("\n\n")[0]
     assert set(re.findall(r"^\| (.*?) \|", table, re.M)) == in_source
 

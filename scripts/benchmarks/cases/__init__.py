@@ -37,6 +37,7 @@ CASES = [
     Case("batch", batches.workers, 50, timed=True),
     Case("study-cost", study.cost, 500, timed=True, needs=(EARLIER,)),
     Case("study-mmr", study.of_an_mmr, 900, timed=True),
+    Case("fit-cost", fit.cost, 120, timed=True, needs=(DATA,)),
     Case("depth-cost", depth.cost, 400, timed=True, needs=(DATA,)),
     Case("normalise-cost", real_crystals.cost, 100, timed=True, needs=(DATA,)),
     Case("real-crystals", real_crystals.images, 120, needs=(DATA,)),
@@ -53,6 +54,6 @@ CASES = [
     Case("scatter-images", scatter.images, 90, needs=(DATA,)),
     Case("scatter-stress", scatter.under_stress, 20, needs=(DATA,)),
     Case("randoms", randoms.errors, 10, needs=(DATA,)),
-    Case("fit", fit.verdicts, 50),
+    Case("fit", fit.verdicts, 600, needs=(DATA,)),
     Case("resuming", resuming.kills, 70),
 ]

@@ -19,12 +19,22 @@ from scipy import ndimage
 
 import sdprecon
 from benchmarks import commands
-from benchmarks.bench import Bench, Rows, Settings
+from benchmarks.bench import THREADS, Bench, Row, Rows, Settings
 from benchmarks.cases import real_crystals
-from benchmarks.internals import from_tests, read_image, write_image
+from benchmarks.internals import (
+    fit_png,
+    from_tests,
+    judge,
+    load_problem,
+    read_image,
+    solve_problem,
+    write_image,
+)
 from benchmarks.monte_carlo import MonteCarlo
+from benchmarks.scans import clinical_scan
+from benchmarks.timing import timed
 
-_SEEDS, _QUICK_SEED = 240, 0
+_SEEDS, _QUICK_SEED = 240, 36
 _STRENGTHS = 0.1, 0.3, 1, 3  # of the derived beta
 _MISTAKES_IN_SCAN, _MOVED, _MANY = 4, 0.1, 1e6
 
@@ -105,6 +115,7 @@ _OF_MAPS = (
     "a map that is too short",
 )
 PHYSICAL = list(itertools.product(("cylinder", "torso", "GATE"), (False, True)))
+_FOR_THE_LIMITS = ("cylinder", False), ("torso", True), ("GATE", False)
 
 
 def physical_scans(bench: Bench, name: str, tof: bool) -> Iterator[tuple[str | None, Path]]:
@@ -141,7 +152,7 @@ def _part(bench: Bench, job: list[int] | tuple[str, bool]) -> list[Outcome]:
     if isinstance(job, list):
         return _simulated(bench.folder, job)
     name, tof = job
-    held_out = PHYSICAL.index(job) % 4 in (1, 2)
+    held_out = job not in _FOR_THE_LIMITS
     return _outcomes((held_out, name, _MANY), 0.3, physical_scans(bench, name, tof))
 
 
@@ -190,3 +201,29 @@ def verdicts(bench: Bench) -> Rows:
     bench.goal(alarms <= 0.01, "at most 1 % of the right scans fail")
     bench.goal(missed <= 0.05, "at most 5 % of the large mistakes pass")
     bench.goal(named >= 0.9, "the first cause is right in 90 %")
+
+
+def cost(bench: Bench) -> Rows:
+    """The test is timed with its picture, on the image of a run like the command's."""
+    scans: dict[str, Path | str] = {"A brain in 2D": "brain_low.yaml"}
+    if not bench.quick:
+        scans["The D710"] = clinical_scan(bench, "acr")
+        scans["The D710, TOF"] = clinical_scan(bench, "acr", True)
+        scans["Monte Carlo, with map and scatter"] = next(physical_scans(bench, "torso", False))[1]
+        scans["GATE's table, TOF"] = next(physical_scans(bench, "GATE", True))[1]
+        scans["The mMR list"] = bench.data / "mmr-drawn-map" / "scan.yaml"
+    settings = {"algorithm.name": "auto", "output.reference": None}
+    for name, scan in scans.items():
+        config, data = (scan, None) if isinstance(scan, str) else (None, scan)
+        problem = load_problem(config, settings, THREADS, data)
+        fit, seconds = timed(partial(_judged, problem, solve_problem(problem)))
+        words = *(("--config", config) if config else (scan,)), *commands.sets(settings)
+        whole = commands.ours(bench, "reconstruct", *words, *commands.into("run")).seconds
+        bench.goal(seconds <= 0.05 * whole, f"{name}: the test takes at most 5 %")
+        row: Row = {"Scan": name, "The command, s": whole, "The test, s": seconds}
+        yield row | {"Share, %": 100 * seconds / whole, "Fit ok": fit}
+
+
+def _judged(problem: Any, image: np.ndarray) -> bool:
+    fit_png(fit := judge(problem, image))
+    return fit.record["ok"]

@@ -55,14 +55,12 @@ def run_checks(sums: Sums, given: Trial, modelled: Modelled) -> dict[str, Check]
     """Return each check that applies to this kind of data, by its name in the manual."""
     evidence, strips, model = given.evidence, given.evidence.strips, given.model
     noise, trues = strips.dispersion, strips.total
-    peaks = np.minimum(strips.peaks, 2 * strips.trues.sum(axis=2))
-    coarseness = model.variance((strips.peak_error * peaks[..., None]) ** 2)[:, 0]
-    left = given.cells.sum(axis=1), given.variance.sum(axis=1) + coarseness, trues
+    left = given.cells.sum(axis=1), given.summed_variance, trues
     found = {
         "image": _image(sums, given),
         "sinogram": model.misfit(*left, LIMITS["sinogram"]),
-        "radial": model.profile_misfit(*left, axis=0),
-        "views": model.profile_misfit(*left, axis=1),
+        "radial": model.profile_misfit(*left, 0, strips.peak_error * strips.peak_share / 4),
+        "views": model.profile_misfit(*left, 1),
         "centre": Figure(0, 0),
         # Noise-free data is not Poisson either, but it is smooth, and passes.
         "poisson": Figure(
@@ -94,10 +92,12 @@ def _of_the_terms(given: Trial, modelled: Modelled) -> dict[str, Figure]:
     sigmas = level.trial.certainty(given)
     if modelled.has("delayeds"):  # they are as noisy as the randoms among the prompts
         sigmas /= math.sqrt(1 + level.trial.noise_share(given))
+    # Fewer counts cannot tell the size of the change, even if they prefer another shape.
+    sigmas = min(sigmas, size * math.sqrt(given.evidence.equivalent_counts))
     found = {"background": Figure(size, sigmas)}
     for centred in remedies.offset(level.trial):
         found["centre"] = Figure(abs(centred.value), centred.trial.certainty(level.trial))
-    searches = (*MAP_SEARCHES, map_remedies.water_added)
+    searches = (*MAP_SEARCHES, map_remedies.water_added, map_remedies.cold_body)
     is_unknown = modelled.has("factors") and not modelled.has(*ATTENUATION)
     if tried := [] if is_unknown else maps_with_background(given, level.trial, searches):
         best = max(tried, key=lambda remedy: remedy.trial.sigmas_below(level.trial))

@@ -7,7 +7,8 @@ import numpy as np
 
 from sdprecon.evaluation.fit.checks import LIMITS, SIGMAS, run_checks, shortfall
 from sdprecon.evaluation.fit.diagnosis import map_remedies, remedies
-from sdprecon.evaluation.fit.diagnosis.causes import Advisor, likely_causes
+from sdprecon.evaluation.fit.diagnosis.advice import Advisor
+from sdprecon.evaluation.fit.diagnosis.causes import likely_causes
 from sdprecon.evaluation.fit.diagnosis.search import MAP_SEARCHES, maps_with_background, ranked
 from sdprecon.evaluation.fit.misfit.air import Air
 from sdprecon.evaluation.fit.misfit.coarse import CoarseModel
@@ -47,7 +48,7 @@ def judge_fit(
     model = CoarseModel(strips, grid, likelihood.support.any(axis=2))
     given, profile = _as_given(sums, strips, model, modelled), None
     if data.layout.tof and data.layout.tof.bins > 1:
-        depths = Depths(likelihood, image, sums, strips, model, given.variance.sum(axis=1))
+        depths = Depths(likelihood, image, sums, strips, model, given.summed_variance)
         given.evidence.depths = depths
         profile = depths.profile(*given.for_depths, Timing()) if depths.has_profile else None
     checks = run_checks(sums, given, modelled)

@@ -14,6 +14,8 @@ _PROBE_MM, _FINEST_MM, _FAR_MM = 8.0, 1.0, 32.0
 _WORTH_A_SEARCH = 3.0  # sigmas
 _WORTH_FILLING = 40  # a misfit
 _COLD_RIM_MM = 12.0  # a skull, or the wall of a phantom
+_AS_GOOD = 4  # a misfit
+_MOSTLY = 0.5
 _MOST_STEPS = 20
 
 
@@ -67,7 +69,7 @@ def shifted(trial: Trial) -> Iterator[Remedy]:
     def cost(remedy: Remedy) -> float:
         """Of shifts that do equally well, the shortest wins."""
         length = np.linalg.norm(remedy.value.shift_mm) / strips.object_mm
-        return remedy.trial.misfit + length * (20 + 0.1 * max(trial.misfit, 0))
+        return remedy.trial.misfit + length * (20 + 0.3 * max(remedy.trial.misfit, 0))
 
     starts = [*(_PROBE_MM * units), *(-_PROBE_MM * units)]
     starts += [way * _FAR_MM * unit for way in (-1, 1) for unit in units[2:]]
@@ -80,6 +82,13 @@ def shifted(trial: Trial) -> Iterator[Remedy]:
         if cost(nearby) < cost(best):
             best = nearby
         elif (step := step / 2) < _FINEST_MM:
+            # While all the activity lies within the map, many shifts fit. Take the middle one.
+            for way in (*units[:2], *units[:2]):
+                here = np.array(best.value.shift_mm)
+                low, high = (_misfit(at(here + n * _PROBE_MM * way)) for n in (-1, 1))
+                bend = max(low + high - 2 * _misfit(best), abs(low - high), 1e-9)
+                middle = at(here + np.rint(_PROBE_MM / 2 * (low - high) / bend) * way)
+                best = middle if _misfit(middle) < _misfit(best) + _AS_GOOD else best
             break
     yield best
 
@@ -116,9 +125,22 @@ def completed(trial: Trial) -> Iterator[Remedy]:
 
 def water_added(trial: Trial) -> Iterator[Remedy]:
     """Where no attenuation is known, try that of water. The value is the largest path in mm."""
-    if trial.matter is not None or trial.evidence.strips.peak_share > 0.5:
+    if trial.matter is not None or trial.evidence.strips.peak_share > _MOSTLY:
         return
     if (water := missing_water(trial.evidence.strips, None, 0)).any():
         tried = {k: replace(trial, log_gain=trial.log_gain - k * water) for k in (0.7, 1, 1.3)}
         share = min(tried, key=lambda k: tried[k].misfit)
         yield Remedy("water", share * float(np.quantile(water[water > 0], 0.99)), tried[share])
+
+
+def cold_body(trial: Trial) -> Iterator[Remedy]:
+    """A point or a line shows no outline, but a body around it is thicker in some views.
+
+    The value is the change of the factors.
+    """
+    strips = trial.evidence.strips
+    if trial.matter is None and strips.peak_share > _MOSTLY and len(strips.angles) > 8:
+        angles = 2 * strips.angles[:, None, None]
+        waves = np.array([np.cos(angles), np.sin(angles)], np.float32)
+        best, _ = fitted(lambda v: replace(trial, log_gain=np.tensordot(v, waves, 1)), [0.01] * 2)
+        yield Remedy("cold body", attenuation_change(best, trial), best, 2)

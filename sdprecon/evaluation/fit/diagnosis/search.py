@@ -7,13 +7,14 @@ from functools import partial
 from itertools import chain
 
 from sdprecon.evaluation.fit.diagnosis import map_remedies, remedies
-from sdprecon.evaluation.fit.misfit.matter import Move
 from sdprecon.evaluation.fit.misfit.trials import Remedy, Trial
 from sdprecon.evaluation.fit.modelled import EFFICIENCIES, Modelled
 from sdprecon.geometry.layout import Layout
 
 type Search = Callable[[Trial], Iterator[Remedy]]
 
+_AXIAL_MM = 6
+_SLIP_MM = 14  # a shorter shift is likelier than a mirroring that comes to the same
 _MOST_CAUSES = 3
 _MOVES = {"shift", "mirror"}
 _SIGMAS = 4.0
@@ -23,7 +24,7 @@ _NOISE = 30  # of a misfit
 _AS_GOOD = 0.8
 # A remedy with many numbers to choose can mimic others, so what it removes counts for less.
 _CREDIT = {"truncation": 0.6, "grid": 0.85, "map scale": 0.7, "matter": 0.55, "detectors": 0.5}
-_CREDIT |= {"mirror": 1.1, "reversed TOF": 1.1, "TOF bins": 0.9, "offset": 0.95}
+_CREDIT |= {"mirror": 1.06, "reversed TOF": 1.4, "TOF bins": 0.9, "offset": 0.95}
 
 MAP_SEARCHES: tuple[Search, ...] = (
     map_remedies.shifted,
@@ -39,6 +40,7 @@ def searches_for(layout: Layout) -> list[Search]:
         *MAP_SEARCHES,
         remedies.background,
         map_remedies.water_added,
+        map_remedies.cold_body,
         remedies.larger_grid,
         remedies.timing,
         remedies.matter_beside,
@@ -95,7 +97,9 @@ def ranked(tried: list[Remedy], before: Trial, modelled: Modelled, least: float)
     if not modelled.has("factors"):
         credit["water"] = 1.5
     if modelled.map_is_cut:  # a shift along the axis would only stand in for its missing end
-        tried = [r for r in tried if r.kind != "shift" or not _is_axial(r.value)]
+        tried = [r for r in tried if r.kind != "shift" or abs(r.value.shift_mm[2]) < _AXIAL_MM]
+    if any(r.kind == "shift" and math.hypot(*r.value.shift_mm) < _SLIP_MM for r in tried):
+        credit["mirror"] = 0.95
     gains = [(credit.get(r.kind, 1) * _gain(r, before, least), r) for r in tried]
     gains = sorted((each for each in gains if each[0] > 0), key=lambda each: -each[0])
     if not gains:
@@ -112,7 +116,3 @@ def _gain(remedy: Remedy, before: Trial, least: float) -> float:
         return 0.0
     whole = (1 + _LEAST_SHARE) * max(before.misfit, removed) + _NOISE
     return math.log(whole / (whole - removed))
-
-
-def _is_axial(move: Move) -> bool:
-    return abs(move.shift_mm[2]) > 2 * math.hypot(*move.shift_mm[:2])

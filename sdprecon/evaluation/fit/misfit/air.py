@@ -51,12 +51,12 @@ class Air:
         """Whether the map's shadow is smaller than the activity's, which no move can mend."""
         if matter is not None and self.has_outline:
             widths = np.diff(strips.edges_mm).astype(np.float32)[:, None]
-            is_lit = (
-                strips.smoothed(strips.net, self._blur_mm)
-                > _LIT * _bright_level(strips) * strips.efficiency
-            )
+            smooth = strips.smoothed(strips.net, self._blur_mm)
+            is_lit = smooth > _LIT * _bright_level(strips) * strips.efficiency
             shadow = float(np.sum((matter.distance_mm < 1) * widths)) + 1e-30
-            self.map_is_small = bool(np.sum(is_lit * widths) > 1.1 * shadow)
+            self.map_is_small = bool(
+                np.sum((is_lit & (smooth**2 > 3 * self._variance)) * widths) > 1.1 * shadow
+            )
             self._cold = ~is_lit * widths / np.float32(shadow)
             self._cold_matter = self._cold_share(matter)
             self._rim = _rim_level(strips, matter) * strips.efficiency

@@ -15,7 +15,7 @@ from sdprecon.evaluation.fit.misfit.strips import Strips
 from sdprecon.geometry.grid import Grid
 
 _COLUMNS, _COLUMNS_IN_AIR = 16, 4  # across the object, and on either side of it
-_LEAST_BINS = 2.5  # between columns, so that a blur of a bin or so moves few counts
+_LEAST_BINS = 2.5  # between columns, so that a blur moves few counts; points need more
 _PIXELS_PER_COLUMN = 1.5
 _FREEDOM = 300  # the variance that a change of the image may have in a cell, over the noise's
 
@@ -39,7 +39,8 @@ class CoarseModel:
     def __init__(self, strips: Strips, grid: Grid | None, support: np.ndarray | None) -> None:
         self._strips, field_mm = strips, float(np.abs(strips.edges_mm).max())
         voxel_mm = max(grid.voxel_mm[:2]) if grid else 0
-        narrow = max(2 * strips.object_mm / _COLUMNS, _LEAST_BINS * strips.bin_mm, 1.5 * voxel_mm)
+        bins = _LEAST_BINS * (1 + 1.5 * strips.peak_share)
+        narrow = max(2 * strips.object_mm / _COLUMNS, bins * strips.bin_mm, 1.5 * voxel_mm)
         wide = max(2.5 * narrow, (field_mm - strips.object_mm) / _COLUMNS_IN_AIR)
         inner_mm = strips.object_mm
         steps = np.diff(strips.edges_mm) / np.where(abs(strips.radial_mm) < inner_mm, narrow, wide)
@@ -73,8 +74,11 @@ class CoarseModel:
 
     def _whiten(self, strips: Strips) -> None:
         """A strip's level is raised above its mean, so that nearly empty ones do not decide."""
-        counts = strips.counts.sum(axis=2)
-        mean = (strips.trues + strips.background).sum(axis=2) / 2 + counts.mean(axis=0) / 2
+        counts, modelled = (
+            np.einsum("rsz,rsz->rs", values, strips.to_common_factors**2)
+            for values in (strips.counts, strips.trues + strips.background)
+        )
+        mean = (modelled + counts.mean(axis=0)) / 2
         widths = np.diff(strips.edges_mm)
         level = mean + 0.25 * mean.mean(axis=0).sum() / widths.sum() * widths + 1e-30
         covariance = self.windows * level[:, None] @ self.windows.T
@@ -125,7 +129,12 @@ class CoarseModel:
         return figure(self.remainder(residuals), left.sum(), 2 * left @ variance, trues, allowed)
 
     def profile_misfit(
-        self, residuals: np.ndarray, variance: np.ndarray, trues: float, axis: int
+        self,
+        residuals: np.ndarray,
+        variance: np.ndarray,
+        trues: float,
+        axis: int,
+        allowed: float = 0.0,
     ) -> Figure:
         """The same after summing over the rows (`axis` 0) or over the columns (1)."""
         rows, columns, _ = self._colouring.shape
@@ -136,7 +145,9 @@ class CoarseModel:
         whitened = np.linalg.solve(np.linalg.cholesky(summing @ summing.T), summing)
         matrix = whitened.astype(np.float32) @ self._remainder
         noise = matrix * variance @ matrix.T
-        return figure(matrix @ residuals, np.trace(noise), 2 * np.square(noise).sum(), trues)
+        return figure(
+            matrix @ residuals, np.trace(noise), 2 * np.square(noise).sum(), trues, allowed
+        )
 
 
 def figure(

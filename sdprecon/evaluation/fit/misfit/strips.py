@@ -13,7 +13,7 @@ from sdprecon.model.measurement import Measurement
 _ACROSS, _IN_AIR = 64, 16  # the most strips across the object, and on either side of it
 _POINT_MM = 60.0  # the trace of a point or a line is far narrower than this
 _PEAK_ERROR = 0.06
-_TABLES_PEAK_ERROR = 0.13  # the nearby cylinder's lines are up to half a bin from the pairs'
+_TABLES_PEAK_ERROR = 0.1  # the nearby cylinder's lines are up to half a bin from the pairs'
 _THICK_SLABS = 4
 _LEAST_BINS = 6  # in the object's radius
 
@@ -90,6 +90,15 @@ class Strips:
         shares = self.shape.sum(axis=(0, 1)) / self.shape.sum()
         group = ((np.cumsum(shares) - shares / 2) * _THICK_SLABS).astype(int)
         return (group[:, None] == np.unique(group)).astype(np.float32)
+
+    @cached_property
+    def to_common_factors(self) -> np.ndarray:
+        """The coarse model has one set of factors, to which each slab's must be brought."""
+        factors = self.factors
+        shape = self.shape.sum(axis=2, keepdims=True)
+        shares = (factors * shape).sum(axis=(0, 1))
+        wanted = factors.sum(axis=2, keepdims=True) * (shares / (shares.sum() + 1e-30))
+        return np.minimum(wanted / (factors + 1e-30), 4)
 
     def smoothed(self, values: np.ndarray, sigma_mm: float) -> np.ndarray:
         """Spread what each strip holds over the others, by a Gaussian."""

@@ -42,7 +42,9 @@ class Evidence:
     @cached_property
     def weights(self) -> np.ndarray:
         """What the thick slabs' squared residuals are multiplied by, to be in units of noise."""
-        counts = (self.strips.counts.sum(axis=(0, 1)) + 1e-30) @ self.strips.thick_slabs
+        counts = (
+            np.einsum("rsz,rsz->z", self.strips.counts, self.strips.to_common_factors**2) + 1e-30
+        ) @ self.strips.thick_slabs
         most = _MOST_COUNTS if self.strips.trues.any() else _MOST_WITHOUT_IMAGE
         most = min(
             most, _PEAK_MISFIT / max(self.strips.peak_error * self.strips.peak_share, 1e-9) ** 2
@@ -50,15 +52,6 @@ class Evidence:
         return (
             counts.sum() / counts / self.strips.dispersion * min(most / self.equivalent_counts, 1)
         )
-
-    @cached_property
-    def to_common_factors(self) -> np.ndarray:
-        """The coarse model has one set of factors, to which each slab's must be brought."""
-        factors = self.strips.factors
-        shape = self.strips.shape.sum(axis=2, keepdims=True)
-        shares = (factors * shape).sum(axis=(0, 1))
-        wanted = factors.sum(axis=2, keepdims=True) * (shares / (shares.sum() + 1e-30))
-        return np.minimum(wanted / (factors + 1e-30), 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +98,7 @@ class Trial:
 
     def _in_cells(self, net: np.ndarray) -> np.ndarray:
         strips = self.evidence.strips
-        residuals = (net * self._correction - strips.trues) * self.evidence.to_common_factors
+        residuals = (net * self._correction - strips.trues) * strips.to_common_factors
         return self.model.cells(residuals @ strips.thick_slabs)
 
     @cached_property
@@ -116,9 +109,16 @@ class Trial:
     @cached_property
     def variance(self) -> np.ndarray:
         """The variance of `cells`."""
-        evidence, strips = self.evidence, self.evidence.strips
-        variance = strips.counts * (self._correction * evidence.to_common_factors) ** 2
+        strips = self.evidence.strips
+        variance = strips.counts * (self._correction * strips.to_common_factors) ** 2
         return strips.dispersion * self.model.variance(variance @ strips.thick_slabs)
+
+    @cached_property
+    def summed_variance(self) -> np.ndarray:
+        """That of the sum over the slabs, with the model's own error in the traces of points."""
+        strips = self.evidence.strips
+        peaks = strips.peak_error * np.minimum(strips.peaks, 2 * strips.trues.sum(axis=2))
+        return self.variance.sum(axis=1) + self.model.variance(peaks[..., None] ** 2)[:, 0]
 
     @cached_property
     def for_depths(self) -> tuple[np.ndarray, np.ndarray]:

@@ -216,7 +216,9 @@ def cost(bench: Bench) -> Rows:
     for name, scan in scans.items():
         config, data = (scan, None) if isinstance(scan, str) else (None, scan)
         problem = load_problem(config, settings, THREADS, data)
-        fit, seconds = timed(partial(_judged, problem, solve_problem(problem)))
+        judged = partial(_judged, problem, solve_problem(problem))
+        judged()  # it loads the libraries of pictures, which the preview needs too
+        fit, seconds = timed(judged)
         words = *(("--config", config) if config else (scan,)), *commands.sets(settings)
         whole = commands.ours(bench, "reconstruct", *words, *commands.into("run")).seconds
         bench.goal(seconds <= 0.05 * whole, f"{name}: the test takes at most 5 %")
@@ -225,5 +227,6 @@ def cost(bench: Bench) -> Rows:
 
 
 def _judged(problem: Any, image: np.ndarray) -> bool:
+    vars(problem.likelihood).pop("binned", None)  # a table makes this for the test
     fit_png(fit := judge(problem, image))
     return fit.record["ok"]

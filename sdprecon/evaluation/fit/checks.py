@@ -9,7 +9,7 @@ from sdprecon.evaluation.fit.diagnosis import map_remedies, remedies
 from sdprecon.evaluation.fit.diagnosis.search import MAP_SEARCHES, maps_with_background
 from sdprecon.evaluation.fit.misfit.coarse import Figure, figure
 from sdprecon.evaluation.fit.misfit.strips import Strips
-from sdprecon.evaluation.fit.misfit.trials import Trial
+from sdprecon.evaluation.fit.misfit.trials import Remedy, Trial
 from sdprecon.evaluation.fit.modelled import ATTENUATION, Modelled, slabs_of
 from sdprecon.evaluation.fit.sums import Pair, Sums
 
@@ -100,10 +100,15 @@ def _of_the_terms(given: Trial, modelled: Modelled) -> dict[str, Figure]:
     searches = (*MAP_SEARCHES, map_remedies.water_added, map_remedies.cold_body)
     is_unknown = modelled.has("factors") and not modelled.has(*ATTENUATION)
     if tried := [] if is_unknown else maps_with_background(given, level.trial, searches):
-        best = max(tried, key=lambda remedy: remedy.trial.sigmas_below(level.trial))
+        best = max(tried, key=lambda remedy: _certainty(remedy, level.trial))
         size = map_remedies.attenuation_change(best.trial, level.trial)
-        found["map"] = Figure(size, best.trial.certainty(level.trial))
+        found["map"] = Figure(size, _certainty(best, level.trial))
     return found
+
+
+def _certainty(remedy: Remedy, level: Trial) -> float:
+    """The scale of a round body's map hardly shows, so slight errors can suggest a large change."""
+    return remedy.trial.certainty(level) / (2 if remedy.kind == "map scale" else 1)
 
 
 def _image(sums: Sums, given: Trial) -> Figure:

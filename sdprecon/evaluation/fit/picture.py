@@ -9,7 +9,7 @@ from sdprecon.evaluation.fit.verdict import Fit
 _TOP_PX, _HEIGHT_PX, _WIDTH_PX, _GAP_PX, _BAR_ROOM_PX = 66, 240, 250, 20, 56
 _MOST_COLUMNS = 64
 _LEAST_RANGE = 5.0  # of the colour scale, in standard deviations
-_COUNTS, _MODEL = (120, 190, 255), (255, 150, 60)
+_COUNTS, _MODEL, _BACKGROUND = (120, 190, 255), (255, 150, 60), (170, 170, 170)
 
 
 def fit_png(fit: Fit) -> bytes:
@@ -51,14 +51,15 @@ def fit_png(fit: Fit) -> bytes:
     sheet.text("radial bins across, views down", _GAP_PX + _WIDTH_PX / 2, _TOP_PX + _HEIGHT_PX + 16)
     for n, (name, pair) in enumerate(shown.items(), 1):
         x, top = _GAP_PX + _BAR_ROOM_PX + n * column, 1.05 * max(map(np.max, pair)) or 1.0
-        sheet.plot(
-            [(pair.counts / top, _COUNTS), (pair.expected / top, _MODEL)],
-            x,
-            _TOP_PX,
-            _WIDTH_PX,
-            _HEIGHT_PX,
-        )
+        curves = [(pair.counts / top, _COUNTS), (pair.expected / top, _MODEL)]
+        if name == "radial bins":
+            curves.insert(0, (sums.rows.background.sum(axis=(0, 2)) / top, _BACKGROUND))
+        sheet.plot(curves, x, _TOP_PX, _WIDTH_PX, _HEIGHT_PX)
         sheet.text(name, x + _WIDTH_PX / 2, _TOP_PX + _HEIGHT_PX + 16)
     middle = (sheet.width + _BAR_ROOM_PX + column) / 2
-    sheet.text("sums from zero up: the counts in blue, the model in orange", middle, _TOP_PX - 14)
+    sheet.text(
+        "from zero up: counts in blue, the model in orange, its background in grey",
+        middle,
+        _TOP_PX - 14,
+    )
     return sheet.png()

@@ -16,6 +16,7 @@ _WORTH_FILLING = 40  # a misfit
 _COLD_RIM_MM = 12.0  # a skull, or the wall of a phantom
 _AS_GOOD = 4  # a misfit
 _MOSTLY = 0.5
+_LEAST_SCALING = 0.12  # small errors of the scatter look like less than this
 _MOST_STEPS = 20
 
 
@@ -102,7 +103,7 @@ def scaled(trial: Trial) -> Iterator[Remedy]:
         return replace(trial, matter=replace(matter, mu=matter.mu * np.float32(1 + values[0])))
 
     best, values = fitted(at, [0.05], 3)
-    if values[0] > -0.95:
+    if values[0] > -0.95 and abs(values[0]) > _LEAST_SCALING:
         yield Remedy("map scale", 1 + values[0], best)
 
 

@@ -74,8 +74,10 @@ class Histogram:
             self.total += counted
             few = self.total <= self._few
         if self._layout.tof or few:
-            require_memory(12 * counted, f"{counted:,} events with TOF")
-            self._keys.add(keys if weights is None else keys.repeat(weights * taken))
+            if weights is not None:
+                require_memory(12 * counted, f"{counted:,} events with TOF")
+                keys = keys.repeat(weights * taken)
+            self._keys.add(keys)
         else:
             count_keys(self._counts, keys, _NO_WEIGHTS if weights is None else weights)
 

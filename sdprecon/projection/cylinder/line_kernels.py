@@ -47,6 +47,7 @@ from sdprecon.projection.cylinder.path_kernels import (
 )
 from sdprecon.projection.cylinder.paths import Paths
 
+_ROWS_APART, _ROUNDS = 2.0, 4
 BLOCK_ROWS = 128  # S2 grows as rows squared, and its float32 rounding with it
 
 
@@ -199,6 +200,27 @@ def _read_lines(
 
 
 @helper
+def _write_crossings(
+    slab: np.ndarray,
+    values: Any,
+    stride: int,
+    at: int,
+    step: int,
+    place: int,
+    apart: int,
+    count: int,
+) -> None:
+    """Add the values at `count` crossings, which are `step` slices and `apart` rows apart."""
+    stop = place + count * apart
+    while place != stop:
+        row, share = split(place)
+        far = values * share
+        add_to(slab, at + row * stride, values - far)
+        add_to(slab, at + row * stride + stride, far)
+        at, place = at + step, place + apart
+
+
+@helper
 def _write_lines(
     width: Any, scratch: Scratch, stride: int, at: int, to: int, crossing: SliceCrossings, rows: int
 ) -> None:
@@ -210,13 +232,16 @@ def _write_lines(
     add_to(slab, twice + 2 * stride, here + (before - here) * fraction)
     add_to(slab, twice, (here - before) * slope)
     values = load_like(width, scratch.crossings, to)
-    at, stop = at + crossed, place + count * apart
-    while place != stop:
-        row, share = split(place)
-        far = values * share
-        add_to(slab, at + row * stride, values - far)
-        add_to(slab, at + row * stride + stride, far)
-        at, place = at + 1, place + apart
+    if abs(apart) >= fixed(_ROWS_APART):
+        _write_crossings(slab, values, stride, at + crossed, 1, place, apart, count)
+        return
+    # A load that partly overlaps a recent store must wait for it. So crossings that lie in
+    # neighbouring rows are taken in several rounds.
+    for first in range(min(_ROUNDS, count)):
+        start, turns = place + first * apart, (count - first + _ROUNDS - 1) // _ROUNDS
+        _write_crossings(
+            slab, values, stride, at + crossed + first, _ROUNDS, start, _ROUNDS * apart, turns
+        )
 
 
 def _over_segments(visit: Any) -> Any:

@@ -118,12 +118,12 @@ def remaining_distance(moves: np.ndarray, strength: float, noise: float) -> floa
 
 
 def reason_to_doubt(
-    iterations: int, strength: float, background_per_true: float, restarted: bool
+    iterations: int, strength: float, background_per_true: float, restarted: bool, short: bool
 ) -> str | None:
     """Say why `remaining_distance` may be out by more than a factor of 2, or return None.
 
     `background_per_true` is the scan's background counts over its true ones, and `restarted` says
-    whether the solver's safeguard has ever acted.
+    whether the solver's safeguard has ever acted. `short` iterations, of a few steps, count half.
     """
     if strength > _STRONG:
         return "the prior outweighs the counts"
@@ -133,6 +133,6 @@ def reason_to_doubt(
         return "without a background, nearly empty voxels converge unevenly"
     if restarted:
         return "the steps had to be shortened on the way"
-    if iterations > _MOST_ITERATIONS:
-        return f"after more than {_MOST_ITERATIONS} iterations, only the slowest parts are left"
+    if iterations > (most := _MOST_ITERATIONS * (1 + short)):
+        return f"after more than {most} iterations, only the slowest parts are left"
     return None

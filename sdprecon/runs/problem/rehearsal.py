@@ -44,7 +44,7 @@ def rehearsing(request: Request, source: Source, threads: int) -> Iterator[None]
 
     def start() -> None:
         command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[3])]
-        with suppress(OSError, pickle.PicklingError):
+        with suppress(Exception):  # pickling can raise anything, and the run does without
             job = pickle.dumps((request, source.description(0)))
             quiet = subprocess.DEVNULL
             process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)

@@ -89,8 +89,9 @@ class Auto(Solver[AutoState]):
             return Distance(whole, body, "there are too few iterations to judge by")
         likelihood = self.objective.likelihood
         background_per_true = likelihood.background_level / likelihood.uniform_level
+        short = not many_subsets(state.subsets)
         doubt = reason_to_doubt(
-            state.iteration, state.strength, background_per_true, state.restarted
+            state.iteration, state.strength, background_per_true, state.restarted, short
         )
         return Distance(whole, body, doubt)
 

@@ -24,9 +24,7 @@ def likely_causes(
     """Return the causes, the likeliest first. One that fails every check is given alone."""
     failed = {name for name, check in checks.items() if not check.ok}
     faults, layout = LayoutFaults(data, sums), data.layout
-    # Beside the trace of a point, a wrong image expects counts where there are none.
-    is_broad = given.evidence.strips.peak_share < 0.5
-    rough = failed & {"smoothness", "poisson"} or ("sinogram" in failed and is_broad)
+    rough = failed & {"smoothness", "poisson", "sinogram"}
     if rough and (share := faults.empty_share(0)):
         return [advisor.empty_paths(share)]
     if failed & (_OF_THE_SINOGRAM | {"image"}) and not layout.crystals:

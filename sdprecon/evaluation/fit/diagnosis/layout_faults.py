@@ -53,7 +53,12 @@ class LayoutFaults:
         wider than those, it expects at least a share of what the model says.
         """
         counts, expected = self._sums.paths.pair
-        expected = expected * is_smooth(expected)
+        # Beside the trace of a point, a wrong image expects counts where there are none.
+        in_traces = ~is_smooth(expected)
+        if expected[in_traces].sum() > expected.sum() / 2:
+            expected = expected * (expected >= expected.max(axis=1, keepdims=True))
+        else:
+            expected = expected * ~in_traces
         near = np.abs(np.arange(counts.shape[1])[:, None] - np.arange(counts.shape[1])) <= 3
         expected = expected * np.clip(counts @ near / (expected @ near + 1e-300), least_expected, 1)
         # Counts that were scaled up come in larger steps, and are more often zero.

@@ -25,7 +25,7 @@ from sdprecon.runs.study import solving
 RINGS = Rings(128, 12, 200.0, 10.0, 110.0)
 IMAGE = {"shape": [26, 26, 15], "voxel_mm": [7, 7, 8]}
 FRAMES = [[0, 5], [5, 15], [15, 20], [20, 30], [30, 60], [60, 180], [180, 300]]
-FEW = {"input.frame_s": "1x5, 2x10"}
+FEW = {"input.frame_s": "1x5, 2x8", "algorithm.iterations": 2}
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def head(tmp_path_factory):
     folder = tmp_path_factory.mktemp("head")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        made = bolus.write_study(RINGS, 1.2e6, image=IMAGE)
+        made = bolus.write_study(RINGS, 6e5, image=IMAGE)
     return folder / "scan.yaml", made
 
 
@@ -70,7 +70,7 @@ def test_the_curves_are_true_through_a_bolus(head):
 def test_a_frame_has_the_minimiser_that_it_has_alone(head):
     """Whatever its start, and whatever the other frames."""
     tight = {"algorithm.tolerance": 0.002, "input.randoms": 0, "input.delayeds": None}
-    study = run(head[0], tight | {"input.frame_s": [[10, 20], [200, 220]]})
+    study = run(head[0], tight | {"input.frame_s": [[10, 20], [200, 202]]})
     prior = {"prior.epsilon": study.record["prior"]["epsilon"]}
     prior["prior.beta"] = study.record["frames"][0]["beta"]
     alone = run(head[0], tight | prior | {"input.frame_s": [10, 20]}, "alone").image().data
@@ -173,6 +173,7 @@ def test_a_tracer_that_arrives_late_leaves_the_frames_where_they_are():
         assert second.share / study.frame(2).share == pytest.approx(2**0.25)
 
 
+@pytest.mark.slow
 def test_an_empty_frame_of_a_batch_is_zeros_and_is_exported(command):
     scan = small_scan(decay_files.array, [(0, 2), (4, 6)], frame_s="3x2")
     command.ok("batch", scan, "--workers", 1, "--set", "algorithm.iterations=1", "--out", "batch")

@@ -167,8 +167,8 @@ def resumable(
     """Give the checkpoint that the problem goes on from, or raise `InputError` if it cannot.
 
     Their identities must agree, and no more iterations may be done than are asked for. Another
-    release's run may find other data in the same files. If that has changed its grid, the result
-    is None. Otherwise a notice says where the run resumes.
+    release's run may find other data in the same files. If that has changed its grid or its
+    scale, the result is None. Otherwise a notice says where the run resumes.
     """
     if is_of_another_release(saved):
         identity = _as_listed_then(identity, saved.identity, problem)
@@ -177,6 +177,9 @@ def resumable(
         refuse(folder, changes)
     if saved.state["image"].shape != problem.grid.shape and is_of_another_release(saved):
         _log.warning(f"{_READ_OTHERWISE}. That changes its grid, so its iterations begin again")
+        return None
+    if is_of_another_release(saved) and problem.drop_prior_of_other_scale():
+        _log.warning(f"{_READ_OTHERWISE}. That changes its scale, so its iterations begin again")
         return None
     done, wanted = saved.state["iteration"], problem.stages[saved.stage].iterations
     if done > wanted:

@@ -9,6 +9,7 @@ import pytest
 from raw_scans import write_scan
 
 import sdprecon
+from sdprecon.datasets import scan
 from sdprecon.datasets.readers.base import Reader
 from sdprecon.datasets.terms import sinograms
 from sdprecon.runs import bed
@@ -81,6 +82,16 @@ def test_a_run_whose_grid_has_changed_begins_again():
     resumed = run("run", 3, "osem", **grid)
     assert resumed.image().data.shape != shape
     assert any("iterations begin again" in doubt for doubt in resumed.record["doubts"])
+
+
+def test_a_run_whose_scale_has_changed_begins_again_with_todays_beta():
+    planned = scan.planned_scale
+    with another_release(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scan, "planned_scale", lambda *a: replace(planned(*a), calibration=2.0))
+        run("run", 2)
+    resumed = run("run", 3)
+    assert any("changes its scale" in doubt for doubt in resumed.record["doubts"])
+    np.testing.assert_array_equal(resumed.image().data, run("fresh", 3).image().data)
 
 
 def test_other_data_is_still_refused_within_a_release(monkeypatch):

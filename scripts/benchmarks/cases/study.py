@@ -72,11 +72,14 @@ def _curves(quick: bool, folder: Path, study: tuple[float, float]) -> Row:
 
 
 def curves(bench: Bench) -> Rows:
-    studies = bench.size([(1e7, 0.15), (1e7, 0.8), (2e6, 0.15), (3e5, 0.15)], [(1e5, 0.15)])
+    studies = bench.size(
+        [(1e7, 0.15), (1e7, 0.8), (2e6, 0.15), (2e6, 0.4), (3e5, 0.15)], [(1e5, 0.15)]
+    )
     rows = bench.map(partial(_curves, bench.quick, bench.folder), studies)
-    for row, (_, randoms) in zip(rows, studies, strict=True):
+    for row, (events, randoms) in zip(rows, studies, strict=True):
         worst = row.get("Worst frame of over 30,000 events, %")
-        if worst is not None and randoms < 0.5:
+        # With fewer, the frames of the bolus have too few events for these goals.
+        if worst is not None and randoms < 0.5 and events >= 2e6:
             bench.goal(
                 abs(float(worst)) <= 5, f"{row['Study']}: totals within 5 % of the late ones"
             )

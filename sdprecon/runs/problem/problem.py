@@ -29,6 +29,7 @@ from sdprecon.runs.problem.stages import images_held, plan_stages
 from sdprecon.solvers import defaults, frames, noise
 from sdprecon.system.progress import progress_bar
 
+_OTHER_SCALE = 1.3  # a factor on the image
 _log = logging.getLogger(__name__)
 
 
@@ -132,6 +133,20 @@ class Problem:
     def standard_pilot(self) -> defaults.Pilot:
         """The pilot of a default run. The objective comes from it, so no stage can change that."""
         return self._pilot(defaults.default_subsets(self.likelihood.system.layout.views), True)
+
+    def drop_prior_of_other_scale(self) -> bool:
+        """Forget a continued run's beta and epsilon if its images had another scale, and say so.
+
+        A derived epsilon is a fixed share of the image's level, so it shows that.
+        """
+        before = self._resolved.epsilon
+        if not before or self.config.prior.epsilon is not None or self.dataset.petric:
+            return False
+        now = defaults.EPSILON_PER_LEVEL * self.likelihood.uniform_level
+        if max(now / before, before / now) < _OTHER_SCALE:
+            return False
+        self._resolved = ResolvedPrior()
+        return True
 
     def _known_beta(self) -> float | None:
         """Beta, unless it must be derived from the data."""

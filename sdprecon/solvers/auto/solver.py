@@ -154,7 +154,9 @@ class Auto(Solver[AutoState]):
         snapshot = self._snapshot_at(state)
         views = self.objective.likelihood.system.layout.views
         tof = self.objective.likelihood.uses_tof
-        subsets = state.subsets or self._subsets or subsets_by_counts(snapshot, views, tof)
+        subsets = (
+            state.subsets or self._subsets or subsets_by_counts(snapshot, views, tof, self._rough)
+        )
         image, partner = self._run_subiterations(replace(state, subsets=subsets), snapshot, watch)
         moves = relative_changes(image, state.image, state.previous) / state.step_scale
         return replace(

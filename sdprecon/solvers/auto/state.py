@@ -30,6 +30,7 @@ _VISITED = 0.8  # the share of the usual subsets that an iteration visits
 _FEW_UPDATES = {1: 4, 2: 6, 3: 6}  # in an iteration, by the number of subsets
 _FEW_HALVING_NOISE = 0.2
 _LEAST_BY_COUNTS = 6  # where the counts allow fewer subsets, two do better
+_LEAST_FOR_ROUGH, _ROUGH_SUBSETS = 2.5, 12
 _TWO_SUBSETS_NOISE = 0.2  # of the whole scan; with more, one does better still
 _UNIT_GAIN_COUNT = 45  # the momentum count at which the noise is taken as it is
 _FULL_GAIN_COUNT = 130  # beyond this count, its amplification stops growing
@@ -99,11 +100,16 @@ def many_subsets(subsets: int) -> bool:
     return subsets >= _MANY_SUBSETS
 
 
-def subsets_by_counts(snapshot: Snapshot, views: int, tof: bool) -> int:
-    """Return the most subsets that the views and the counts allow."""
+def subsets_by_counts(snapshot: Snapshot, views: int, tof: bool, rough: bool = False) -> int:
+    """Return the most subsets that the views and the counts allow.
+
+    A `rough` image is reached before the subsets' noise matters, so it can have more.
+    """
     usual = _TOF_SUBSETS if tof else _USUAL_SUBSETS
     quiet = _MOST_SUBSETS * snapshot.noise.max() < _PEAK_NOISE
     by_counts = _BODY_NOISE / max(snapshot.body_noise, 1e-30)
+    if rough and by_counts >= _LEAST_FOR_ROUGH:
+        by_counts = max(by_counts, _ROUGH_SUBSETS)
     if by_counts < _LEAST_BY_COUNTS:
         by_counts = 2 if snapshot.body_noise < _TWO_SUBSETS_NOISE else 1
     most = min(_MOST_SUBSETS if quiet else usual, views // _LEAST_VIEWS, by_counts)

@@ -29,7 +29,7 @@ from sdprecon.runs.problem.stages import images_held, plan_stages
 from sdprecon.solvers import defaults, frames, noise
 from sdprecon.system.progress import progress_bar
 
-_OTHER_SCALE = 1.3  # a factor on the image
+_OTHER_SCALE = 1.8  # a factor on the image; other randoms or scatter change it by less
 _log = logging.getLogger(__name__)
 
 

@@ -92,6 +92,11 @@ def test_the_advice_is_the_remedy(case, mistake, words):
     assert words in first_cause(case, mistake)["advice"]
 
 
+def test_a_larger_grid_is_tried_on_the_cells_of_large_voxels():
+    fit = fit_of(write_scan("scan", HEAD), image={"shape": 9, "fov_mm": 140})
+    assert fit["causes"][0]["cause"] == "activity outside the grid"
+
+
 def test_efficiencies_that_are_given_are_not_asked_for():
     files = Files(HEAD)
     MISTAKES["gaps"].change(files)

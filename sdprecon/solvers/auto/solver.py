@@ -45,6 +45,7 @@ from sdprecon.solvers.distance import (
 _BACK_OFF, _RECOVERY = 0.5, 1.1
 _BACKGROUND_SHARE = 1.4
 _LEAST = 1e-3  # of the uniform image: steps never shrink below this scale, so no voxel freezes
+_ROUNDING = 2e-6  # a move so short is that of float32 alone, at the minimiser
 _NEAR = 0.02  # a relative move below which a rise in the objective is not taken for divergence
 
 
@@ -121,7 +122,8 @@ class Auto(Solver[AutoState]):
         if state.previous is state.image:
             return state
         new = self._snapshot_at(state)
-        far = relative_change(state.image, state.previous) > _NEAR
+        moved = relative_change(state.image, state.previous)
+        far = moved > _NEAR
         if far:
             rise = new.value - state.value
         else:  # the values may differ by less than their rounding, but the trapezoid rule is exact
@@ -130,7 +132,7 @@ class Auto(Solver[AutoState]):
             )
         if rise <= 0:
             return replace(state, step_scale=min(1.0, state.step_scale * _RECOVERY))
-        if not many_subsets(state.subsets):
+        if not many_subsets(state.subsets) and moved > _ROUNDING:
             # Short iterations move little until the momentum is back, which is no sign of the end.
             state = replace(state, moves=state.moves * math.nan)
             if state.subsets > 1 and not self._subsets:  # their noise is the likely cause

@@ -89,7 +89,7 @@ def larger_grid(trial: Trial) -> Iterator[Remedy]:
         rate = net / np.diff(strips.edges_mm)
         lit = (net > 4 * noise) & (rate > 0.03 * np.average(rate, weights=np.maximum(net, 1e-30)))
         reach_mm = np.abs(strips.radial_mm)[lit.any(axis=0)].max(initial=strips.object_mm)
-        yield Remedy("grid", reach_mm, replace(trial, model=CoarseModel(strips, None, None)))
+        yield Remedy("grid", reach_mm, replace(trial, model=CoarseModel(strips, model.grid, None)))
 
 
 def timing(trial: Trial) -> Iterator[Remedy]:

@@ -38,6 +38,7 @@ class CoarseModel:
 
     def __init__(self, strips: Strips, grid: Grid | None, support: np.ndarray | None) -> None:
         self._strips, field_mm = strips, float(np.abs(strips.edges_mm).max())
+        self.grid = grid
         voxel_mm = max(grid.voxel_mm[:2]) if grid else 0
         bins = _LEAST_BINS * (1 + 1.5 * strips.peak_share)
         narrow = max(2 * strips.object_mm / _COLUMNS, bins * strips.bin_mm, 1.5 * voxel_mm)

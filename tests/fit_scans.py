@@ -1,8 +1,8 @@
 """Scans of several objects on several scanners, as files, and the same with one mistake each.
 
 The counts of sinograms come from a grid finer than the one reconstructed, through a blur that the
-model lacks. Those of tables are drawn decay by decay. Each object has two builds, 0 and 1, so that
-limits can be set on one and tried on the other.
+model lacks. Those of tables are drawn decay by decay. Each object has three builds, so that
+limits can be set on the first two and tried on the third.
 """
 
 import math
@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from sdprecon import Projector
 
-LONG = 1e4
+LONG, HELD_OUT = 1e4, 240
 _RINGS = {"detectors": 192, "radius_mm": 350, "bins": 91, "rings": 10, "ring_pitch_mm": 14}
 SINOGRAMS = {
     "2d": {"geometry": "parallel", "views": 120, "bins": 120, "bin_size_mm": 4},
@@ -49,8 +49,8 @@ class Part(NamedTuple):
 
 
 def _head(build, scalp):
-    x, y, z = [(3, -12, 22), (-6, 9, 30)][build]
-    a, b, c = [(76, 96, 78), (72, 92, 80)][build]
+    x, y, z = [(3, -12, 22), (-6, 9, 30), (8, 15, 16)][build]
+    a, b, c = [(76, 96, 78), (72, 92, 80), (74, 99, 74)][build]
     return [
         Part((x, y, z), (a, b, c), scalp, 1),
         Part((x, y, z), (a - 5, b - 5, c - 5), -scalp, 0.4),
@@ -63,28 +63,32 @@ def _head(build, scalp):
 
 
 def _torso(build):
-    y, z = [(12, 0), (-8, 15)][build]
+    y, z = [(12, 0), (-8, 15), (18, -12)][build]
     arms = [Part((x, y + 20, 0), (32, 38, LONG), 0.7, 1) for x in (-182, 182)]
     return [
-        Part((0, y, 0), (148, 100 + 8 * build, LONG), 1, 1),
+        Part((0, y, 0), (148, [100, 108, 94][build], LONG), 1, 1),
         *(Part((x, y - 5, z - 90), (48, 64, 105), -0.7, -0.7) for x in (-72, 76)),
         Part((-55, y, z + 70), (75, 65, 60), 1.8),
         Part((18, y - 32, z - 25), (34, 32, 36), 3),
         Part((0, y + 65, 0), (16, 16, LONG), 0.5, 0.5),
-        *arms[: 2 * build],
+        *arms[: 2 * (build % 2)],
     ]
 
 
 def parts_of(name, build):
-    water = Part((0, 0, 0), (100 - 15 * build,) * 2 + (LONG,), 1, 1)
-    places = [[(0, 10, 0), (90, 0, 20), (0, -100, -30)], [(0, 0, 0), (-60, 45, 10)]][build]
+    water = Part((0, 0, 0), ([100, 85, 92][build],) * 2 + (LONG,), 1, 1)
+    places = [
+        [(0, 10, 0), (90, 0, 20), (0, -100, -30)],
+        [(0, 0, 0), (-60, 45, 10)],
+        [(10, -5, 0), (70, 60, -15)],
+    ][build]
     return {
         "head": _head(build, 0.25),
         "brain phantom": _head(build, 0),
         "torso": _torso(build),
         "cylinder": [water],
         "points": [Part(place, (3, 3, 8), 1) for place in places],
-        "line": [water._replace(activity=0), Part((45, 10 * build, 0), (3, 3, LONG), 1)],
+        "line": [water._replace(activity=0), Part((45, [0, 10, -25][build], 0), (3, 3, LONG), 1)],
     }[name]
 
 
@@ -399,11 +403,12 @@ def write_scan(folder, case, mistake=None):
 
 
 def random_case(seed):
-    """Even seeds have the one build of their object, and odd seeds the other."""
+    """Seeds from `HELD_OUT` on have the third build of their object."""
     random = np.random.default_rng(seed)
     scanner = random.choice([*SINOGRAMS, *TABLES], p=[0.2, 0.25, 0.25, 0.1, 0.1, 0.05, 0.05])
     name = random.choice([o for o in OBJECTS if o != "torso" or scanner in SINOGRAMS])
     counts = random.choice([3e3, 3e4, 2e5, 1e6, 1e6, 1e6, 1e7 if scanner in SINOGRAMS else 1e6])
     randoms = random.choice([0, 0.1, 0.25, 0.4, 0.7])
     fov_mm = 480 if scanner in SINOGRAMS and random.random() < 0.3 else None
-    return Case(str(scanner), str(name), float(counts), float(randoms), seed % 2, seed, fov_mm)
+    build = 2 if seed >= HELD_OUT else seed % 2
+    return Case(str(scanner), str(name), float(counts), float(randoms), build, seed, fov_mm)

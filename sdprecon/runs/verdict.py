@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdprecon.errors import RunError
+from sdprecon.evaluation.fit.diagnosis.advice import Advisor
 from sdprecon.evaluation.fit.verdict import Fit, judge_fit, verdict_text
 from sdprecon.runs.folder import FIT_PICTURE, Run, fit_picture
 from sdprecon.runs.problem.problem import Problem
@@ -18,7 +19,9 @@ def judge(problem: Problem, image: np.ndarray) -> Fit:
     """Test whether an (x, y, z) image on the problem's grid explains its counts."""
     dataset = problem.dataset
     likelihood, data = problem.likelihood.binned, dataset.measurement
-    return judge_fit(likelihood, data, image, dataset.modelled, dataset.placement)
+    has_prior = problem.stages[-1].name != "osem" and problem.config.prior.beta != 0
+    advisor = Advisor(data.layout, problem.grid, dataset.modelled, dataset.placement, has_prior)
+    return judge_fit(likelihood, data, image, advisor)
 
 
 def joint_fit(runs: Sequence[Run]) -> tuple[dict[str, Any] | None, bytes | None]:
@@ -39,9 +42,12 @@ def announce(run: Run) -> None:
     """Warn of a failed fit, with its likely causes, or else of an image that reads low."""
     fit = run.record.get("fit")
     if fit and fit["ok"] and fit.get("shortfall", 0) > _LARGE_SHORTFALL:
+        advice = "raise algorithm.iterations"
+        if run.record["prior"]["beta"]:
+            advice = "the prior may be too strong for so few counts: lower prior.beta"
         logging.getLogger(__name__).warning(
-            f"The image lacks {fit['shortfall']:.0%} of the object's trues, so it reads low: the "
-            "prior is too strong for so few counts, or the iterations too few; lower prior.beta"
+            f"The image lacks {fit['shortfall']:.0%} of the object's trues, so it reads low; "
+            f"{advice}"
         )
     if fit and not fit["ok"]:
         where = f" in {', '.join(fit['failed_beds'])}" if "failed_beds" in fit else ""

@@ -54,6 +54,6 @@ CASES = [
     Case("scatter-images", scatter.images, 90, needs=(DATA,)),
     Case("scatter-stress", scatter.under_stress, 20, needs=(DATA,)),
     Case("randoms", randoms.errors, 10, needs=(DATA,)),
-    Case("fit", fit.verdicts, 600, needs=(DATA,)),
+    Case("fit", fit.verdicts, 420, needs=(DATA,)),
     Case("resuming", resuming.kills, 70),
 ]

@@ -1,7 +1,7 @@
 """Counts the false alarms, the misses and the wrong causes of the test of fit.
 
-The scans are those of tests/fit_scans.py, and the Monte Carlo and GATE scans. Half of them served
-to set the limits, and the other half are held out.
+The scans are those of tests/fit_scans.py, and the Monte Carlo and GATE scans. Others of both served
+to set the limits; these are held out.
 """
 
 import itertools
@@ -34,13 +34,12 @@ from benchmarks.monte_carlo import MonteCarlo
 from benchmarks.scans import clinical_scan
 from benchmarks.timing import timed
 
-_SEEDS, _QUICK_SEED = 240, 36
+_SCANS, _QUICK_SEED = 130, 36
 _STRENGTHS = 0.1, 0.3, 1, 3  # of the derived beta
 _MISTAKES_IN_SCAN, _MOVED, _MANY = 4, 0.1, 1e6
 
 
 class Outcome(NamedTuple):
-    held_out: bool
     scan: str
     counts: float
     mistake: str | None
@@ -70,7 +69,7 @@ def _moved(right: sdprecon.Image, wrong: sdprecon.Image) -> float:
 
 
 def _outcomes(
-    about: tuple[bool, str, float], strength: float, scans: Iterator[tuple[str | None, Path]]
+    about: tuple[str, float], strength: float, scans: Iterator[tuple[str | None, Path]]
 ) -> list[Outcome]:
     """The first scan is the right one. It is judged with the derived beta and with another."""
     causes, (_, scan) = from_tests("fit_scans.py").MISTAKES, next(scans)
@@ -102,7 +101,7 @@ def _simulated(folder: Path, seeds: list[int]) -> list[Outcome]:
     for seed in seeds:
         case, strength, mistakes = chosen(seed)
         scans = ((m, write_scan(folder / str(seed), case, m)) for m in (None, *mistakes))
-        found += _outcomes((bool(case.build), case.scanner, case.counts), strength, scans)
+        found += _outcomes((case.scanner, case.counts), strength, scans)
         shutil.rmtree(folder / str(seed))
     return found
 
@@ -114,8 +113,7 @@ _OF_MAPS = (
     "a map that is cut at the sides",
     "a map that is too short",
 )
-PHYSICAL = list(itertools.product(("cylinder", "torso", "GATE"), (False, True)))
-_FOR_THE_LIMITS = ("cylinder", False), ("torso", True), ("GATE", False)
+_PHYSICAL = [("GATE", True), ("torso", False), ("cylinder", True)]
 
 
 def physical_scans(bench: Bench, name: str, tof: bool) -> Iterator[tuple[str | None, Path]]:
@@ -152,8 +150,7 @@ def _part(bench: Bench, job: list[int] | tuple[str, bool]) -> list[Outcome]:
     if isinstance(job, list):
         return _simulated(bench.folder, job)
     name, tof = job
-    held_out = job not in _FOR_THE_LIMITS
-    return _outcomes((held_out, name, _MANY), 0.3, physical_scans(bench, name, tof))
+    return _outcomes((name, _MANY), 0.3, physical_scans(bench, name, tof))
 
 
 def _of(found: list[bool]) -> str:
@@ -174,29 +171,32 @@ def _shares(outcomes: list[Outcome]) -> dict[str, list[bool]]:
 
 
 def verdicts(bench: Bench) -> Rows:
-    random_case = from_tests("fit_scans.py").random_case
-    seeds = bench.size(range(_SEEDS), (_QUICK_SEED,))
+    scans = from_tests("fit_scans.py")
+    seeds = bench.size(range(scans.HELD_OUT, scans.HELD_OUT + _SCANS), (_QUICK_SEED,))
 
-    def kind(seed: int) -> tuple[Any, ...]:
+    def kind(seed: int) -> tuple[str, str]:
         """Scans of one kind share the costly part of their simulation."""
-        return *random_case(seed)[:2], seed % 2
+        case = scans.random_case(seed)
+        return case.scanner.split(",")[
+            0
+        ] if case.scanner in scans.TABLES else case.scanner, case.object
 
     groups = [list(group) for _, group in itertools.groupby(sorted(seeds, key=kind), kind)]
-    jobs = [*bench.size(PHYSICAL, PHYSICAL[:1]), *groups]
+    jobs = [*bench.size(_PHYSICAL, _PHYSICAL[2:]), *reversed(groups)]
     outcomes = list(itertools.chain(*bench.map(partial(_part, bench), jobs)))
-    held_out = [each for each in outcomes if each.held_out]
-    physical = {name for name, _ in PHYSICAL}
-    rows = {
-        "For setting the limits": [each for each in outcomes if not each.held_out],
-        "**Held out**": held_out,
-        "Of those: sinograms": [e for e in held_out if e.scan.startswith(("2d", "rings"))],
-        "tables": [each for each in held_out if each.scan.startswith(("table", "panels"))],
-        "Monte Carlo and GATE": [each for each in held_out if each.scan in physical],
+    kinds = {
+        "Sinograms": list(scans.SINOGRAMS),
+        "A table": ["table", "table, TOF"],
+        "Two panels, TOF": ["panels, TOF"],
+        "Two panels, no TOF": ["panels"],
+        "Monte Carlo and GATE": [name for name, _ in _PHYSICAL],
     }
+    rows = {name: [e for e in outcomes if e.scan in some] for name, some in kinds.items()}
+    rows["**All**"] = outcomes
     for name, some in rows.items():
         yield {"Scans": name} | {heading: _of(found) for heading, found in _shares(some).items()}
     alarms, missed, named = (
-        np.mean(found or [0]) for found in list(_shares(held_out).values())[:3]
+        np.mean(found or [0]) for found in list(_shares(outcomes).values())[:3]
     )
     bench.goal(alarms <= 0.01, "at most 1 % of the right scans fail")
     bench.goal(missed <= 0.05, "at most 5 % of the large mistakes pass")

@@ -36,13 +36,10 @@ class Fit:
 
 
 def judge_fit(
-    likelihood: Likelihood,
-    data: Measurement,
-    image: np.ndarray,
-    modelled: Modelled,
-    placement: Placement,
+    likelihood: Likelihood, data: Measurement, image: np.ndarray, advisor: Advisor
 ) -> Fit:
     """Test an (x, y, z) image against `data`, which still has the counts that miss the image."""
+    modelled = advisor.modelled
     sums, grid = add_up(data, likelihood, image), likelihood.system.grid
     strips = in_strips(sums, data, modelled)
     model = CoarseModel(strips, grid, likelihood.support.any(axis=2))
@@ -52,10 +49,7 @@ def judge_fit(
         given.evidence.depths = depths
         profile = depths.profile(*given.for_depths, Timing()) if depths.has_profile else None
     checks = run_checks(sums, given, modelled)
-    ok, advisor = (
-        all(check.ok for check in checks.values()),
-        Advisor(data.layout, grid, modelled, placement),
-    )
+    ok = all(check.ok for check in checks.values())
     causes = [] if ok else likely_causes(checks, sums, given, data, advisor)
     record = {
         "ok": ok,

@@ -27,10 +27,15 @@ class Advisor:
     """Knows which keys a scan has set, and which its kind of scanner has at all."""
 
     def __init__(
-        self, layout: Layout, grid: Grid | None, modelled: Modelled, placement: Placement
+        self,
+        layout: Layout,
+        grid: Grid | None,
+        modelled: Modelled,
+        placement: Placement,
+        has_prior: bool = True,
     ) -> None:
         self._layout, self._grid, self._placement = layout, grid, placement
-        self.modelled = modelled
+        self.modelled, self._has_prior = modelled, has_prior
 
     def of(self, remedy: Remedy) -> Cause:
         value = remedy.value
@@ -156,6 +161,13 @@ class Advisor:
         else:
             advice = f"they fit when {timing.width:.2g} times as wide; check scanner.tof.bin_ps"
         return Cause("wrong TOF bins", "scanner.tof", advice)
+
+    def unfinished(self, size: float) -> Cause:
+        key, advice = "algorithm.iterations", "raise algorithm.iterations"
+        if self._has_prior:
+            key, advice = "prior.beta", f"lower prior.beta, or {advice}"
+        advice = f"the image misses the counts by {size:.0%}, and another would fit them; {advice}"
+        return Cause("too strong a prior or too few iterations", key, advice)
 
     def efficiencies(self, size: float) -> Cause:
         found = f"the efficiencies are off by {size:.0%}"

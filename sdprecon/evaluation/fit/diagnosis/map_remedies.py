@@ -140,7 +140,9 @@ def cold_body(trial: Trial) -> Iterator[Remedy]:
     The value is the change of the factors.
     """
     strips = trial.evidence.strips
-    if trial.matter is None and strips.peak_share > _MOSTLY and len(strips.angles) > 8:
+    seen = np.einsum("rsz,sz->r", strips.factors, strips.shape.sum(axis=0))
+    has_all_views = len(seen) > 8 and seen.min() > 0.5 * seen.mean()
+    if trial.matter is None and strips.peak_share > _MOSTLY and has_all_views:
         angles = 2 * strips.angles[:, None, None]
         waves = np.array([np.cos(angles), np.sin(angles)], np.float32)
         best, _ = fitted(lambda v: replace(trial, log_gain=np.tensordot(v, waves, 1)), [0.01] * 2)

@@ -25,6 +25,7 @@ _ENTRIES = 600_000  # sparse TOF bins that are projected
 _VIEWS = 8, 16  # the fewest and the most
 _NODES, _PROFILE_BINS, _BLOCKS = 96, 14, 48
 _DEPTH_ERROR_MM, _PROFILE_ERROR = 0.6, 0.05
+_PRIORS_BIAS = 30  # a sensible prior widens the profile by the square root of this over the trues
 _HARMONICS = (0, 1), (1, 2), (2, 1), (2, 3), (3, 4)  # a degree in s, and an order in phi
 
 
@@ -56,6 +57,7 @@ class Depths:
         assert layout.tof is not None and data is not None
         self._tof, self._strips, self._model = layout.tof, strips, model
         self._response = cache(self._response_for)
+        self._profile_error = _PROFILE_ERROR + 1.5 * strips.peak_error * strips.peak_share
         self.has_profile = data.factors is None
         count = min(
             int(np.clip(_ENTRIES * layout.views // (len(data.bins) + 1), *_VIEWS)),
@@ -228,7 +230,10 @@ class Depths:
         measured, predicted = self.moments(cells, gain, timing)
         found, expected = (self._merging @ each for each in self.profile(cells, gain, timing))
         noise = np.concatenate([self._moment_noise, self._profile_noise])
-        errors = _DEPTH_ERROR_MM + 0.04 * np.abs(measured), _PROFILE_ERROR * found
+        errors = (
+            _DEPTH_ERROR_MM + 0.8 * self._profile_error * np.abs(measured),
+            self._profile_error * found,
+        )
         allowed = noise + np.concatenate(errors) ** 2 + 1e-300
         differences = np.concatenate([measured - predicted, found - expected])
         return differences / np.sqrt(allowed), noise / allowed
@@ -250,7 +255,6 @@ class Depths:
         level = (found + np.abs(expected)) / 2 + 0.25 * found.mean() + 1e-300
         noise = self._profile_noise / level
         # The predictions of neighbouring bins share their noise.
-        spread = 4 * noise @ noise
-        return figure(
-            (found - expected) / np.sqrt(level), noise.sum(), spread, found.sum() + 1e-300
-        )
+        spread, trues = 4 * noise @ noise, found.sum() + 1e-300
+        allowed = math.sqrt(self._profile_error**2 + _PRIORS_BIAS * self._strips.dispersion / trues)
+        return figure((found - expected) / np.sqrt(level), noise.sum(), spread, trues, allowed)

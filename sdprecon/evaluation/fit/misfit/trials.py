@@ -170,7 +170,13 @@ class Trial:
         if drop <= 0:
             return 0.0
         # A remedy also weighs the noise anew, and that alone may lower the misfit.
-        return drop / math.sqrt(drop + 4 * float(np.square(self._noise - other._noise).sum()))
+        sigmas = drop / math.sqrt(drop + 4 * float(np.square(self._noise - other._noise).sum()))
+        # That does not touch what TOF says.
+        return max(sigmas, math.sqrt(np.clip(other._tof_squares - self._tof_squares, 0, drop)))
+
+    @property
+    def _tof_squares(self) -> float:
+        return sum(float(residuals @ residuals) for residuals, _ in self._parts[2:])
 
     def noise_share(self, other: Trial) -> float:
         """Give the share of the tolerance that is Poisson noise, where the two trials differ."""

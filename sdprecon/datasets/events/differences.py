@@ -9,6 +9,7 @@ _SAMPLE = 2**18
 _LEAST_EVENTS = 200
 _MOST_STRAYS = 0.01  # of the events
 _EDGE, _STRAY = 1.05, 1.25  # factors on the window: within rounding of it, and clearly beyond it
+_TAIL = 2.0
 _MEDIAN_PER_FWHM = 0.2864  # the median size of a Gaussian error
 _TOO_NARROW = 0.35  # of the spread that the lines show; mm are 0.15 or 0.3 of ps
 
@@ -41,6 +42,9 @@ class Differences:
         filled = np.minimum(between(0.6, 0.8), between(0.8, 1)) >= max(5, 1e-4 * len(sizes))
         edges = edges[filled & (between(1 / _EDGE, 1) >= 5)]
         if not len(edges) or self.longest_ps <= _EDGE * edges[-1]:
+            return self.longest_ps
+        # Without randoms there is no edge, but a tail of trues, whose last few are no strays.
+        if between(0.8, 1)[-1] < between(0.6, 0.8)[-1] / 2 and self.longest_ps < _TAIL * edges[-1]:
             return self.longest_ps
         if self.longest_ps > _STRAY * edges[-1]:
             doubts.append(

@@ -117,4 +117,4 @@ def _load(path: Path, name: str, shape: Shape) -> Any:
 
     most = min(math.prod(shape), MAX_DEFLATE_RATIO * path.stat().st_size)
     require_memory(8 * most, f"{path}: {name}, of shape {shape},")
-    return io.loadmat(str(path), variable_names=[name])[name]
+    return io.loadmat(str(path), variable_names=[name], spmatrix=False)[name]

@@ -67,7 +67,7 @@ def _gate(bench: Bench) -> Path:
         bench.folder / "gate.yaml",
         scanner=scan.scanner(tof=True) | {"view_mashing": 4},
         image=scan.image,
-        input=terms | {"events": path, "half_life_s": 6586},
+        input=terms | {"events": path, "frame_s": [5, 55], "half_life_s": 6586},
         prior={"beta": 1.6e-4},  # the releases derive a frame's by different rules
     )
 

@@ -380,7 +380,10 @@ def test_the_measured_list_and_norm_give_stirs_values(shared_data, tmp_path):
     )
     assert "the list has 254,816 words and 0.613 s" in data.doubts[0]
     delayeds = (
-        scan_of(None, MeasuredInput(events=events))._count(None, False, []).delayeds[0].ravel()
+        scan_of(None, MeasuredInput(events=events))
+        ._count(None, False, None, [])
+        .delayeds[0]
+        .ravel()
     )
     bins, counts = np.unique(stir["delayeds"], return_counts=True)
     assert np.array_equal(delayeds[bins], counts) and np.count_nonzero(delayeds) == len(bins)

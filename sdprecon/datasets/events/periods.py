@@ -117,7 +117,8 @@ def found_coverage(
                 + advice
             )
     pieces = [file._replace(spans_s=[span]) for file in files for span in file.spans_s]
-    spans = _joined(sorted(pieces, key=lambda file: file.span_s), is_rate, doubts)
+    told = {pause for file in files for pause in _pauses(file.spans_s)}
+    spans = _joined(sorted(pieces, key=lambda file: file.span_s), told, is_rate, doubts)
     name = files[0].name if len(files) == 1 else f"the list of {len(files)} files"
     return Coverage(name, spans, max(file.slack_s for file in files), has_tags)
 
@@ -132,14 +133,19 @@ def _pauses(spans: Sequence[Times]) -> list[Times]:
     return [(before[1], after[0]) for before, after in pairwise(spans)]
 
 
-def _joined(files: list[FileTimes], is_rate: bool, doubts: list[str]) -> list[Times]:
-    """The spans of files in the order of their starts, with those that meet made one."""
+def _joined(
+    files: list[FileTimes], told: set[Times], is_rate: bool, doubts: list[str]
+) -> list[Times]:
+    """The spans of files in the order of their starts, with those that meet made one.
+
+    The pauses within files are `told` already. Files in two folders may have one name.
+    """
     spans, last = [files[0].span_s], files[0]
     for file in files[1:]:
         (start, end), ended = file.span_s, spans[-1][1]
         slack_s = max(file.slack_s, last.slack_s)
         if start > ended + slack_s:
-            if file.name != last.name:
+            if (ended, start) not in told:
                 doubts.append(
                     f"no file covers {ended:g} to {start:g} s, between {last.name} and "
                     f"{file.name}; that time is left out of the duration"

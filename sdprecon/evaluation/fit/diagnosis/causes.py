@@ -26,7 +26,7 @@ def likely_causes(
     failed = {name for name, check in checks.items() if not check.ok}
     faults, layout = LayoutFaults(data, sums), data.layout
     rough = failed & {"smoothness", "poisson", "sinogram"}
-    if "centre" in failed and given.evidence.strips.peak_share > 0.5:
+    if "centre" in failed and given.evidence.strips.is_mostly_peaks:
         rough = set()  # a point's trace beside the model's would pass for a gap
     if rough and (share := faults.empty_share(0)):
         return [advisor.empty_paths(share)]

@@ -15,7 +15,6 @@ _WORTH_A_SEARCH = 3.0  # sigmas
 _WORTH_FILLING = 40  # a misfit
 _COLD_RIM_MM = 12.0  # a skull, or the wall of a phantom
 _AS_GOOD = 4  # a misfit
-_MOSTLY = 0.5
 _LEAST_SCALING = 0.12  # small errors of the scatter look like less than this
 _MOST_STEPS = 20
 
@@ -126,7 +125,7 @@ def completed(trial: Trial) -> Iterator[Remedy]:
 
 def water_added(trial: Trial) -> Iterator[Remedy]:
     """Where no attenuation is known, try that of water. The value is the largest path in mm."""
-    if trial.matter is not None or trial.evidence.strips.peak_share > _MOSTLY:
+    if trial.matter is not None or trial.evidence.strips.is_mostly_peaks:
         return
     if (water := missing_water(trial.evidence.strips, None, 0)).any():
         tried = {k: replace(trial, log_gain=trial.log_gain - k * water) for k in (0.7, 1, 1.3)}
@@ -142,7 +141,7 @@ def cold_body(trial: Trial) -> Iterator[Remedy]:
     strips = trial.evidence.strips
     seen = np.einsum("rsz,sz->r", strips.factors, strips.shape.sum(axis=0))
     has_all_views = len(seen) > 8 and seen.min() > 0.5 * seen.mean()
-    if trial.matter is None and strips.peak_share > _MOSTLY and has_all_views:
+    if trial.matter is None and strips.is_mostly_peaks and has_all_views:
         angles = 2 * strips.angles[:, None, None]
         waves = np.array([np.cos(angles), np.sin(angles)], np.float32)
         best, _ = fitted(lambda v: replace(trial, log_gain=np.tensordot(v, waves, 1)), [0.01] * 2)

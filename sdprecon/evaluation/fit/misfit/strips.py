@@ -84,6 +84,11 @@ class Strips:
     def peak_share(self) -> float:
         return min(float(self.peaks.sum()) / self.total, 1.0)
 
+    @property
+    def is_mostly_peaks(self) -> bool:
+        """Whether the source is points or lines, which show no outline."""
+        return self.peak_share > 0.5
+
     @cached_property
     def thick_slabs(self) -> np.ndarray:
         """The (slabs, thick slabs) matrix that joins slabs into a few with similar trues."""
